@@ -1,0 +1,42 @@
+"""The quantum switch: its model, its Gymnasium environments, and simulation. Importing it registers the ids."""
+
+import gymnasium
+
+from qswitch_env.env import EPISODE_SLOTS, QuantumSwitchEnv
+from qswitch_env.errors import InputWarning, QSwitchError, SchedulerError, TooLargeError
+from qswitch_env.hardware import from_hardware
+from qswitch_env.loading import load_switch
+from qswitch_env.metrics import Metrics, paired_difference, summarize
+from qswitch_env.scenarios import SCENARIO_BY_ID, SCENARIOS
+from qswitch_env.scheduler import Scheduler, as_scheduler
+from qswitch_env.simulation import simulate
+from qswitch_env.switch import Switch
+from qswitch_env.vector_env import QuantumSwitchVectorEnv
+
+__all__ = [
+    "SCENARIOS",
+    "InputWarning",
+    "Metrics",
+    "QSwitchError",
+    "QuantumSwitchEnv",
+    "QuantumSwitchVectorEnv",
+    "Scheduler",
+    "SchedulerError",
+    "Switch",
+    "TooLargeError",
+    "as_scheduler",
+    "from_hardware",
+    "load_switch",
+    "paired_difference",
+    "simulate",
+    "summarize",
+]
+
+for _id, _scenario in SCENARIO_BY_ID.items():
+    gymnasium.register(
+        _id,
+        entry_point="qswitch_env:QuantumSwitchEnv",
+        vector_entry_point="qswitch_env:QuantumSwitchVectorEnv",
+        max_episode_steps=EPISODE_SLOTS,
+        kwargs={"switch": _scenario},
+    )

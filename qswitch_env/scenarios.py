@@ -1,0 +1,59 @@
+"""The named switches. They are frozen: a change to one needs a new `-vN` id."""
+
+from collections.abc import Mapping
+from itertools import combinations
+from types import MappingProxyType
+
+from qswitch_env.switch import Switch
+
+DEFAULT_ID = "QuantumSwitch-v0"
+
+
+def _complete(name: str, size: int, generation: float, decoherence: float, buffer: int, demand: float) -> Switch:
+    nodes = "abcdefgh"[:size] if size <= 8 else [f"n{i}" for i in range(size)]
+    edges = combinations(nodes, 2)
+    return Switch(edges, generation=generation, decoherence=decoherence, buffer=buffer, demand=demand, name=name)
+
+
+_BOTTLENECK = Switch(
+    [("a", "b"), ("b", "c")],
+    generation=[0.9, 0.3, 0.2],
+    decoherence=[0.01, 0.01, 0.9],
+    buffer=[3, 3, 1],
+    demand=0.12,
+    name="bottleneck",
+)
+_MIXED = Switch(
+    [("a", "b"), ("a", "c"), ("b", "c")],
+    generation=[0.5, 0.3, 0.2],
+    decoherence=[0.02, 0.01, 0.5],
+    buffer=[3, 3, 1],
+    demand=[0.16, 0.08, 0.08],
+    name="mixed",
+)
+_PENTAGON = Switch(
+    zip("abcde", "bcdea", strict=True), generation=0.95, decoherence=0.02, buffer=2, demand=0.3, name="pentagon"
+)
+_METRO = Switch(
+    [(f"{u}{i}", f"{v}{i}") for i in range(8) for u, v in _BOTTLENECK.edges]
+    + [(f"b{i}", f"b{(i + 1) % 8}") for i in range(8)],
+    generation=list(_BOTTLENECK.generation) * 8,
+    decoherence=list(_BOTTLENECK.decoherence) * 8,
+    buffer=list(_BOTTLENECK.buffer) * 8,
+    demand=[0.1, 0.11] * 8 + [0.02] * 8,
+    name="metro",
+)
+_WITH_PURPOSE = (
+    (_complete("triangle", 3, 0.3, 0.03, 5, 0.1), "the paper's regime; everything is exactly solvable"),
+    (_BOTTLENECK, "b should save itself for c: MaxWeight is not throughput-optimal"),
+    (_MIXED, "unequal hardware"),
+    (_complete("k4", 4, 0.3, 0.03, 5, 0.08), "matchings of two edges"),
+    (_PENTAGON, "the odd-set constraint binds"),
+    (_complete("k8", 8, 0.4, 0.02, 5, 0.045), "1.7 million entanglement states"),
+    (_METRO, "past exact solution, and holding pays"),
+    (_complete("k32", 32, 0.4, 0.02, 10, 0.01), "scale"),
+)
+
+SCENARIOS: Mapping[str, Switch] = MappingProxyType({switch.name: switch for switch, _ in _WITH_PURPOSE})
+PURPOSES = {switch.name: purpose for switch, purpose in _WITH_PURPOSE}
+SCENARIO_BY_ID = {DEFAULT_ID: "triangle"} | {f"QuantumSwitch-{name.title()}-v0": name for name in SCENARIOS}

@@ -1,0 +1,105 @@
+"""The Gymnasium vector environment."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from gymnasium.vector import AutoresetMode, VectorEnv
+from gymnasium.vector.utils import batch_space
+
+from qswitch_env.arrays import Array
+from qswitch_env.batch import Reward, SwitchBatch
+from qswitch_env.env import EPISODE_SLOTS
+from qswitch_env.errors import QSwitchError
+from qswitch_env.loading import SwitchSource, load_switch
+from qswitch_env.rendering import RENDER_METADATA, checked_render_mode, render_state
+from qswitch_env.values import checked_count
+
+
+class QuantumSwitchVectorEnv(VectorEnv[Array, Array, Array]):
+    """`num_envs` copies of `QuantumSwitchEnv`, with its arguments, stepped by one compiled call.
+
+    After `reset(seed=s)` copy i follows the single environment with seed s + i. Autoreset is
+    `NEXT_STEP`: the step after a truncation ignores the action, and returns the empty switch with
+    reward 0. Reset options hold one state for all copies or a row for each; `reset_mask` picks the copies.
+    """
+
+    metadata = RENDER_METADATA | {"autoreset_mode": AutoresetMode.NEXT_STEP}
+
+    def __init__(
+        self,
+        num_envs: int = 1,
+        switch: SwitchSource = "triangle",
+        *,
+        actions: str | None = None,
+        reward: Reward = "backlog",
+        max_episode_steps: int | None = EPISODE_SLOTS,
+        render_mode: str | None = None,
+        **values: Any,
+    ) -> None:
+        self.switch = load_switch(switch, **values)
+        self.render_mode = checked_render_mode(render_mode)
+        self._batch = SwitchBatch(self.switch, num_envs, actions, reward)
+        self.num_envs = num_envs
+        self.matchings = self._batch.form.matchings
+        self.single_observation_space = self._batch.observation_space()
+        self.single_action_space = self._batch.form.space()
+        self.observation_space = batch_space(self.single_observation_space, num_envs)
+        self.action_space = batch_space(self.single_action_space, num_envs)
+        self._limit = time_limit(max_episode_steps)
+        self._steps = 0
+        self._deadlines = np.full(num_envs, self._limit)
+        self._restarting: Array | None = None
+        self._next_deadline = self._limit
+        self._served = np.zeros((num_envs, len(self.switch.edges)), np.int8)
+        self._everyone = np.ones(num_envs, np.bool_)
+
+    def reset(
+        self, *, seed: int | Sequence[int | None] | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Array, dict[str, Any]]:
+        if seed is None or np.ndim(seed) == 0:  # type: ignore[arg-type]
+            first = None if seed is None else checked_count("seed", seed, least=0)
+            super().reset(seed=first)
+            seed = [None if first is None else first + copy for copy in range(self.num_envs)]
+        options = dict(options or {})
+        chosen = np.asarray(options.pop("reset_mask", self._everyone), np.bool_)
+        if np.shape(seed) != (self.num_envs,) or chosen.shape != (self.num_envs,):  # type: ignore[arg-type]
+            raise QSwitchError(f"a list of seeds or a reset_mask needs {self.num_envs} entries, one a copy")
+        self._batch.reset(seed, options, chosen)  # type: ignore[arg-type]
+        self._deadlines[chosen] = self._steps + self._limit
+        self._next_deadline = self._steps
+        if self._restarting is not None:
+            self._restarting &= ~chosen
+        self._served[chosen] = 0
+        return self._batch.observe(), self._info(self._batch.masks(), np.zeros_like(self._served))
+
+    def step(self, actions: Array) -> tuple[Array, Array, Array, Array, dict[str, Any]]:
+        rows = self._batch.form.checked(actions, (self.num_envs,))
+        observations, rewards, served, masks = self._batch.step(rows, self._restarting)
+        self._steps += 1
+        self._restarting = None
+        truncated = np.zeros(self.num_envs, np.bool_)
+        if self._steps >= self._next_deadline:
+            truncated = self._deadlines <= self._steps
+            self._restarting = truncated.copy()
+            self._deadlines[truncated] = self._steps + 1 + self._limit
+            self._next_deadline = int(self._deadlines.min())
+        if self.render_mode:
+            self._served = served.copy()
+        return observations, rewards, np.zeros(self.num_envs, np.bool_), truncated, self._info(masks, served)
+
+    def action_masks(self) -> Array:
+        return self._batch.masks().view(np.bool_)
+
+    def render(self) -> Any:
+        states = zip(self._batch.counts, self._served, strict=True)
+        return tuple(render_state(self.render_mode, self.switch, *state) for state in states)
+
+    def _info(self, masks: Array, served: Array) -> dict[str, Any]:
+        present = self._everyone
+        return {"action_mask": masks, "_action_mask": present.copy(), "served": served, "_served": present.copy()}
+
+
+def time_limit(max_episode_steps: int | None) -> int:
+    """The slots of an episode. None, or Gymnasium's -1, means no limit."""
+    return 2**62 if max_episode_steps in (None, -1) else checked_count("max_episode_steps", max_episode_steps)
