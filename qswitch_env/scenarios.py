@@ -57,3 +57,14 @@ _WITH_PURPOSE = (
 SCENARIOS: Mapping[str, Switch] = MappingProxyType({switch.name: switch for switch, _ in _WITH_PURPOSE})
 PURPOSES = {switch.name: purpose for switch, purpose in _WITH_PURPOSE}
 SCENARIO_BY_ID = {DEFAULT_ID: "triangle"} | {f"QuantumSwitch-{name.title()}-v0": name for name in SCENARIOS}
+
+
+def scenario_of(switch: Switch) -> str | None:
+    """The scenario that `switch` is, at whatever demand."""
+    return next((name for name, known in SCENARIOS.items() if same_hardware(known, switch)), None)
+
+
+def same_hardware(first: Switch, second: Switch) -> bool:
+    """Equal but for the demand and the request process."""
+    alike = len(first.edges) == len(second.edges)
+    return alike and first.replace(demand=second.demand, requests=second.requests) == second

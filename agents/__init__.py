@@ -1,0 +1,18 @@
+"""PPO for the quantum switch. Only training and `SwitchVecEnv` import torch."""
+
+from typing import TYPE_CHECKING, Any
+
+from agents.checkpoints import load_agent
+
+if TYPE_CHECKING:
+    from agents.vec_env import SwitchVecEnv
+
+__all__ = ["SwitchVecEnv", "load_agent"]
+
+
+def __getattr__(name: str) -> Any:
+    if name != "SwitchVecEnv":
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    from agents.vec_env import SwitchVecEnv
+
+    return SwitchVecEnv

@@ -1,0 +1,128 @@
+"""The saved form of an agent: `agent.json`, and the NumPy archive of weights that it names.
+
+Loading runs no pickle. A new archive gets a new name and the JSON is replaced last, so a folder holds a
+whole agent at every moment.
+"""
+
+import hashlib
+import io
+import json
+import os
+import re
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+from zipfile import BadZipFile
+
+import numpy as np
+
+from agents.features import END_FEATURES
+from agents.scheduler import ACTOR_LAYERS, LearnedScheduler
+from agents.settings import Settings, checked_settings
+from qswitch_env.arrays import Array
+from qswitch_env.errors import QSwitchError
+from qswitch_env.loading import SwitchSource, load_switch
+from qswitch_env.scenarios import same_hardware, scenario_of
+from qswitch_env.storage import read_json, write_atomically, write_json
+from qswitch_env.switch import Switch
+
+FORMAT_VERSION = 1
+AGENT_FILE = "agent.json"
+RUN_MODEL_FOLDER = "model"
+SHIPPED = Path(__file__).parent / "shipped"
+OPTIMIZER = "optimizer."
+
+
+@dataclass(frozen=True, eq=False)
+class Checkpoint:
+    switch: Switch
+    settings: Settings
+    seed: int
+    steps: int
+    seconds: float  # spent training
+    command: str
+    curve: list[dict[str, float]]  # validation runs: steps, throughput, backlog
+    arrays: dict[str, Array]  # the networks, and under `OPTIMIZER` Adam's state
+
+    def scheduler(self, actions: str | None = None) -> LearnedScheduler:
+        return LearnedScheduler(self.switch, self.arrays, actions=actions)
+
+
+def save_checkpoint(checkpoint: Checkpoint, folder: Path) -> None:
+    archive = io.BytesIO()
+    np.savez(archive, allow_pickle=False, **checkpoint.arrays)
+    digest = hashlib.sha256(archive.getvalue()).hexdigest()
+    weights = folder / f"weights-{digest[:12]}.npz"
+    write_atomically(weights, archive.getvalue())
+    facts = {key: getattr(checkpoint, key) for key in ("command", "seed", "steps", "seconds", "curve")}
+    described = {"settings": checkpoint.settings.model_dump(), "switch": checkpoint.switch.to_dict()}
+    document = {"format_version": FORMAT_VERSION, "weights": weights.name, "sha256": digest, **facts, **described}
+    write_json(folder / AGENT_FILE, document, indent=None)
+    for older in set(folder.glob("weights-*.npz")) - {weights}:
+        older.unlink()
+
+
+def agent_file(place: Path) -> Path:
+    """The `agent.json` of a run's folder, of a model's folder, or that file itself."""
+    for path in (place / RUN_MODEL_FOLDER / AGENT_FILE, place / AGENT_FILE, place):
+        if path.is_file() and path.suffix == ".json":
+            return path
+    raise QSwitchError(f"{place}: no {AGENT_FILE} is there; name the folder of a run of `qswitch train`")
+
+
+def load_checkpoint(place: Path) -> Checkpoint:
+    path = agent_file(place)
+    facts = {"command": str, "seed": int, "steps": int, "seconds": float, "curve": list}
+    document = read_json(path, FORMAT_VERSION, (*facts, "weights", "sha256", "settings", "switch"))
+    try:
+        for key, kind in facts.items():
+            if not isinstance(document[key], kind):
+                raise ValueError(f"{key} is {json.dumps(document[key])[:40]}")
+        settings = checked_settings(document["settings"])
+        arrays = _read_arrays(path.parent, document, settings.width)
+        switch = Switch.from_dict(document["switch"])
+    except (OSError, ValueError, TypeError, EOFError, BadZipFile) as error:
+        raise QSwitchError(f"{path}: the agent is damaged ({error}); restore it, or train again") from None
+    return Checkpoint(switch=switch, settings=settings, arrays=arrays, **{key: document[key] for key in facts})
+
+
+def _read_arrays(folder: Path, document: dict[str, Any], width: int) -> dict[str, Array]:
+    if not re.fullmatch(r"weights-\w+\.npz", document["weights"]):
+        raise ValueError("it names no weights file")
+    content = (folder / document["weights"]).read_bytes()
+    if hashlib.sha256(content).hexdigest() != document["sha256"]:
+        raise ValueError(f"{document['weights']} does not match its checksum")
+    arrays = dict(np.load(io.BytesIO(content), allow_pickle=False))
+    for layer, shape in zip(ACTOR_LAYERS, ((width, END_FEATURES), (width, width), (1, width)), strict=True):
+        for name, wanted in ((f"{layer}.weight", shape), (f"{layer}.bias", shape[:1])):
+            if name not in arrays or arrays[name].shape != wanted or not np.isfinite(arrays[name]).all():
+                raise ValueError(f"{name} is not {wanted} finite numbers")
+    return arrays
+
+
+def shipped_folder(switch: Switch) -> Path:
+    scenario = scenario_of(switch)
+    if scenario is None:
+        raise QSwitchError(
+            f"ppo: agents are shipped for the scenarios only, and {switch.name} differs from them; "
+            "run `qswitch train` and name the run's folder as the agent"
+        )
+    return SHIPPED / scenario
+
+
+def load_agent(
+    switch: SwitchSource, folder: str | os.PathLike[str] | None = None, *, actions: str | None = None
+) -> LearnedScheduler:
+    """The agent trained in a run's `folder`, or the one shipped for the scenario, as a scheduler.
+
+    `switch` must be the one that it was trained on, at any demand.
+    """
+    switch = load_switch(switch)
+    place = shipped_folder(switch) if folder is None else Path(folder)
+    checkpoint = load_checkpoint(place)
+    if not same_hardware(checkpoint.switch, switch):
+        raise QSwitchError(
+            f"{place}: the agent was trained on another switch ({checkpoint.switch.name}), whose graph or "
+            f"hardware differs from this {switch.name}; train one for it"
+        )
+    return checkpoint.scheduler(actions)

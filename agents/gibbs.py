@@ -1,0 +1,116 @@
+"""A distribution over matchings that never lists them: P(M) ∝ exp(the sum of its edges' scores).
+
+The servable edges fall into small connected groups, and each group is enumerated by itself. A group of
+more than `_BLOCK` edges is cut into blocks that are drawn in turn, each given the earlier ones. The
+likelihood is exact either way.
+"""
+
+import math
+
+import numpy as np
+from numba.cpython.unsafe.numbers import trailing_zeros
+
+from baselines.matching import clash
+from qswitch_env.arrays import Array, Floats, Ints
+from qswitch_env.compilation import kernel
+
+_BLOCK = 12
+
+
+def draw_or_score(
+    edges: Array, starts: Ints, candidates: Ints, scores: Array, taken: Array, uniforms: Floats | None = None
+) -> tuple[Array, Array]:
+    """Log-probability and entropy (2 × states) of the matchings `taken`, and their slopes (2 × candidates).
+
+    With `uniforms`, one for each candidate, the matchings are first drawn into `taken`.
+    """
+    totals, slopes = np.zeros((2, len(starts) - 1), np.float32), np.zeros((2, len(scores)), np.float32)
+    _visit_blocks(
+        edges, starts, candidates, scores, taken, np.empty(0) if uniforms is None else uniforms, totals, slopes,
+        np.zeros(len(scores), np.bool_), np.zeros(_BLOCK, np.int64), np.zeros(2**_BLOCK, np.int64),
+        np.zeros((2, 2**_BLOCK)),
+    )  # fmt: skip
+    return totals, slopes
+
+
+@kernel
+def _visit_blocks(
+    edges: Array, starts: Ints, candidates: Ints, scores: Array, taken: Array, uniforms: Floats,
+    totals: Array, slopes: Array, settled: Array, block: Ints, subsets: Ints, numbers: Floats,
+) -> None:  # fmt: skip
+    logits, chances = numbers[0], numbers[1]
+    for row in range(len(starts) - 1):
+        stop = starts[row + 1]
+        for first in range(starts[row], stop):
+            if settled[first]:
+                continue
+            members = block[: _grow_block(edges, candidates, first, stop, settled, block)]
+            count = _enumerate(edges, candidates, members, scores, subsets, logits)
+            log_total = _normalise(logits[:count], chances)
+            if len(uniforms):
+                pick, rest = 0, uniforms[first] - chances[0]
+                while rest > 0 and pick < count - 1:
+                    pick += 1
+                    rest -= chances[pick]
+                for bit, i in enumerate(members):
+                    taken[i] = subsets[pick] >> bit & 1
+
+            mean_logit = 0.0
+            for k in range(count):
+                mean_logit += chances[k] * logits[k]
+            for k in range(count):
+                bits = subsets[k]
+                while bits:
+                    i = members[trailing_zeros(bits)]
+                    bits &= bits - 1
+                    slopes[0, i] -= chances[k]
+                    slopes[1, i] -= chances[k] * (logits[k] - mean_logit)
+            log_chance = -log_total
+            for i in members:
+                if taken[i]:
+                    log_chance += scores[i]
+                    slopes[0, i] += 1
+                    for j in range(first + 1, stop):
+                        settled[j] |= clash(edges, candidates[i], candidates[j])
+            totals[0, row] += log_chance
+            totals[1, row] += log_total - mean_logit
+
+
+@kernel
+def _grow_block(edges: Array, candidates: Ints, first: int, stop: int, settled: Array, block: Ints) -> int:
+    block[0], size, visited = first, 1, 0
+    while visited < size:
+        for j in range(first + 1, stop):
+            if size < _BLOCK and not settled[j] and clash(edges, candidates[block[visited]], candidates[j]):
+                settled[j] = True
+                block[size] = j
+                size += 1
+        visited += 1
+    return size
+
+
+@kernel
+def _enumerate(edges: Array, candidates: Ints, members: Ints, scores: Array, subsets: Ints, logits: Floats) -> int:
+    subsets[0], logits[0], count = 0, 0.0, 1
+    for bit, i in enumerate(members):
+        clashes = 0
+        for earlier in range(bit):
+            clashes |= clash(edges, candidates[i], candidates[members[earlier]]) << earlier
+        for k in range(count):
+            if not subsets[k] & clashes:
+                subsets[count], logits[count] = subsets[k] | 1 << bit, logits[k] + scores[i]
+                count += 1
+    return count
+
+
+@kernel
+def _normalise(logits: Floats, chances: Floats) -> float:
+    top, total = 0.0, 0.0
+    for logit in logits:
+        top = max(top, logit)
+    for k in range(len(logits)):
+        chances[k] = math.exp(logits[k] - top)
+        total += chances[k]
+    for k in range(len(logits)):
+        chances[k] /= total
+    return top + math.log(total)

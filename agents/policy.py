@@ -1,0 +1,133 @@
+"""The policy that PPO trains: one small network for all edges, and one for all nodes."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from gymnasium import spaces
+from sb3_contrib.common.maskable.policies import MaskableActorCriticPolicy
+from stable_baselines3.common.type_aliases import Schedule
+from torch import Tensor, nn
+
+from agents.features import END_FEATURES, NODE_FEATURES, build_layout, describe_batch
+from agents.gibbs import draw_or_score
+from baselines.matching import max_weight_matching, new_matcher
+from qswitch_env import Switch
+from qswitch_env.actions import ActionForm
+from qswitch_env.arrays import Array, Ints
+
+
+class _Inputs(NamedTuple):
+    """A batch of states as features. Candidates are its servable edges, state by state."""
+
+    rows: Ints
+    candidates: Ints
+    starts: Ints
+    nodes: Tensor
+    waiting: Tensor
+    ends: Tensor
+    terms: Tensor
+
+
+class SharedPolicy(MaskableActorCriticPolicy):
+    """Scores each servable edge as MaxWeight's weight plus a learned correction from each of its ends.
+
+    A matching's logit is the sum of its edges' scores. The correction starts at zero, so the untrained
+    deterministic policy is MaxWeight. The value is a sum over nodes. Masks follow from the observation,
+    so `action_masks` changes nothing. It acts in either action form. `switch` is `Switch.to_dict()`.
+    """
+
+    def __init__(
+        self,
+        observation_space: spaces.Space[Any],
+        action_space: spaces.Space[Any],
+        lr_schedule: Schedule,
+        switch: dict[str, Any],
+        width: int = 32,
+    ) -> None:
+        self._arguments = {"switch": switch, "width": width}
+        self._switch = Switch.from_dict(switch)
+        self._layout = build_layout(self._switch)
+        self._form = ActionForm(self._switch, "matching" if isinstance(action_space, spaces.Discrete) else "edges")
+        super().__init__(observation_space, action_space, lr_schedule)
+
+    def _build(self, lr_schedule: Schedule) -> None:
+        self.actor = _network(END_FEATURES, self._arguments["width"])
+        self.critic = _network(NODE_FEATURES, self._arguments["width"])
+        self.optimizer = torch.optim.Adam(self.parameters(), lr=lr_schedule(1), eps=1e-5, fused=True)
+
+    def _get_constructor_parameters(self) -> dict[str, Any]:
+        given = {"observation_space": self.observation_space, "action_space": self.action_space}
+        return {**given, "lr_schedule": self._dummy_schedule, **self._arguments}
+
+    def forward(self, obs: Any, deterministic: bool = False, action_masks: Any = None) -> tuple[Tensor, Tensor, Tensor]:
+        inputs = self._inputs(obs)
+        actions, log_chances = self._act(inputs, deterministic)
+        return actions, self._values(inputs), log_chances
+
+    def evaluate_actions(self, obs: Any, actions: Tensor, action_masks: Any = None) -> tuple[Tensor, Tensor, Tensor]:
+        inputs = self._inputs(obs)
+        chosen = actions.cpu().numpy()
+        if self._form.matchings:
+            pairs = zip(inputs.rows, inputs.candidates, strict=True)
+            taken = np.array([e in self._form.matchings[int(chosen[row])] for row, e in pairs], np.bool_)
+        else:
+            taken = chosen[inputs.rows, inputs.candidates] > 0
+        scores = self._scores(inputs)
+        totals, slopes = draw_or_score(
+            self._layout.edges, inputs.starts, inputs.candidates, scores.detach().cpu().numpy(), taken
+        )
+        # The kernel gives values and slopes; this term is zero, and hands the slopes to autograd.
+        change = self._tensor(slopes) * (scores - scores.detach())
+        log_chances, entropies = self._tensor(totals).index_add(1, self._tensor(inputs.rows), change)
+        return self._values(inputs), log_chances, entropies
+
+    def predict_values(self, obs: Any) -> Tensor:
+        return self._values(self._inputs(obs))
+
+    def _predict(self, observation: Any, deterministic: bool = False, action_masks: Any = None) -> Tensor:  # type: ignore[override]
+        return self._act(self._inputs(observation), deterministic)[0]
+
+    def _inputs(self, observations: Tensor) -> _Inputs:
+        counts = observations.cpu().numpy().astype(np.int64, order="C")
+        n = len(self._switch.nodes)
+        servable = self._switch.servable(counts[:, :n], counts[:, n:])
+        rows, candidates = np.divmod(np.flatnonzero(servable), servable.shape[1])
+        starts = np.searchsorted(rows, np.arange(len(counts) + 1))
+        shapes = (len(counts), n, NODE_FEATURES), (len(counts), n), (len(rows), 2, END_FEATURES), (2, len(rows))
+        arrays = [np.empty(shape, np.float32) for shape in shapes]
+        describe_batch(self._layout, counts, starts, candidates, *arrays)
+        return _Inputs(rows, candidates, starts, *map(self._tensor, arrays))
+
+    def _scores(self, inputs: _Inputs) -> Tensor:
+        weight, reach = inputs.terms
+        return weight + reach * self.actor(inputs.ends).sum(dim=(1, 2))
+
+    def _values(self, inputs: _Inputs) -> Tensor:
+        return (self.critic(inputs.nodes).squeeze(2) * (1 + inputs.waiting / 4)).sum(dim=1, keepdim=True)
+
+    def _act(self, inputs: _Inputs, deterministic: bool) -> tuple[Tensor, Tensor]:
+        scores, edges = self._scores(inputs).detach().cpu().numpy(), self._layout.edges
+        chosen = np.zeros((len(inputs.waiting), len(edges)), np.int8)
+        if deterministic:
+            matcher, weights = new_matcher(len(self._switch.nodes), len(edges)), np.zeros(chosen.shape)
+            weights[inputs.rows, inputs.candidates] = scores
+            for row, row_weights in zip(chosen, weights, strict=True):
+                row[max_weight_matching(matcher, edges, row_weights)] = 1
+        taken = chosen[inputs.rows, inputs.candidates] > 0
+        uniforms = None if deterministic else torch.rand(len(scores), dtype=torch.float64).numpy()
+        totals, _ = draw_or_score(edges, inputs.starts, inputs.candidates, scores, taken, uniforms)
+        chosen[inputs.rows, inputs.candidates] = taken
+        actions = np.stack([self._form.encode(np.flatnonzero(row)) for row in chosen]) if self._form.matchings else chosen
+        return self._tensor(actions), self._tensor(totals[0])
+
+    def _tensor(self, array: Array) -> Tensor:
+        return torch.from_numpy(array).to(self.actor[0].weight.device)  # type: ignore[arg-type]
+
+
+def _network(inputs: int, width: int) -> nn.Sequential:
+    layers = nn.Linear(inputs, width), nn.Linear(width, width), nn.Linear(width, 1)
+    for layer, gain in zip(layers, (1.0, 1.0, 0.0), strict=True):
+        nn.init.orthogonal_(layer.weight, gain)
+        nn.init.zeros_(layer.bias)
+    return nn.Sequential(layers[0], nn.ReLU(inplace=True), layers[1], nn.ReLU(inplace=True), layers[2])

@@ -1,0 +1,79 @@
+"""A trained policy as a compiled scheduler. It needs no torch."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from agents.features import END_FEATURES, NODE_FEATURES, Layout, build_layout, describe_edge, describe_nodes
+from baselines.matching import Matcher, MatchingScheduler, match
+from qswitch_env.arrays import Array, Ints
+from qswitch_env.compilation import kernel, vector_kernel
+from qswitch_env.dynamics import Model, is_servable
+from qswitch_env.slot_loop import Run, run_slots
+from qswitch_env.switch import Switch
+
+ACTOR_LAYERS = ("actor.0", "actor.2", "actor.4")
+
+
+class _Policy(NamedTuple):
+    matcher: Matcher
+    layout: Layout
+    weights: tuple[Array, ...]  # outputs × inputs, for each layer
+    biases: tuple[Array, ...]
+    nodes: Array
+    ends: Array
+    hidden: Array
+
+
+@vector_kernel
+def _dense(inputs: Array, weight: Array, bias: Array, rectify: bool, out: Array) -> None:
+    for j in range(len(weight)):
+        first = second = bias[j]
+        for i in range(weight.shape[1]):
+            first += weight[j, i] * inputs[0, i]
+            second += weight[j, i] * inputs[1, i]
+        out[0, j], out[1, j] = (max(first, 0), max(second, 0)) if rectify else (first, second)
+
+
+@kernel
+def _decide(policy: _Policy, edges: Array, slot: int, levels: Ints, requests: Ints, matching: Ints) -> int:
+    hidden, described = policy.hidden, False
+    for e in range(len(edges)):
+        policy.matcher.weights[e] = 0
+        if is_servable(edges, e, levels, requests):
+            if not described:
+                describe_nodes(policy.layout, levels, requests, policy.nodes)
+                described = True
+            weight, reach = describe_edge(policy.layout, policy.nodes, requests, e, policy.ends)
+            _dense(policy.ends, policy.weights[0], policy.biases[0], True, hidden[0])
+            _dense(hidden[0], policy.weights[1], policy.biases[1], True, hidden[1])
+            _dense(hidden[1], policy.weights[2], policy.biases[2], False, hidden[0])
+            policy.matcher.weights[e] = weight + reach * (hidden[0, 0, 0] + hidden[0, 1, 0])
+    return match(policy.matcher, edges, matching)
+
+
+@kernel
+def _loop(policy: Any, model: Model, run: Run, stream: int, slot: int, stop: int) -> int:
+    return run_slots(_decide, policy, model, run, stream, slot, stop)
+
+
+class LearnedScheduler(MatchingScheduler):
+    """Serves the policy's likeliest matching: the maximum-weight matching of its edge scores.
+
+    `switch` is the one that it was trained on; at another load it keeps that switch's features.
+    """
+
+    decide, loop = _decide, _loop
+
+    def __init__(self, switch: Switch, weights: Mapping[str, Array], *, actions: str | None = None) -> None:
+        super().__init__(switch, actions=actions)
+        self._weights, self._biases = (
+            tuple(np.array(weights[f"{layer}.{part}"], np.float32, order="C") for layer in ACTOR_LAYERS)
+            for part in ("weight", "bias")
+        )
+
+    def new_policy(self, stream: int) -> _Policy:
+        shapes = (len(self.switch.nodes), NODE_FEATURES), (2, END_FEATURES), (2, 2, len(self._biases[0]))
+        work_space = (np.zeros(shape, np.float32) for shape in shapes)
+        return _Policy(self.new_matcher(), build_layout(self.switch), self._weights, self._biases, *work_space)

@@ -1,0 +1,62 @@
+"""PPO's settings: the tuned ones from `settings.toml`, and a user's changes."""
+
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from pydantic import BaseModel, ConfigDict, Field, ValidationError
+
+from qswitch_env.errors import QSwitchError, brief, unknown
+from qswitch_env.scenarios import scenario_of
+from qswitch_env.switch import Switch
+
+# Nodes + edges up to which the default step count stands; beyond, it shrinks to keep the time alike.
+_SMALL_SWITCH = 10
+_MOST_ROLLOUT_COUNTS = 2**22
+
+
+class Settings(BaseModel):
+    """Stable-Baselines3's names, and two of ours: the networks' `width`, and `episode_slots`."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+    n_timesteps: int = Field(ge=0)
+    n_envs: int = Field(ge=1, le=2**16)
+    n_steps: int = Field(ge=2, le=2**16)
+    batch_size: int = Field(ge=2)
+    n_epochs: int = Field(ge=1)
+    learning_rate: float = Field(gt=0)
+    gamma: float = Field(gt=0, lt=1)
+    gae_lambda: float = Field(ge=0, le=1)
+    clip_range: float = Field(gt=0)
+    ent_coef: float = Field(ge=0)
+    vf_coef: float = Field(ge=0)
+    max_grad_norm: float = Field(gt=0)
+    width: int = Field(ge=1, le=1024)
+    episode_slots: int = Field(ge=1)
+
+
+def settings_for(switch: Switch, changes: Mapping[str, Any] | None = None) -> Settings:
+    tables = tomllib.loads(Path(__file__).with_name("settings.toml").read_text("utf-8"))
+    values = tables["default"]
+    size = len(switch.nodes) + len(switch.edges)
+    values["n_timesteps"] = int(values["n_timesteps"] * min(1, _SMALL_SWITCH / size) ** 0.8)
+    while values["n_envs"] > 4 and size * values["n_envs"] * values["n_steps"] > _MOST_ROLLOUT_COUNTS:
+        values["n_envs"] //= 2
+        values["batch_size"] //= 2
+    return checked_settings(values | tables.get(scenario_of(switch), {}) | dict(changes or {}))
+
+
+def checked_settings(values: Mapping[str, Any]) -> Settings:
+    try:
+        settings = Settings.model_validate(values)
+    except ValidationError as error:
+        problem = error.errors()[0]
+        key = str(problem["loc"][0]) if problem["loc"] else "settings"
+        if problem["type"] == "extra_forbidden":
+            raise QSwitchError(unknown("hyperparameter", key, Settings.model_fields)) from None
+        raise QSwitchError(f"hyperparameter {key} is {brief(problem['input'])}; {problem['msg'].lower()}") from None
+    if settings.n_envs * settings.n_steps % settings.batch_size == 1:
+        raise QSwitchError("hyperparameter batch_size leaves a minibatch of one; make it divide n_envs × n_steps")
+    return settings

@@ -1,0 +1,202 @@
+"""Training with MaskablePPO, with checkpoints that a later call resumes from."""
+
+import io
+import signal
+import threading
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from sb3_contrib import MaskablePPO
+from stable_baselines3.common.callbacks import BaseCallback
+from stable_baselines3.common.logger import Logger
+from stable_baselines3.common.utils import LinearSchedule
+from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper
+
+from agents.checkpoints import OPTIMIZER, Checkpoint, save_checkpoint
+from agents.policy import SharedPolicy
+from agents.settings import Settings
+from agents.vec_env import SwitchVecEnv
+from qswitch_env import QSwitchError, Switch, simulate, summarize
+from qswitch_env.arrays import Array
+from qswitch_env.storage import write_atomically
+
+Report = Callable[[int, dict[str, float]], None]
+
+# Evaluation uses small seeds, so these streams are never the ones that an agent is judged on.
+VALIDATION_SEED, _FIRST_TRAINING_SEED = 2**62, 2**63
+_CURVE_POINTS = 25
+_SECONDS_BETWEEN_SAVES = 5
+_PPO_SETTINGS = {
+    "n_steps", "batch_size", "n_epochs", "gamma", "gae_lambda", "clip_range", "ent_coef", "vf_coef", "max_grad_norm",
+}  # fmt: skip
+
+
+def new_checkpoint(switch: Switch, settings: Settings, seed: int, command: str = "") -> Checkpoint:
+    """The starting point of a run: no steps, and no weights yet."""
+    return Checkpoint(switch, settings, seed, steps=0, seconds=0.0, command=command, curve=[], arrays={})
+
+
+def train_from(start: Checkpoint, folder: Path, device: str = "cpu", report: Report | None = None) -> Checkpoint:
+    """Train until `settings.n_timesteps`, saving to `folder` every few seconds. The last weights are kept.
+
+    `report` gets the step count and the latest scalars after each update. Ctrl-C saves, and then
+    raises `KeyboardInterrupt`.
+    """
+    settings = start.settings
+    env = SwitchVecEnv(start.switch, settings.n_envs, actions="edges", max_episode_steps=settings.episode_slots)
+    with _one_thread(), _deferred_interrupt() as interrupted:
+        model = _build_model(start, _ScaledReward(env, 1 - settings.gamma), checked_device(device))
+        # Each seed, and each resumption, gets its own traffic and its own samples.
+        fresh = int(np.random.SeedSequence([start.seed, start.steps]).generate_state(1)[0])
+        env.seed(_FIRST_TRAINING_SEED + fresh * settings.n_envs)
+        torch.manual_seed(fresh)
+        keeper = _Keeper(start, folder, report, interrupted)
+        model.learn(max(settings.n_timesteps - start.steps, 0), keeper, reset_num_timesteps=False)
+    if interrupted.is_set():
+        raise KeyboardInterrupt
+    return keeper.latest
+
+
+def export_sb3(checkpoint: Checkpoint, path: Path) -> None:
+    """Write a zip for `MaskablePPO.load`, acting in the switch's default action form."""
+    archive = io.BytesIO()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", message="You have specified a mini-batch size")
+        _build_model(checkpoint, SwitchVecEnv(checkpoint.switch), "cpu").save(archive)
+    write_atomically(path, archive.getvalue())
+
+
+def checked_device(device: str) -> str:
+    if device == "auto":
+        return "cpu"  # the networks are too small to gain from an accelerator
+    try:
+        torch.zeros(1, device=device).cpu()
+    except Exception:  # torch's error differs by device and build
+        raise QSwitchError(f"device {device!r} is not available; use cpu") from None
+    return device
+
+
+def _build_model(checkpoint: Checkpoint, env: VecEnv, device: str) -> MaskablePPO:
+    settings = checkpoint.settings
+    torch.manual_seed(checkpoint.seed)
+    model = MaskablePPO(
+        SharedPolicy,
+        env,
+        learning_rate=LinearSchedule(settings.learning_rate, 0.0, 1.0),
+        policy_kwargs={"switch": checkpoint.switch.to_dict(), "width": settings.width},
+        device=device,
+        **settings.model_dump(include=_PPO_SETTINGS),
+    )
+    model.set_logger(Logger(None, []))
+    model.num_timesteps = checkpoint.steps
+    if checkpoint.arrays:
+        _restore(model, checkpoint.arrays)
+    return model
+
+
+def _arrays(model: Any) -> dict[str, Array]:
+    tensors = dict(model.policy.state_dict())
+    for index, state in model.policy.optimizer.state_dict()["state"].items():
+        tensors |= {f"{OPTIMIZER}{index}.{key}": value for key, value in state.items()}
+    return {name: tensor.detach().cpu().numpy().copy() for name, tensor in tensors.items()}
+
+
+def _restore(model: MaskablePPO, arrays: dict[str, Array]) -> None:
+    weights, optimizer = {}, model.policy.optimizer.state_dict()
+    for name, array in arrays.items():
+        if name.startswith(OPTIMIZER):
+            _, index, key = name.split(".")
+            optimizer["state"].setdefault(int(index), {})[key] = torch.tensor(array)
+        else:
+            weights[name] = torch.tensor(array)
+    model.policy.load_state_dict(weights)
+    model.policy.optimizer.load_state_dict(optimizer)
+
+
+class _ScaledReward(VecEnvWrapper):
+    """Scaling by 1 − γ makes a value about minus the backlog, whatever γ is."""
+
+    def __init__(self, env: VecEnv, factor: float) -> None:
+        super().__init__(env)
+        self._factor = factor
+
+    def reset(self) -> Any:
+        return self.venv.reset()
+
+    def step_wait(self) -> Any:
+        observations, rewards, dones, infos = self.venv.step_wait()
+        return observations, rewards * self._factor, dones, infos
+
+
+class _Keeper(BaseCallback):
+    """Between updates: validates, reports and saves."""
+
+    def __init__(self, start: Checkpoint, folder: Path, report: Report | None, interrupted: threading.Event) -> None:
+        super().__init__()
+        self.latest = start
+        self._folder, self._report, self._interrupted = folder, report, interrupted
+        self._began = time.monotonic() - start.seconds
+        self._saved = -float("inf")
+
+    def _on_step(self) -> bool:
+        return not self._interrupted.is_set()
+
+    def _on_rollout_start(self) -> None:
+        self._record(last=False)
+        if time.monotonic() - self._saved > _SECONDS_BETWEEN_SAVES:
+            save_checkpoint(self.latest, self._folder)
+            self._saved = time.monotonic()
+
+    def _on_training_end(self) -> None:
+        if not self._interrupted.is_set():  # else a rollout was cut short, and `latest` stands
+            self._record(last=True)
+        save_checkpoint(self.latest, self._folder)
+
+    def _record(self, last: bool) -> None:
+        steps, curve = self.model.num_timesteps, self.latest.curve
+        arrays = _arrays(self.model)
+        if not all(np.isfinite(array).all() for array in arrays.values()):
+            raise QSwitchError(f"training diverged at step {steps}; lower the learning_rate")
+        self.latest = replace(self.latest, steps=steps, seconds=time.monotonic() - self._began, arrays=arrays)
+        scalars = {key: float(value) for key, value in self.logger.name_to_value.items() if key.startswith("train/")}
+        gap = 0 if last else self.latest.settings.n_timesteps / _CURVE_POINTS
+        if not curve or steps > curve[-1]["steps"] + gap:
+            switch = self.latest.switch
+            slots = min(200_000, max(2_000, 2_000_000 // len(switch.edges)))
+            metrics = summarize(simulate(switch, self.latest.scheduler(), slots, seed=VALIDATION_SEED))
+            point = {"throughput": metrics.throughput, "backlog": metrics.observed_backlog}
+            self.latest = replace(self.latest, curve=[*curve, {"steps": steps, **point}])
+            scalars |= point
+        if self._report:
+            self._report(steps, scalars)
+
+
+@contextmanager
+def _one_thread() -> Iterator[None]:
+    """More threads gain little here, and would make the result depend on the machine's core count."""
+    before = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(before)
+
+
+@contextmanager
+def _deferred_interrupt() -> Iterator[threading.Event]:
+    """Turn Ctrl-C and SIGTERM into a flag, so that neither lands in the middle of an update."""
+    flag = threading.Event()
+    signals = (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
+    before = [signal.signal(number, lambda *_: flag.set()) for number in signals]
+    try:
+        yield flag
+    finally:
+        for number, handler in zip(signals, before, strict=True):
+            signal.signal(number, handler)

@@ -1,0 +1,159 @@
+"""The schema of a switch file, and the step from defaults and values to a `Switch`."""
+
+import re
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Annotated, Any, TypeVar
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError
+
+from qswitch_env.errors import QSwitchError, brief, unknown
+from qswitch_env.files.documents import unique_keys
+from qswitch_env.files.text import clean_name
+from qswitch_env.limits import check_size
+from qswitch_env.switch import FORMAT_VERSION, Switch, describe_edge, stray_node
+from qswitch_env.values import EDGE_FIELDS, FIELDS, NODE_FIELDS, checked_value, plain_key
+
+
+def _as_name(value: object) -> object:
+    if isinstance(value, bool):
+        return str(value).lower()
+    return clean_name(value) if isinstance(value, str | int | float) else value
+
+
+Name = Annotated[str, BeforeValidator(_as_name)]
+
+
+class _Table(BaseModel):
+    """Numbers are `Any` here: `Switch` checks them, so that files and Python get the same messages."""
+
+    model_config = ConfigDict(extra="forbid")
+
+
+class _Node(_Table):
+    generation: Any = None
+    decoherence: Any = None
+    buffer: Any = None
+    isolated: bool = False
+
+
+class _Edge(_Table):
+    between: tuple[Name, Name]
+    demand: Any = None
+    swap_success: Any = None
+
+
+class _File(_Table):
+    format_version: int = FORMAT_VERSION
+    name: Name = ""
+    generation: Any = None
+    decoherence: Any = None
+    buffer: Any = None
+    demand: Any = None
+    swap_success: Any = None
+    requests: Any = None
+    nodes: Any = None
+    edges: list[Any]
+
+
+Table = TypeVar("Table", bound=_Table)
+_SHAPES = {
+    "between": "two node names",
+    "edges": "a list of pairs of nodes",
+    "format_version": "a whole number",
+    "name": "text",
+    "isolated": "true or false",
+}
+
+
+def from_document(document: object, overrides: Mapping[str, Any], name: str = "switch") -> Switch:
+    _check_version(document)
+    file = _validated(_File, document, "")
+    check_size(edges=len(file.edges))
+    edges = [
+        _validated(_Edge, edge if isinstance(edge, Mapping) else {"between": edge}, f"edges, entry {number}: ")
+        for number, edge in enumerate(file.edges, 1)
+    ]
+    nodes = {node: _validated(_Node, table, f"node {brief(node)}: ") for node, table in _node_tables(file.nodes).items()}
+    joined = {node for edge in edges for node in edge.between}
+    for node, table in nodes.items():
+        if joined and node not in joined and not table.isolated:
+            raise stray_node(node, sorted(joined))
+    return assemble(
+        name=file.name or name,
+        defaults=_given(file),
+        nodes={node: _given(table) for node, table in nodes.items()},
+        edges=[(edge.between, _given(edge)) for edge in edges],
+        overrides=overrides,
+    )
+
+
+def assemble(
+    name: str,
+    defaults: Mapping[str, Any],
+    nodes: Mapping[Any, Mapping[str, Any]],
+    edges: Sequence[tuple[tuple[Hashable, Hashable], Mapping[str, Any]]],
+    overrides: Mapping[str, Any],
+) -> Switch:
+    """An override beats a node's or edge's own value, which beats the default."""
+    for key in overrides.keys() - {*FIELDS, "name"}:
+        raise QSwitchError(unknown("argument", key, FIELDS))
+    pairs = [pair for pair, _ in edges]
+    order = list(dict.fromkeys([*nodes, *(node for pair in pairs for node in pair)]))
+    values: dict[str, Any] = {"name": name, "swap_success": 1.0, **defaults}
+    by_node = [(f"node {brief(node)}", nodes.get(node, {})) for node in order]
+    by_edge = [(describe_edge(pair), own) for pair, own in edges]
+    for fields, owners in ((NODE_FIELDS, by_node), (EDGE_FIELDS, by_edge)):
+        for field in (field for field in fields if field not in overrides):
+            if field in values:
+                values[field] = checked_value(field, values[field])
+            if any(field in own for _, own in owners):
+                values[field] = [checked_value(field, own.get(field, values.get(field)), who) for who, own in owners]
+    return Switch(pairs, nodes=order, **(values | dict(overrides)))
+
+
+def _check_version(document: object) -> None:
+    """First of all, since a later format may have keys that this one does not know."""
+    version = document.get("format_version", FORMAT_VERSION) if isinstance(document, Mapping) else FORMAT_VERSION
+    if not isinstance(version, str | int) or str(version).strip() != str(FORMAT_VERSION):
+        raise QSwitchError(
+            f"format_version is {brief(version)}, and this release reads {FORMAT_VERSION}; upgrade qswitch"
+        )
+
+
+def _node_tables(nodes: object) -> dict[str, Any]:
+    """Nodes are a table by name, or a list of names."""
+    if isinstance(nodes, list) and all(isinstance(node, str | int) for node in nodes):
+        pairs: list[tuple[Any, Any]] = [(node, None) for node in nodes]
+    elif nodes is None or isinstance(nodes, Mapping):
+        pairs = list((nodes or {}).items())
+    else:
+        raise QSwitchError(f"nodes is {brief(nodes)}; write a table of values by node name, or a list of names")
+    check_size(nodes=len(pairs))
+    return unique_keys(((_as_name(node), {} if table is None else table) for node, table in pairs), "nodes: ")
+
+
+def _validated(model: type[Table], table: object, where: str) -> Table:
+    if not isinstance(table, Mapping):
+        raise QSwitchError(f"{where}{brief(table)} is not a table; write keys with values")
+    try:
+        return model.model_validate(unique_keys(((plain_key(key), value) for key, value in table.items()), where))
+    except ValidationError as error:
+        problem = min(error.errors(), key=lambda found: found["type"] != "extra_forbidden")
+    key = str(problem["loc"][0]) if problem["loc"] else "a key"
+    if problem["type"] == "extra_forbidden" and key in FIELDS:
+        raise QSwitchError(f"{where}{key} does not belong here; move it to the top level, above any table")
+    if problem["type"] == "extra_forbidden":
+        raise QSwitchError(where + unknown("key", key, model.model_fields))
+    found = "is missing" if problem["type"] == "missing" and len(problem["loc"]) == 1 else f"has {brief(problem['input'])}"
+    raise QSwitchError(f"{where}{key} {found}; give {_SHAPES.get(key, 'plain text')}")
+
+
+def _given(table: _Table) -> dict[str, Any]:
+    return {field: with_decimal_point(getattr(table, field)) for field in FIELDS if field in table.model_fields_set}
+
+
+def with_decimal_point(value: Any) -> Any:
+    """Text with a decimal comma, rewritten. In 1,000 the comma may group thousands, so that is left to fail."""
+    if not isinstance(value, str) or re.fullmatch(r"\s*[1-9]\d{0,2},000\s*", value):
+        return value
+    return value.replace(",", ".") if re.fullmatch(r"\s*[+-]?\d*,\d+([eE][+-]?\d+)?\s*", value) else value
