@@ -31,6 +31,14 @@ def list_matchings(switch: Switch, limit: int = MAX_LISTED_MATCHINGS) -> tuple[M
     return tuple(matching for matching, _ in found)
 
 
+def matching_table(matchings: Sequence[Matching]) -> Array:
+    """Matchings as kernels read them: a row for each, with its size and then its edges."""
+    table = np.zeros((len(matchings), 1 + max(map(len, matchings), default=0)), np.uint32)
+    for row, matching in zip(table, matchings, strict=True):
+        row[: 1 + len(matching)] = (len(matching), *matching)
+    return table
+
+
 class ActionForm:
     """The action space of a switch: "matching", "edges", or None for the first where it fits."""
 
@@ -47,10 +55,9 @@ class ActionForm:
         listed = self.matchings or ()
         self.mask_size = len(listed) or 2 * self.edge_count
         self._index = {matching: action for action, matching in enumerate(listed)}
-        # A row for each matching: its size, the action without its last edge, then its edges.
-        self.table = np.zeros((len(listed), 2 + max(map(len, listed), default=0)), np.uint32)
-        for row, matching in zip(self.table, listed, strict=True):
-            row[: 2 + len(matching)] = (len(matching), self._index[matching[:-1]], *matching)
+        # Each row ends with the action that lacks the matching's last edge, on which its mask builds.
+        shorter = np.array([self._index[matching[:-1]] for matching in listed], np.uint32)
+        self.table = np.column_stack([matching_table(listed), shorter])
 
     def space(self) -> spaces.Space[Any]:
         return spaces.Discrete(len(self.matchings)) if self.matchings else spaces.MultiBinary(self.edge_count)

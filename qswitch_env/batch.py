@@ -131,7 +131,7 @@ def _step(
                     observations[copy, n + e] = requests[e]
             if len(table):
                 row = table[np.uint64(actions[copy, 0])]
-                advance(model, stream, slot, entanglements, requests, row[2 : 2 + row[0]], served[copy])
+                advance(model, stream, slot, entanglements, requests, row[1 : 1 + row[0]], served[copy])
             else:
                 size = longest_first(edges, actions[copy], entanglements, requests, scratch[:n], scratch[n:])
                 advance(model, stream, slot, entanglements, requests, scratch[n : n + size], served[copy])
@@ -160,7 +160,7 @@ def _write_mask(edges: Array, table: Array, entanglements: Ints, requests: Ints,
         mask[1 + e] = is_servable(edges, e, entanglements, requests)
     for action in range(1 + len(edges), len(table)):
         row = table[action]
-        mask[action] = mask[row[1]] & mask[1 + row[1 + row[0]]]
+        mask[action] = mask[row[-1]] & mask[1 + row[row[0]]]
 
 
 @kernel

@@ -1,0 +1,67 @@
+"""The paper's LP over occupancy measures: a second way to the fixed-weight gain, for tiny switches."""
+
+from functools import reduce
+from typing import Any
+
+import numpy as np
+import pulp
+from numpy.typing import ArrayLike
+from scipy import sparse
+
+from baselines.fixed_weight import node_matrices, state_count
+from baselines.solvers import SolverError, pulp_solver, solve_with_pulp
+from baselines.value_iteration import MEMORY_LIMIT, Solution, check_memory
+from baselines.weights import by_edge
+from qswitch_env.actions import list_matchings
+from qswitch_env.errors import TooLargeError
+from qswitch_env.loading import SwitchSource, load_switch
+
+_BYTES_PER_TERM = 300
+
+
+def solve_occupancy_lp(
+    switch: SwitchSource, weights: ArrayLike, *, solver: Any = None, memory_limit: float = MEMORY_LIMIT
+) -> Solution:
+    """max Σ r(s, M) x(s, M) over stationary x. The lower bound is x's value, the upper comes from the duals."""
+    switch = load_switch(switch)
+    gains = by_edge(switch, weights) * switch.swap_success
+    states, matchings = state_count(switch), list_matchings(switch)
+    terms = states**2 * len(matchings or switch.edges)
+    check_memory(f"the occupancy LP of {switch.name}", states, memory_limit, "value iteration", extra=terms * _BYTES_PER_TERM)
+    if matchings is None:
+        raise TooLargeError(f"{switch.name} has too many matchings for the occupancy LP; use value iteration")
+    unit = float(gains.max()) or 1.0
+
+    shape = tuple(switch.buffer + 1)
+    levels = np.indices(shape).reshape(len(shape), -1).T
+    origins, landings, rewards = [], [], []
+    for matching in matchings:
+        after = levels - np.bincount(switch.ends[list(matching)].ravel(), minlength=len(shape))
+        allowed = np.flatnonzero((after >= 0).all(axis=1))
+        origins += allowed.tolist()
+        landings += np.ravel_multi_index(after[allowed].T, shape).tolist()
+        rewards += [float(gains[list(matching)].sum()) / unit] * len(allowed)
+    transitions = sparse.csr_array(reduce(sparse.kron, node_matrices(switch)))[landings]
+    balance = sparse.csr_array((sparse.eye_array(states, format="csr")[origins] - transitions).T)
+
+    problem = pulp.LpProblem("occupancy", pulp.LpMinimize)
+    x = [problem.add_variable(f"x{i:08}", lowBound=0) for i in range(len(origins))]
+    problem += pulp.lpDot([-reward for reward in rewards], x)
+    problem += pulp.lpSum(x) == 1
+    # One balance equation follows from the others, and is left out. The rest are scaled up, because
+    # solvers drop tiny coefficients.
+    scale = 1e4
+    for state in range(1, states):
+        row = balance[[state]]
+        flow = pulp.lpDot((scale * row.data).tolist(), [x[i] for i in row.indices.tolist()]) if row.nnz else 0 * x[0]
+        problem += flow == 0, f"balance{state}"
+    solve_with_pulp(problem, pulp_solver(solver))
+
+    occupancy = np.array([variable.value() or 0.0 for variable in x])
+    if (residual := np.abs(balance @ occupancy).max()) > 1e-6:
+        raise SolverError(f"the solver breaks a balance equation by {residual:.2g}; use value iteration")
+    duals = [0.0, *(problem.get_constraint_by_name(f"balance{state}").pi or 0.0 for state in range(1, states))]
+    # Any h gives an upper bound, so try both signs that solvers give their duals.
+    upper = min(float((rewards + sign * scale * (duals @ balance)).max()) for sign in (1, -1)) * unit
+    value = float(occupancy @ rewards) * unit
+    return Solution(value, (min(value, upper), max(value, upper)), True, states)

@@ -1,0 +1,150 @@
+"""`optimal`: the policy of least backlog, and bounds on that backlog."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import stdtrit
+
+from baselines.factored import FactoredMdp, Values, action_value, best_action
+from baselines.fixed_weight import warn_unless_converged
+from baselines.least_backlog import TOLERANCE, CappedOptimum, solve_capped
+from baselines.mdp_scheduler import MdpPolicy, MdpScheduler, decide_by_mdp
+from baselines.value_iteration import MAX_SWEEPS, MEMORY_LIMIT, Solution
+from qswitch_env.actions import matching_table
+from qswitch_env.arrays import Array, Floats, Ints
+from qswitch_env.compilation import kernel
+from qswitch_env.dynamics import Model
+from qswitch_env.errors import TooLargeError
+from qswitch_env.loading import SwitchSource, load_switch
+from qswitch_env.simulation import simulate
+from qswitch_env.slot_loop import CompiledScheduler, Run, run_slots
+from qswitch_env.values import checked_positive
+
+# Near the cap the policy learns to let requests overflow, so it is trusted only up to this share of it.
+_TRUSTED_SHARE = 0.7
+_AUDIT_RUNS, _AUDIT_SLOTS, _AUDIT_CONFIDENCE = 20, 1_000_000, 0.999
+
+
+class _Policy(NamedTuple):
+    mdp: FactoredMdp
+    values: Values
+    no_rewards: Floats
+    matchings: Array  # by action: size, then edges
+    trusted: Ints  # by edge
+    fallback: MdpPolicy
+    swap_success: Floats
+    correction: Floats  # the running sum of E[next h] − h
+
+
+@kernel
+def _decide(policy: _Policy, edges: Array, slot: int, levels: Ints, requests: Ints, matching: Ints) -> int:
+    axes, n = policy.mdp.axes, len(levels)
+    state, trusted = 0, True
+    for v in range(n):
+        state += levels[v] * axes.strides[v]
+    for e in range(len(edges)):
+        state += min(requests[e], axes.sizes[n + e] - 1) * axes.strides[n + e]
+        trusted &= requests[e] <= policy.trusted[e]
+    after = policy.values.after_service
+    if trusted:
+        action = best_action(policy.mdp, policy.no_rewards, after, state)
+        size = policy.matchings[action, 0]
+        for i in range(size):
+            matching[i] = policy.matchings[action, 1 + i]
+        expected = action_value(policy.mdp, after, state, action)
+    else:
+        size = decide_by_mdp(policy.fallback, edges, slot, levels, requests, matching)
+        expected = 0.0
+        for successes in range(1 << size):
+            landing, chance = state, 1.0
+            for i, e in enumerate(matching[:size]):
+                success = successes >> i & 1
+                landing -= axes.strides[edges[e]["u"]] + axes.strides[edges[e]["v"]]
+                landing -= axes.strides[n + e] * (success and requests[e] < axes.sizes[n + e])
+                chance *= policy.swap_success[e] if success else 1 - policy.swap_success[e]
+            expected += chance * after[landing]
+    policy.correction[0] += expected - policy.values.relative[state]
+    return size
+
+
+@kernel
+def _loop(policy: Any, model: Model, run: Run, stream: int, slot: int, stop: int) -> int:
+    return run_slots(_decide, policy, model, run, stream, slot, stop)
+
+
+class OptimalScheduler(CompiledScheduler):
+    """The capped MDP's policy. While any queue is near or past the cap, `mdp-online` acts instead."""
+
+    decide, loop = _decide, _loop
+
+    def __init__(
+        self,
+        switch: SwitchSource,
+        *,
+        optimum: CappedOptimum | None = None,
+        memory_limit: float = MEMORY_LIMIT,
+        actions: str | None = None,
+    ) -> None:
+        super().__init__(switch, actions=actions)
+        self.optimum = optimum or solve_capped(self.switch, TOLERANCE, MAX_SWEEPS, memory_limit)
+        if optimum is None and not self.optimum.settled:
+            raise TooLargeError(
+                f"optimal: the least backlog, at least {self.optimum.bounds[0]:.4g}, has not settled at the "
+                f"largest cap that fits ({self.optimum.cap}); use mdp or price, or raise --memory-limit"
+            )
+        self._fallback = MdpScheduler(self.switch, online=True, memory_limit=memory_limit)
+
+    def new_policy(self, stream: int) -> _Policy:
+        mdp, matchings = self.optimum.mdp, self.optimum.matchings
+        trusted = (_TRUSTED_SHARE * (mdp.axes.sizes[len(self.switch.nodes) :] - 1)).astype(np.int64)
+        return _Policy(
+            mdp, self.optimum.values, np.zeros(len(matchings)), matching_table(matchings), trusted,
+            self._fallback.new_policy(stream), np.array(self.switch.swap_success), np.zeros(1),
+        )  # fmt: skip
+
+
+@dataclass(frozen=True)
+class BacklogSolution(Solution):
+    """`value` is the optimum at the last `cap`, and `capped_bounds` certify it.
+
+    Of `bounds`, on the optimum without a cap, the lower is certified and the upper is statistical.
+    """
+
+    cap: int
+    capped_bounds: tuple[float, float]
+
+
+def least_backlog(
+    switch: SwitchSource,
+    *,
+    tolerance: float = TOLERANCE,
+    max_sweeps: int = MAX_SWEEPS,
+    memory_limit: float = MEMORY_LIMIT,
+) -> BacklogSolution:
+    """The least mean backlog that any scheduler can have, to a relative `tolerance`.
+
+    The upper bound is a 99.9% confidence limit on the backlog of `optimal` itself, run without a cap, and
+    at least the capped value plus what larger caps are estimated to add.
+    """
+    switch = load_switch(switch)
+    optimum = solve_capped(switch, checked_positive("tolerance", tolerance), max_sweeps, memory_limit)
+    low, high = optimum.bounds
+    upper = _audited_backlog(OptimalScheduler(switch, optimum=optimum, memory_limit=memory_limit))
+    upper = max(upper, high + optimum.remainder if optimum.settled else low)
+    states = len(optimum.values.relative)
+    solution = BacklogSolution((low + high) / 2, (low, max(upper, (low + high) / 2)), optimum.settled, states, optimum.cap, (low, high))
+    warn_unless_converged("the least backlog", solution)
+    return solution
+
+
+def _audited_backlog(scheduler: OptimalScheduler) -> float:
+    """E[next h] − h averages to zero, and cancels nearly all of the backlog's noise below the cap."""
+    slots = _AUDIT_SLOTS if scheduler.optimum.settled else _AUDIT_SLOTS // 10
+    estimates = []
+    for seed in range(_AUDIT_RUNS):
+        trace = simulate(scheduler.switch, scheduler, slots, seed=seed, warmup=0)
+        estimates.append((trace.backlog.sum() - scheduler.policy.correction[0]) / slots)
+    margin = stdtrit(_AUDIT_RUNS - 1, _AUDIT_CONFIDENCE) * np.std(estimates, ddof=1) / math.sqrt(_AUDIT_RUNS)
+    return float(np.mean(estimates) + margin)
