@@ -105,25 +105,33 @@ def build_mdp(matrices: Sequence[csr_array], actions: Sequence[Action], costly: 
 
 @vector_kernel
 def apply_axis(axes: Axes, axis: int, source: Floats, target: Floats, start: int, stop: int) -> None:
-    """Multiply along one axis, for the runs `start` to `stop` of the `len(source) / stride` in all."""
-    size, stride = axes.sizes[axis], axes.strides[axis]
-    starts = axes.row_starts[axes.first_row[axis] :]
-    level = start % size
-    for run in range(start, stop):
-        group, out = source[(run - level) * stride :], target[run * stride : (run + 1) * stride]
-        if stride < 12:  # too short for SIMD
-            for k in range(np.uint64(stride)):
-                total = 0.0
-                for entry in range(starts[level], starts[level + 1]):
-                    total += axes.chances[entry] * group[axes.columns[entry] * np.uint64(stride) + k]
-                out[k] = total
-        else:
-            out[:] = 0
-            for entry in range(starts[level], starts[level + 1]):
-                chance, part = axes.chances[entry], group[np.int64(axes.columns[entry]) * stride :]
-                for k in range(len(out)):
-                    out[k] += chance * part[k]
-        level = level + 1 if level + 1 < size else 0
+    """Multiply along `axis`, which leads in `source`, and make it the last in `target`.
+
+    So every pass reads long runs, and after all axes the order is the first again. `start` and `stop`
+    count places in the other axes.
+    """
+    size = np.uint64(axes.sizes[axis])
+    run, starts = np.uint64(len(source)) // size, axes.row_starts[axes.first_row[axis] :]
+    one, two, three, four = np.uint64(1), np.uint64(2), np.uint64(3), np.uint64(4)
+    place, end = np.uint64(start), np.uint64(stop)
+    while place + four <= end:  # four sums at once stay in registers
+        for level in range(size):
+            a = b = c = d = 0.0
+            for entry in range(starts[level], starts[level + one]):
+                chance, at = axes.chances[entry], axes.columns[entry] * run + place
+                a += chance * source[at]
+                b += chance * source[at + one]
+                c += chance * source[at + two]
+                d += chance * source[at + three]
+            at = place * size + level
+            target[at], target[at + size], target[at + two * size], target[at + three * size] = a, b, c, d
+        place += four
+    for last in range(place, end):
+        for level in range(size):
+            a = 0.0
+            for entry in range(starts[level], starts[level + one]):
+                a += axes.chances[entry] * source[axes.columns[entry] * run + last]
+            target[last * size + level] = a
 
 
 @small_kernel
@@ -138,7 +146,7 @@ def axis_buffers(values: Values, axis: int, axis_count: int) -> tuple[Floats, Fl
 def expect(axes: Axes, values: Values) -> None:
     for axis in range(len(axes.sizes)):
         source, target = axis_buffers(values, axis, len(axes.sizes))
-        apply_axis(axes, axis, source, target, 0, len(source) // axes.strides[axis])
+        apply_axis(axes, axis, source, target, 0, len(source) // axes.sizes[axis])
 
 
 @small_kernel
@@ -184,8 +192,8 @@ def improve(mdp: FactoredMdp, rewards: Floats, values: Values, start: int, stop:
             out, barrier = best[first:], mdp.barriers[mdp.barrier_of[action], first:]
             if mdp.outcome_starts[action + 1] == outcome + 1:
                 landing = after[base + first - mdp.outcome_offsets[outcome] :]
-                for j in range(len(out)):
-                    out[j] = max(out[j], landing[j] + reward + barrier[j])
+                for j in range(len(out)):  # a plain max would compile to masked stores, which are slow
+                    out[j] += max(landing[j] + reward + barrier[j] - out[j], 0.0)
             else:
                 for j in range(len(out)):
                     out[j] = max(out[j], action_value(mdp, after, base + first + j, action) + reward + barrier[j])

@@ -17,7 +17,7 @@ from qswitch_env.randomness import uniform
 from qswitch_env.slot_loop import NEEDS_PYTHON, CompiledScheduler, Run, run_slots
 
 # On few edges the same optima keep coming back, so the kernel keeps them with their optimality cones.
-_FEW_EDGES, _KEPT_PLANS = 15, 1024
+FEW_EDGES, _KEPT_PLANS = 15, 1024
 _KEPT_TABLE_BYTES = 2**25
 _NEXT_FRAME, _CURRENT, _STORED = range(3)
 
@@ -102,7 +102,7 @@ class LpScheduler(CompiledScheduler):
     def new_policy(self, stream: int) -> _Plans:
         self._program, self._tables = None, {}
         size = len(self.edges)
-        kept, matchings = (_KEPT_PLANS, size + 1) if size <= _FEW_EDGES else (0, 0)
+        kept, matchings = (_KEPT_PLANS, size + 1) if size <= FEW_EDGES else (0, 0)
         spread = np.array([uniform(0, e) for e in range(size)])
         tie_breaks = (1 + spread / 4) / (16 * len(self.switch.nodes))
         return _Plans(

@@ -9,7 +9,7 @@ from scipy.special import stdtrit
 
 from baselines.factored import FactoredMdp, Values, action_value, best_action
 from baselines.fixed_weight import warn_unless_converged
-from baselines.least_backlog import TOLERANCE, CappedOptimum, solve_capped
+from baselines.capped_mdp import TOLERANCE, CappedOptimum, solve_capped
 from baselines.mdp_scheduler import MdpPolicy, MdpScheduler, decide_by_mdp
 from baselines.value_iteration import MAX_SWEEPS, MEMORY_LIMIT, Solution
 from qswitch_env.actions import matching_table

@@ -83,8 +83,8 @@ def _shared_sweep(
         running = [pool.submit(function, *arguments, *part) for part in others]
         return [function(*arguments, *first), *(future.result() for future in running)]
 
-    for axis, stride in enumerate(mdp.axes.strides.tolist()):
+    for axis, size in enumerate(mdp.axes.sizes.tolist()):
         source, target = axis_buffers(values, axis, len(mdp.axes.sizes))
-        in_parts(apply_axis, len(source) // stride, mdp.axes, axis, source, target)
+        in_parts(apply_axis, len(source) // size, mdp.axes, axis, source, target)
     bounds = in_parts(improve, len(mdp.row_cost), mdp, rewards, values)
     return min(least for least, _ in bounds), max(largest for _, largest in bounds)
