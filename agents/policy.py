@@ -94,7 +94,7 @@ class SharedPolicy(MaskableActorCriticPolicy):
         servable = self._switch.servable(counts[:, :n], counts[:, n:])
         rows, candidates = np.divmod(np.flatnonzero(servable), servable.shape[1])
         starts = np.searchsorted(rows, np.arange(len(counts) + 1))
-        shapes = (len(counts), n, NODE_FEATURES), (len(counts), n), (len(rows), 2, END_FEATURES), (2, len(rows))
+        shapes = ((len(counts), n, NODE_FEATURES), (len(counts), n), (len(rows), 2, END_FEATURES), (2, len(rows)))
         arrays = [np.empty(shape, np.float32) for shape in shapes]
         describe_batch(self._layout, counts, starts, candidates, *arrays)
         return _Inputs(rows, candidates, starts, *map(self._tensor, arrays))
@@ -118,7 +118,9 @@ class SharedPolicy(MaskableActorCriticPolicy):
         uniforms = None if deterministic else torch.rand(len(scores), dtype=torch.float64).numpy()
         totals, _ = draw_or_score(edges, inputs.starts, inputs.candidates, scores, taken, uniforms)
         chosen[inputs.rows, inputs.candidates] = taken
-        actions = np.stack([self._form.encode(np.flatnonzero(row)) for row in chosen]) if self._form.matchings else chosen
+        actions = (
+            np.stack([self._form.encode(np.flatnonzero(row)) for row in chosen]) if self._form.matchings else chosen
+        )
         return self._tensor(actions), self._tensor(totals[0])
 
     def _tensor(self, array: Array) -> Tensor:

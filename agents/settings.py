@@ -13,7 +13,7 @@ from qswitch_env.switch import Switch
 
 # Nodes + edges up to which the default step count stands; beyond, it shrinks to keep the time alike.
 _SMALL_SWITCH = 10
-_MOST_ROLLOUT_COUNTS = 2**22
+_MOST_ROLLOUT_COUNTS, _FEWEST_UPDATES = 2**22, 30
 
 
 class Settings(BaseModel):
@@ -42,10 +42,16 @@ def settings_for(switch: Switch, changes: Mapping[str, Any] | None = None) -> Se
     values = tables["default"]
     size = len(switch.nodes) + len(switch.edges)
     values["n_timesteps"] = int(values["n_timesteps"] * min(1, _SMALL_SWITCH / size) ** 0.8)
-    while values["n_envs"] > 4 and size * values["n_envs"] * values["n_steps"] > _MOST_ROLLOUT_COUNTS:
+    values |= tables.get(scenario_of(switch), {})
+    changes = dict(changes or {})
+    steps = checked_settings(values | changes).n_timesteps
+    # Fewer copies where a rollout would not fit in memory, or would leave a short run too few updates.
+    while values["n_envs"] > 4 and values["n_envs"] * values["n_steps"] > min(
+        _MOST_ROLLOUT_COUNTS / size, steps / _FEWEST_UPDATES
+    ):
         values["n_envs"] //= 2
-        values["batch_size"] //= 2
-    return checked_settings(values | tables.get(scenario_of(switch), {}) | dict(changes or {}))
+        values["batch_size"] = min(values["batch_size"], values["n_envs"] * values["n_steps"] // 4)
+    return checked_settings(values | changes)
 
 
 def checked_settings(values: Mapping[str, Any]) -> Settings:

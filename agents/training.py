@@ -43,6 +43,11 @@ def new_checkpoint(switch: Switch, settings: Settings, seed: int, command: str =
     return Checkpoint(switch, settings, seed, steps=0, seconds=0.0, command=command, curve=[], arrays={})
 
 
+def validation_run(switch: Switch) -> tuple[int, int]:
+    """The seed and the slots of the run that the learning curve is measured on."""
+    return VALIDATION_SEED, min(200_000, max(1_000, 2_000_000 // len(switch.edges)))
+
+
 def train_from(start: Checkpoint, folder: Path, device: str = "cpu", report: Report | None = None) -> Checkpoint:
     """Train until `settings.n_timesteps`, saving to `folder` every few seconds. The last weights are kept.
 
@@ -169,8 +174,8 @@ class _Keeper(BaseCallback):
         gap = 0 if last else self.latest.settings.n_timesteps / _CURVE_POINTS
         if not curve or steps > curve[-1]["steps"] + gap:
             switch = self.latest.switch
-            slots = min(200_000, max(2_000, 2_000_000 // len(switch.edges)))
-            metrics = summarize(simulate(switch, self.latest.scheduler(), slots, seed=VALIDATION_SEED))
+            seed, slots = validation_run(switch)
+            metrics = summarize(simulate(switch, self.latest.scheduler(), slots, seed=seed))
             point = {"throughput": metrics.throughput, "backlog": metrics.observed_backlog}
             self.latest = replace(self.latest, curve=[*curve, {"steps": steps, **point}])
             scalars |= point

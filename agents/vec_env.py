@@ -71,7 +71,10 @@ class SwitchVecEnv(VecEnv):
         return self._batch.masks().view(np.bool_)
 
     def get_images(self) -> Sequence[Any]:
-        return [render_state("rgb_array", self.switch, *state) for state in zip(self._batch.counts, self.served, strict=True)]
+        return [
+            render_state("rgb_array", self.switch, *state)
+            for state in zip(self._batch.counts, self.served, strict=True)
+        ]
 
     def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
         return [getattr(self, attr_name) for _ in self._get_indices(indices)]

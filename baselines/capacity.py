@@ -12,6 +12,7 @@ from baselines.factored import DAMPING, Axes, Values, best_action, build_axes, e
 from baselines.fixed_weight import (
     FixedWeightMdp,
     build_fixed_weight,
+    check_fits,
     matching_of,
     node_matrices,
     solve_cost,
@@ -31,6 +32,7 @@ from qswitch_env.switch import Switch
 from qswitch_env.values import checked_positive
 
 _MOST_POLICIES = 2000
+_ARRAYS = 8
 _STATIONARY = 1e-13
 _AFFORDABLE_SECONDS = 45
 
@@ -73,11 +75,13 @@ def in_capacity_region(
 
 def affordable_capacity(switch: Switch, memory_limit: float = MEMORY_LIMIT) -> Solution:
     """`exact_capacity`, or `TooLargeError` at once if it would take more than about a minute."""
-    seconds = solve_cost(switch)
-    if seconds <= _AFFORDABLE_SECONDS and (orbits := edge_orbits(_demanded_part(switch)).max() + 1) > 1:
+    part = _demanded_part(switch)
+    check_fits(part, memory_limit, _ARRAYS)
+    seconds = solve_cost(part)
+    if seconds <= _AFFORDABLE_SECONDS and (orbits := edge_orbits(part).max() + 1) > 1:
         seconds *= 8 * orbits
     if seconds > _AFFORDABLE_SECONDS:
-        raise TooLargeError(f"the exact capacity of {switch.name} would take too long")
+        raise TooLargeError(f"the capacity of {switch.name} would take long to solve; --exact insists")
     return exact_capacity(switch, memory_limit=memory_limit)
 
 
@@ -96,7 +100,7 @@ def _demanded_part(switch: Switch) -> Switch:
 @lru_cache(maxsize=64)
 def _solve(whole: Switch, tolerance: float, max_sweeps: int, memory_limit: float) -> Solution:
     switch = _demanded_part(whole)
-    problem = build_fixed_weight(switch, memory_limit, arrays=8)
+    problem = build_fixed_weight(switch, memory_limit, _ARRAYS)
     states, ceiling = len(problem.values.relative), lp_bound(switch)
     if ceiling == 0:
         return Solution(0.0, (0.0, 0.0), True, states)

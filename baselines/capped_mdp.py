@@ -69,7 +69,9 @@ def solve_capped(switch: Switch, tolerance: float, max_sweeps: int, memory_limit
     while True:
         caps = _caps(switch, cap)
         requests = [request_matrix(switch.requests, *edge) for edge in zip(switch.demand, caps, strict=True)]
-        mdp = build_mdp([*node_matrices(switch), *requests], actions, range(len(switch.nodes), len(switch.nodes) + len(caps)))
+        mdp = build_mdp(
+            [*node_matrices(switch), *requests], actions, range(len(switch.nodes), len(switch.nodes) + len(caps))
+        )
         start = None if values is None else _stretched(values.relative.reshape(shape), mdp.axes.sizes)
         shape, values = tuple(mdp.axes.sizes), new_values(_states(switch, cap))
         values.relative[:] = 0 if start is None else start

@@ -78,7 +78,9 @@ class _Master:
         targets, rows = np.append(rates, 1), np.arange(2 * self._size, dtype=np.int32)
         self._model.addRows(len(targets), targets, targets, 0, rows[:0], rows[:0], rates[:0])
         ones = np.ones(len(rows))
-        self._model.addCols(len(rows), ones, 0 * ones, highspy.kHighsInf * ones, len(rows), rows, rows // 2, (-ones) ** rows)
+        self._model.addCols(
+            len(rows), ones, 0 * ones, highspy.kHighsInf * ones, len(rows), rows, rows // 2, (-ones) ** rows
+        )
         for column in columns:
             self.add(column)
 

@@ -17,7 +17,7 @@ from qswitch_env.compilation import kernel
 from qswitch_env.loading import SwitchSource, load_switch
 from qswitch_env.switch import Switch
 
-INSTEAD = "the LP bound, or the price scheduler"
+_INSTEAD = "the LP bound, or the price scheduler"
 UNREACHABLE = -1e200
 
 
@@ -55,10 +55,16 @@ def _most_sets(switch: Switch) -> int:
     return 2 ** min(len(switch.nodes) - 1, len(switch.edges))
 
 
-def build_fixed_weight(switch: Switch, memory_limit: float, arrays: int = 3) -> FixedWeightMdp:
-    states = state_count(switch)
+def check_fits(switch: Switch, memory_limit: float, arrays: int = 3) -> None:
     tables = _most_sets(switch) * (500 + 30 * len(switch.edges))
-    check_memory(f"the MDP of {switch.name}", states, memory_limit, INSTEAD, arrays, tables)
+    entries = (switch.buffer + 1) * np.minimum(switch.buffer, 24 * np.sqrt(switch.buffer * switch.decoherence) + 40)
+    extra = tables + 100 * int(entries.sum())
+    check_memory(f"the MDP of {switch.name}", state_count(switch), memory_limit, _INSTEAD, arrays, extra)
+
+
+def build_fixed_weight(switch: Switch, memory_limit: float, arrays: int = 3) -> FixedWeightMdp:
+    check_fits(switch, memory_limit, arrays)
+    states = state_count(switch)
     index, growth = {0: 0}, []
     for e, (u, v) in enumerate(switch.ends.tolist()):
         pair = 1 << u | 1 << v
@@ -66,7 +72,9 @@ def build_fixed_weight(switch: Switch, memory_limit: float, arrays: int = 3) -> 
             growth.append((index.setdefault(smaller | pair, len(index)), index[smaller], e))
     members = ([v for v in range(len(switch.nodes)) if nodes >> v & 1] for nodes in index)
     mdp = build_mdp(node_matrices(switch), [Action(nodes, [(1.0, nodes)]) for nodes in members])
-    return FixedWeightMdp(mdp, np.array(growth), np.zeros(len(index)), np.zeros(len(index), np.int64), new_values(states))
+    return FixedWeightMdp(
+        mdp, np.array(growth), np.zeros(len(index)), np.zeros(len(index), np.int64), new_values(states)
+    )
 
 
 @kernel

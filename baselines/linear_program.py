@@ -69,7 +69,9 @@ class RateProgram:
         if self._highs is None:
             return None
         basis, size = self._highs.getBasis(), len(self._x)
-        tight = [-np.eye(size)[e] for e, status in enumerate(basis.col_status) if status != highspy.HighsBasisStatus.kBasic]
+        tight = [
+            -np.eye(size)[e] for e, status in enumerate(basis.col_status) if status != highspy.HighsBasisStatus.kBasic
+        ]
         for (edges, _), status in zip(self._rows, basis.row_status, strict=True):
             if status != highspy.HighsBasisStatus.kBasic:
                 tight.append(np.bincount(edges, minlength=size))

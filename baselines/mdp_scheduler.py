@@ -51,7 +51,9 @@ def decide_by_mdp(policy: MdpPolicy, edges: Array, slot: int, levels: Ints, requ
     state = 0
     for v in range(len(levels)):
         state += levels[v] * problem.mdp.axes.strides[v]
-    return matching_of(problem, best_action(problem.mdp, problem.rewards, problem.values.after_service, state), matching)
+    return matching_of(
+        problem, best_action(problem.mdp, problem.rewards, problem.values.after_service, state), matching
+    )
 
 
 @kernel

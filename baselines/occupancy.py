@@ -27,7 +27,9 @@ def solve_occupancy_lp(
     gains = by_edge(switch, weights) * switch.swap_success
     states, matchings = state_count(switch), list_matchings(switch)
     terms = states**2 * len(matchings or switch.edges)
-    check_memory(f"the occupancy LP of {switch.name}", states, memory_limit, "value iteration", extra=terms * _BYTES_PER_TERM)
+    check_memory(
+        f"the occupancy LP of {switch.name}", states, memory_limit, "value iteration", extra=terms * _BYTES_PER_TERM
+    )
     if matchings is None:
         raise TooLargeError(f"{switch.name} has too many matchings for the occupancy LP; use value iteration")
     unit = float(gains.max()) or 1.0

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import stdtrit
 
+from baselines.capped_mdp import TOLERANCE, CappedOptimum, solve_capped
 from baselines.factored import FactoredMdp, Values, action_value, best_action
 from baselines.fixed_weight import warn_unless_converged
-from baselines.capped_mdp import TOLERANCE, CappedOptimum, solve_capped
 from baselines.mdp_scheduler import MdpPolicy, MdpScheduler, decide_by_mdp
 from baselines.value_iteration import MAX_SWEEPS, MEMORY_LIMIT, Solution
 from qswitch_env.actions import matching_table
@@ -134,7 +134,9 @@ def least_backlog(
     upper = _audited_backlog(OptimalScheduler(switch, optimum=optimum, memory_limit=memory_limit))
     upper = max(upper, high + optimum.remainder if optimum.settled else low)
     states = len(optimum.values.relative)
-    solution = BacklogSolution((low + high) / 2, (low, max(upper, (low + high) / 2)), optimum.settled, states, optimum.cap, (low, high))
+    solution = BacklogSolution(
+        (low + high) / 2, (low, max(upper, (low + high) / 2)), optimum.settled, states, optimum.cap, (low, high)
+    )
     warn_unless_converged("the least backlog", solution)
     return solution
 

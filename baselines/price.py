@@ -52,7 +52,11 @@ def _sweep_node(market: _Market, v: int, requests: Ints) -> None:
         mean_price = market.spent[partner] / max(market.ready[partner], 1e-9)
         offer = requests[e] * market.swap_success[e] - mean_price
         while place > first and offers[place - 1] < offer:
-            offers[place], links[place, 0], links[place, 1] = offers[place - 1], links[place - 1, 0], links[place - 1, 1]
+            offers[place], links[place, 0], links[place, 1] = (
+                offers[place - 1],
+                links[place - 1, 0],
+                links[place - 1, 1],
+            )
             place -= 1
         offers[place], links[place, 0], links[place, 1] = offer, e, partner
 

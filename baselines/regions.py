@@ -21,7 +21,9 @@ def capacity_slice(
     """
     switch = load_switch(switch)
     if len(edges) != 2 or len(set(edges) & set(range(len(switch.edges)))) != 2:
-        raise QSwitchError(f"slice is {brief(edges)}; give two different edge indexes from 0 to {len(switch.edges) - 1}")
+        raise QSwitchError(
+            f"slice is {brief(edges)}; give two different edge indexes from 0 to {len(switch.edges) - 1}"
+        )
     shares = np.linspace(0, 1, checked_count("rays", rays, least=2))
     directions = np.column_stack([1 - shares, shares])
     reaches = []

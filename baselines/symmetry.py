@@ -13,7 +13,9 @@ def edge_orbits(switch: Switch) -> Ints:
     def with_mark(marked: int) -> rustworkx.PyGraph:
         graph = rustworkx.PyGraph()
         graph.add_nodes_from([switch.node_values(v) for v in range(len(switch.nodes))])
-        graph.add_edges_from([(u, v, (switch.edge_values(e), e == marked)) for e, (u, v) in enumerate(switch.ends.tolist())])
+        graph.add_edges_from(
+            [(u, v, (switch.edge_values(e), e == marked)) for e, (u, v) in enumerate(switch.ends.tolist())]
+        )
         return graph
 
     def alike(first: rustworkx.PyGraph, second: rustworkx.PyGraph) -> bool:

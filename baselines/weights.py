@@ -16,7 +16,9 @@ def by_edge(switch: Switch, values: ArrayLike, name: str = "weights") -> Floats:
     except (TypeError, ValueError, OverflowError):
         raise QSwitchError(f"{name} is {brief(values)}; give one number for each edge") from None
     if vector.shape != (len(switch.edges),):
-        raise QSwitchError(f"{name}: {vector.size} given for {len(switch.edges)} edges; give one for each edge, in a flat list")
+        raise QSwitchError(
+            f"{name}: {vector.size} given for {len(switch.edges)} edges; give one for each edge, in a flat list"
+        )
     if not ((vector >= 0) & (vector <= _LARGEST)).all():
         raise QSwitchError(f"{name} is {brief(vector.tolist())}; each must be a number from 0 to {_LARGEST:g}")
     return vector

@@ -65,7 +65,9 @@ def summarize(traces: Trace | Sequence[Trace]) -> Metrics:
             "delay": (low / demand, high / demand) if has_delay else None,
         },
         observed_backlog=backlog,
-        entanglements=dict(zip(("used", "decohered", "overflowed"), (fates / max(fates.sum(), 1)).tolist(), strict=True)),
+        entanglements=dict(
+            zip(("used", "decohered", "overflowed"), (fates / max(fates.sum(), 1)).tolist(), strict=True)
+        ),
         seconds_per_slot=sum(run.seconds for run in runs) / slots,
         slots=slots,
     )

@@ -162,7 +162,9 @@ class _PolicyScheduler(Scheduler):
         if view.form.matchings:
             return view.form.matchings[row[0]]
         matching = np.empty_like(requests)
-        return matching[: longest_first(self._edges, row, entanglements, requests, np.empty_like(entanglements), matching)]
+        return matching[
+            : longest_first(self._edges, row, entanglements, requests, np.empty_like(entanglements), matching)
+        ]
 
 
 def as_scheduler(source: Any, switch: SwitchSource, *, actions: str | None = None) -> Scheduler:

@@ -50,7 +50,10 @@ def simulate(
     warmup_stops = warmup_stops[warmup_stops > 0]
     stops = np.concatenate([warmup_stops, warmup + np.arange(1, windows + 1) * slots // windows])
     backlog, squared = np.zeros((BATCHES, len(switch.edges))), np.zeros(len(switch.edges))
-    served, queues = np.zeros((BATCHES, len(switch.edges)), np.int64), np.zeros((BATCHES + 1, len(switch.edges)), np.int64)
+    served, queues = (
+        np.zeros((BATCHES, len(switch.edges)), np.int64),
+        np.zeros((BATCHES + 1, len(switch.edges)), np.int64),
+    )
     timeline, lengths = np.zeros((len(stops), 2)), np.zeros(BATCHES, np.int64)
 
     # Load or compile the kernels before the clock starts.
@@ -99,7 +102,9 @@ def _play_plain(scheduler: Scheduler, model: Model, run: Run, stream: int, first
             matching = checked_matching(scheduler.switch, chosen)
         except (Exception, SystemExit) as error:
             cause = str(error) if isinstance(error, QSwitchError) else f"it raised {brief(error, 200)}"
-            state = f"entanglements {brief(run.entanglements.tolist(), 200)}, requests {brief(run.requests.tolist(), 200)}"
+            state = (
+                f"entanglements {brief(run.entanglements.tolist(), 200)}, requests {brief(run.requests.tolist(), 200)}"
+            )
             raise SchedulerError(f"the scheduler failed in slot {slot} ({state}): {cause}") from error
         run.matching[: len(matching)] = matching
         play_one_slot(model, run, stream, slot, len(matching))

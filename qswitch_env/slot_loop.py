@@ -84,7 +84,9 @@ def play_one_slot(model: Model, run: Run, stream: int, slot: int, size: int) -> 
 
 
 @template
-def run_slots(decide: Callable[..., int], policy: Any, model: Model, run: Run, stream: int, slot: int, stop: int) -> int:
+def run_slots(
+    decide: Callable[..., int], policy: Any, model: Model, run: Run, stream: int, slot: int, stop: int
+) -> int:
     """Play until `stop`, or until `decide` needs Python. Returns the next slot to play."""
     while slot < stop:
         size = decide(policy, model.edges, slot, run.entanglements, run.requests, run.matching)
@@ -140,5 +142,7 @@ def checked_state(switch: Switch, entanglements: Ints, requests: Ints) -> tuple[
     levels, queues = np.array(entanglements, np.int64), np.array(requests, np.int64)
     fits = levels.shape == switch.buffer.shape and queues.shape == switch.demand.shape
     if not fits or (levels > switch.buffer).any() or min(levels.min(), queues.min()) < 0:
-        raise QSwitchError(f"entanglements {brief(entanglements)} and requests {brief(requests)} are no state of {switch.name}")
+        raise QSwitchError(
+            f"entanglements {brief(entanglements)} and requests {brief(requests)} are no state of {switch.name}"
+        )
     return levels, queues

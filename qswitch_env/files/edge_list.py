@@ -72,7 +72,9 @@ def _rows(text: str, delimiter: str) -> list[_Row]:
             cells = [clean_name(cell) for cell in raw]
             while cells and not cells[-1]:
                 cells.pop()
-            is_comment = cells and (cells[0] == "#" or cells[0].startswith("# ") or (cells[0][:1] == "#" and len(cells) == 1))
+            is_comment = cells and (
+                cells[0] == "#" or cells[0].startswith("# ") or (cells[0][:1] == "#" and len(cells) == 1)
+            )
             if cells and not is_comment and not (not rows and cells[0].lower().startswith("sep=")):
                 rows.append(_Row(reader.line_num, cells))
             if len(rows) > MAX_EDGES + _HEADER_SEARCH:
@@ -140,7 +142,9 @@ def _without_header(rows: list[_Row], path: Path) -> tuple[list[_Row], dict[str,
     if len(rows) > 1 and not has_demand and not any(set(first.cells) & set(row.cells) for row in rows[1:]):
         numbers = all(math.isfinite(as_number(cell)) for cell in first.cells)
         if not numbers:
-            raise QSwitchError(f"line {first.line}: cannot tell if {brief(first.cells)} is a header or an edge; {_ADD_HEADER}")
+            raise QSwitchError(
+                f"line {first.line}: cannot tell if {brief(first.cells)} is a header or an edge; {_ADD_HEADER}"
+            )
     return rows, {"source": 0, "target": 1} | ({"demand": 2} if width > 2 else {})
 
 

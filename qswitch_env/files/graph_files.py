@@ -86,7 +86,9 @@ def _parse_graphml(text: str) -> nx.Graph:
         raise QSwitchError(f"the file holds {tags['graph']} graphs; give exactly one")
     for end in ends:
         if end not in declared:
-            raise QSwitchError(f"an edge ends at {brief(end)}, which is no declared node; add the node or mend the name")
+            raise QSwitchError(
+                f"an edge ends at {brief(end)}, which is no declared node; add the node or mend the name"
+            )
     graph = nx.parse_graphml(text, force_multigraph=True)
     if graph.number_of_edges() < tags["edge"]:  # NetworkX overwrites a repeated edge that has the same id
         raise QSwitchError("an edge is given twice; keep one")

@@ -73,7 +73,9 @@ def from_document(document: object, overrides: Mapping[str, Any], name: str = "s
         _validated(_Edge, edge if isinstance(edge, Mapping) else {"between": edge}, f"edges, entry {number}: ")
         for number, edge in enumerate(file.edges, 1)
     ]
-    nodes = {node: _validated(_Node, table, f"node {brief(node)}: ") for node, table in _node_tables(file.nodes).items()}
+    nodes = {
+        node: _validated(_Node, table, f"node {brief(node)}: ") for node, table in _node_tables(file.nodes).items()
+    }
     joined = {node for edge in edges for node in edge.between}
     for node, table in nodes.items():
         if joined and node not in joined and not table.isolated:
@@ -144,7 +146,9 @@ def _validated(model: type[Table], table: object, where: str) -> Table:
         raise QSwitchError(f"{where}{key} does not belong here; move it to the top level, above any table")
     if problem["type"] == "extra_forbidden":
         raise QSwitchError(where + unknown("key", key, model.model_fields))
-    found = "is missing" if problem["type"] == "missing" and len(problem["loc"]) == 1 else f"has {brief(problem['input'])}"
+    found = (
+        "is missing" if problem["type"] == "missing" and len(problem["loc"]) == 1 else f"has {brief(problem['input'])}"
+    )
     raise QSwitchError(f"{where}{key} {found}; give {_SHAPES.get(key, 'plain text')}")
 
 

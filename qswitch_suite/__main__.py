@@ -1,0 +1,4 @@
+from qswitch_suite.cli import main
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,46 @@
+"""The `qswitch` command. Each command imports what it needs when it runs, so that `--help` is quick."""
+
+import sys
+from collections.abc import Sequence
+from typing import NoReturn
+
+import typer
+
+from qswitch_suite.cli import comparing, inspecting, learning, solving
+from qswitch_suite.cli.console import say_error, user_messages
+
+_USER_MISTAKE, _INTERRUPTED = 2, 130
+
+app = typer.Typer(
+    help="A benchmark for scheduling in a quantum switch.",
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
+)
+for _command in (
+    learning.train, comparing.compare, comparing.stability, solving.capacity, solving.schedule, solving.solve,
+    solving.coherence, inspecting.show,
+):  # fmt: skip
+    app.command()(_command)
+app.command("list")(inspecting.list_names)
+
+
+def main(arguments: Sequence[str] | None = None) -> NoReturn:
+    given = list(sys.argv[1:] if arguments is None else arguments) or ["--help"]
+    try:
+        with user_messages():
+            status = app(learning.spread_hyperparams(given), prog_name="qswitch", standalone_mode=False, obj=given)
+    except (KeyboardInterrupt, typer.Abort):
+        status = _INTERRUPTED
+    except Exception as error:
+        from qswitch_env.errors import QSwitchError
+
+        if isinstance(error, QSwitchError):
+            say_error(str(error))
+        elif hasattr(error, "format_message"):  # a usage error, whose class differs between Typer's versions
+            say_error(error.format_message())
+        else:
+            raise
+        status = _USER_MISTAKE
+    sys.exit(status or 0)

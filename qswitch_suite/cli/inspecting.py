@@ -1,0 +1,66 @@
+"""`qswitch list` and `qswitch show`."""
+
+from pathlib import Path
+
+from qswitch_suite.cli import options
+from qswitch_suite.cli.console import emit, say
+from qswitch_suite.cli.options import SwitchOptions, with_switch
+from qswitch_suite.cli.solving import Figure
+from qswitch_suite.packages import require_ours
+
+
+def list_names(as_json: options.Json = False) -> None:
+    """List the scenarios, the agents and the families of graphs."""
+    require_ours("baselines")
+    from qswitch_env.graphs import FAMILIES
+    from qswitch_env.scenarios import DEFAULT_ID, PURPOSES, SCENARIO_BY_ID, SCENARIOS
+    from qswitch_suite.roster import AGENTS
+    from qswitch_suite.tables import Table
+
+    ids = {name: env_id for env_id, name in SCENARIO_BY_ID.items()}
+    scenarios = [
+        {"name": name, "id": ids[name], "nodes": len(switch.nodes), "edges": len(switch.edges), "about": PURPOSES[name]}
+        for name, switch in SCENARIOS.items()
+    ]
+    graphs = [f"{name}:{family.example}" for name, family in FAMILIES.items()]
+    emit(
+        {
+            "scenarios": scenarios,
+            "agents": [{"name": name, "about": about} for name, about in AGENTS.items()],
+            "graphs": graphs,
+        },
+        as_json,
+        [
+            Table(["scenario", "id", "nodes", "edges", "why"], [list(map(str, row.values())) for row in scenarios], 5),
+            Table(["agent", "what it is"], list(AGENTS.items()), 2),
+            f"{DEFAULT_ID} is {SCENARIO_BY_ID[DEFAULT_ID]}. --switch also takes a file, or a graph: {' '.join(graphs)}",
+            "--agents also takes a run's folder, module:name or file.py:name.",
+        ],
+    )
+
+
+@with_switch
+def show(source: SwitchOptions, out: Figure = Path("runs"), as_json: options.Json = False) -> None:
+    """Print and draw a switch as it was understood. Its JSON is a switch file."""
+    from baselines import lp_bound
+    from qswitch_env.drawing import draw_switch
+    from qswitch_env.values import EDGE_FIELDS, NODE_FIELDS
+    from qswitch_suite.plotting import figure_files, figure_place, save_figure
+    from qswitch_suite.tables import Table
+
+    switch, place = source.load(), figure_place(out, "switch.png")
+    save_figure(draw_switch(switch), place)
+    nodes = [[str(node), *(f"{x:.6g}" for x in switch.node_values(v).values())] for v, node in enumerate(switch.nodes)]
+    edges = [
+        [str(e), name, *(f"{x:.6g}" for x in switch.edge_values(e).values())]
+        for e, name in enumerate(switch.edge_names)
+    ]
+    title = f"{switch.name}: {len(nodes)} nodes, {len(edges)} edges, {switch.requests} requests"
+    emit(
+        switch.to_dict(),
+        as_json,
+        [title, Table(["node", *NODE_FIELDS], nodes), Table(["index", "edge", *EDGE_FIELDS], edges, 2)],
+    )
+    if switch.demand.any() and (bound := lp_bound(switch)) < 1 - 1e-9:
+        say(f"note: the demand is beyond capacity; at most {bound:.3g} of it can be served")
+    say(f"Figure: {figure_files(place)[0]}")

@@ -1,0 +1,98 @@
+"""Options that several commands share."""
+
+import functools
+import inspect
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Option
+
+from qswitch_suite.packages import require_ours
+
+if TYPE_CHECKING:
+    from qswitch_env import Switch
+
+Json = Annotated[bool, Option("--json", help="Print one JSON object instead of a table.")]
+Out = Annotated[Path | None, Option(metavar="DIR", help="A folder for tables, figures and logs.")]
+Frame = Annotated[
+    str | None, Option(metavar="N|adaptive", help="Slots between plans of lp, lp23 and mdp. [default: 10]")
+]
+Solver = Annotated[str | None, Option(metavar="NAME", help="A PuLP solver for the LP. [default: HiGHS]")]
+MemoryLimit = Annotated[float | None, Option(metavar="GB", help="Exact solvers refuse to use more. [default: 2]")]
+TimeLimit = Annotated[
+    float, Option(metavar="SECONDS", help="Leave out an agent whose run is estimated to take longer.")
+]
+Jobs = Annotated[int | None, Option(metavar="N", help="Local processes. [default: one a core]")]
+Cluster = Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Dask scheduler.")]
+_VALUES = ("generation", "decoherence", "buffer", "demand", "swap_success")
+
+
+def _by(kind: str, meaning: str) -> Any:
+    return Option(metavar="X[,X...]", help=f"{meaning}: one for all, or one for each {kind}.")
+
+
+@dataclass(frozen=True)
+class SwitchOptions:
+    switch: Annotated[
+        str | None,
+        Option(metavar="NAME|FILE", help="A scenario, a file, or a graph such as cycle:5. [default: triangle]"),
+    ] = None
+    env: Annotated[str | None, Option(metavar="ID", help="A scenario by its Gymnasium id.")] = None
+    generation: Annotated[str | None, _by("node", "Chance that an entanglement arrives in a slot")] = None
+    decoherence: Annotated[str | None, _by("node", "Chance that one decays in a slot")] = None
+    buffer: Annotated[str | None, _by("node", "Entanglements stored")] = None
+    demand: Annotated[str | None, _by("edge", "Mean requests a slot")] = None
+    swap_success: Annotated[str | None, _by("edge", "Chance that a swap succeeds")] = None
+    requests: Annotated[str | None, Option(metavar="PROCESS", help="bernoulli, poisson or geometric.")] = None
+    encoding: Annotated[
+        str | None, Option(metavar="NAME", help="The file's code page, if it is not UTF-8 or UTF-16.")
+    ] = None
+
+    def load(self, default: "str | Switch" = "triangle") -> "Switch":
+        from qswitch_env.errors import QSwitchError, unknown
+        from qswitch_env.loading import load_switch
+        from qswitch_env.scenarios import SCENARIO_BY_ID
+
+        if self.env is not None and self.switch is not None:
+            raise QSwitchError("--env and --switch both name the switch; give one")
+        if self.env is not None and self.env.removeprefix("qswitch_env:") not in SCENARIO_BY_ID:
+            raise QSwitchError(unknown("environment id", self.env, SCENARIO_BY_ID))
+        texts = {key: getattr(self, key) for key in _VALUES}
+        values = {key: text.split(",") if text and "," in text else text for key, text in texts.items()}
+        source = self.env or (default if self.switch is None else self.switch)
+        return load_switch(source, encoding=self.encoding, requests=self.requests, **values)
+
+
+def with_switch(command: Callable[..., None]) -> Callable[..., None]:
+    """Replace a command's `source` parameter by the options that name a switch."""
+
+    @functools.wraps(command)
+    def run(**arguments: Any) -> None:
+        require_ours("baselines")
+        source = SwitchOptions(**{field.name: arguments.pop(field.name) for field in fields(SwitchOptions)})
+        command(source=source, **arguments)
+
+    own = [parameter for name, parameter in inspect.signature(command).parameters.items() if name != "source"]
+    shared = list(inspect.signature(SwitchOptions).parameters.values())
+    merged = [parameter.replace(kind=parameter.KEYWORD_ONLY) for parameter in (*shared[:2], *own, *shared[2:])]
+    run.__signature__ = inspect.Signature(merged)  # type: ignore[attr-defined]
+    run.__annotations__ = {parameter.name: parameter.annotation for parameter in merged}
+    return run
+
+
+def given(**options: Any) -> dict[str, Any]:
+    """The options that were set, so that the library's defaults stand for the rest."""
+    return {key: value for key, value in options.items() if value is not None}
+
+
+def numbers(name: str, text: str) -> list[float]:
+    from qswitch_env.errors import QSwitchError, brief
+    from qswitch_env.values import as_number
+
+    values = [as_number(part) for part in text.split(",")]
+    if not all(map(math.isfinite, values)):
+        raise QSwitchError(f"{name} is {brief(text)}; give numbers with commas between them")
+    return values

@@ -1,0 +1,58 @@
+"""Our own packages: whether another hides them, and which code they hold."""
+
+import hashlib
+from collections.abc import Iterable
+from functools import cache
+from importlib.metadata import PackageNotFoundError, version
+from importlib.util import find_spec
+from pathlib import Path
+
+HOME = Path(__file__).resolve().parent.parent
+COMMON_NAMES = ("agents", "baselines")
+_SIGNATURE_MODULE = {"agents": "gibbs.py", "baselines": "odd_sets.py"}
+_NUMERICAL = ("numpy", "numba", "scipy", "highspy", "pulp", "rustworkx")
+_OTHERS = ("qswitch", "gymnasium", "networkx", "torch", "stable-baselines3", "sb3-contrib")
+
+
+def require_ours(package: str) -> None:
+    """Raise unless importing `package` gives ours. Another distribution may also have overwritten it in place."""
+    spec = find_spec(package)
+    found = Path(spec.origin or next(iter(spec.submodule_search_locations or ()))) if spec else None
+    if (
+        found
+        and found.resolve() == HOME / package / "__init__.py"
+        and (found.parent / _SIGNATURE_MODULE[package]).exists()
+    ):
+        return
+    from qswitch_env.errors import QSwitchError
+
+    place = found.parent if found and found.name == "__init__.py" else found
+    raise QSwitchError(
+        f"another package named {package!r} ({place}) hides qswitch's own; rename or uninstall it, take its "
+        "folder off PYTHONPATH, or run the `qswitch` command, which does not search the current folder"
+    )
+
+
+def digest_of(paths: Iterable[Path]) -> str:
+    digest = hashlib.sha256()
+    for path in sorted(paths):
+        digest.update(path.read_bytes())
+    return digest.hexdigest()[:16]
+
+
+@cache
+def code_fingerprint() -> str:
+    """Changes with anything of ours, or any library, that could change a measurement."""
+    sources = [path for package in ("qswitch_env", *COMMON_NAMES) for path in (HOME / package).glob("*.py")]
+    sources.append(Path(__file__).with_name("measurements.py"))
+    return digest_of(sources) + "/" + "/".join(versions(_NUMERICAL).values())
+
+
+def versions(distributions: Iterable[str] = (*_OTHERS, *_NUMERICAL)) -> dict[str, str]:
+    found = {}
+    for name in distributions:
+        try:
+            found[name] = version(name)
+        except PackageNotFoundError:
+            found[name] = "not installed"
+    return found

@@ -1,0 +1,48 @@
+"""The files of a results folder."""
+
+from collections.abc import Mapping
+from pathlib import Path
+
+from qswitch_env.storage import write_atomically, write_json
+from qswitch_suite import boards, figures, summaries
+from qswitch_suite.summaries import Results
+from qswitch_suite.tables import Table, as_csv, latex_text, markdown_text
+
+_MOST_EDGE_COLUMNS = 10
+
+
+def write_comparison(results: Results, folder: Path) -> None:
+    tables = {
+        "Results": summaries.main_table(results),
+        "Tails, entanglements and time": summaries.detail_table(results),
+    }
+    if len(results["switch"]["edges"]) <= _MOST_EDGE_COLUMNS:
+        tables["Throughput by edge"] = summaries.edge_table(results)
+    _write_text(results, folder / "results", tables)
+    write_atomically(folder / "results.csv", as_csv(summaries.records(results)))
+    write_atomically(folder / "edges.csv", as_csv(summaries.edge_records(results)))
+    figures.draw_overview(results, folder / "comparison")
+    figures.draw_throughput(results, folder / "throughput")
+    figures.draw_delay(results, folder / "delay")
+    figures.draw_backlog(results, folder / "backlog")
+    (boards.log_baselines if "curves" in results else boards.log_comparison)(results, folder)
+
+
+def write_stability(results: Results, folder: Path) -> None:
+    _write_text(results, folder / "stability", {"The highest load held": summaries.stability_table(results)})
+    records = [row | {"format_version": results["format_version"]} for row in results["results"]]
+    write_atomically(folder / "stability.csv", as_csv(records))
+    figures.draw_stability(results, folder / "stability")
+
+
+def _write_text(results: Results, stem: Path, tables: Mapping[str, Table]) -> None:
+    write_json(stem.with_suffix(".json"), results, indent=None)
+    notes = [*summaries.heading(results), *summaries.remarks(results)]
+    notes += [f"Failed: {summaries.problem_line(problem)}" for problem in results["failures"]]
+    markdown = "".join(f"- {markdown_text(line)}\n" for line in notes)
+    latex = "".join(f"% {latex_text(line)}\n" for line in notes)
+    for title, table in tables.items():
+        markdown += f"\n## {title}\n\n{table.as_markdown()}"
+        latex += f"\n% {title}\n{table.as_latex()}"
+    write_atomically(stem.with_suffix(".md"), markdown)
+    write_atomically(stem.with_suffix(".tex"), latex)

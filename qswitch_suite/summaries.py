@@ -1,0 +1,176 @@
+"""Results as tables and sentences."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+from qswitch_suite.tables import Table
+
+Results = dict[str, Any]
+_NONE = "–"
+VERDICTS = {True: "stable", False: "unstable", None: "too short"}
+
+
+def edge_names(results: Results) -> list[str]:
+    return ["–".join(edge["between"]) for edge in results["switch"]["edges"]]
+
+
+def loads_of(results: Results) -> list[float]:
+    return list(dict.fromkeys(row["load"] for row in results["results"]))
+
+
+def with_margin(value: float | None, interval: Sequence[float] | None, sign: str = "") -> str:
+    """A value ± half its interval, with the digits that the interval supports."""
+    if value is None or interval is None:
+        return _NONE
+    margin = interval[1] - value
+    digits = min(max(1 - math.floor(math.log10(margin)), 0), 4) if margin > 0 else 2
+    return f"{value:{sign}.{digits}f} ± {margin:.{digits}f}"
+
+
+def heading(results: Results) -> list[str]:
+    switch, capacity, guarantee = results["switch"], results["capacity"], results["guarantee"]
+    basis = "Exact capacity" if results["load_basis"] == "exact" else "LP bound (too large for the exact capacity)"
+    lines = [
+        f"{switch['name']}: {len(switch['nodes'])} nodes, {len(switch['edges'])} edges, {switch['requests']} requests",
+        f"{basis}: {capacity:.4f} × the demand. That is load 1.",
+        f"The paper's guarantee: lp holds load {guarantee['lp']:.2f} (Γ), and lp23 holds {guarantee['lp23']:.2f}.",
+    ]
+    if results["kind"] == "comparison" and results["results"]:
+        loads, seeds = ", ".join(f"{load:.3g}" for load in loads_of(results)), len(results["seeds"])
+        runs = f"{results['slots']:,} slots" + (f" × {seeds} seeds" if seeds > 1 else "")
+        lines.append(f"Load {loads}; {runs} of the same arrivals; ± is the 95% interval.")
+    return lines
+
+
+def remarks(results: Results) -> list[str]:
+    lines = []
+    if results["kind"] == "comparison":
+        names, several = edge_names(results), len(loads_of(results)) > 1
+        lines += [
+            f"Load {load:.3g} is beyond capacity: no scheduler is stable." for load in loads_of(results) if load > 1
+        ]
+        for row in results["results"]:
+            who = row["agent"] + (f" at load {row['load']:.3g}" if several else "")
+            growing = [names[e] for e in row["growing_edges"]]
+            if row["stable"] is None:
+                lines.append(
+                    f"{who}: too short to tell (mean backlog so far {row['observed_backlog']:.4g}); raise --slots."
+                )
+            elif 0 < len(growing) < len(names):
+                more = f" and {len(growing) - 4} more" * (len(growing) > 4)
+                lines.append(f"{who}: queues grow on {', '.join(growing[:4])}{more}.")
+    return lines + [f"Left out: {problem_line(problem)}" for problem in results["left_out"]]
+
+
+def problem_line(problem: dict[str, Any]) -> str:
+    where = [f"load {problem['load']:.3g}"] if problem["load"] else []
+    where += [f"seed {problem['seed']}"] if "seed" in problem else []
+    reason = problem["reason"].removeprefix(f"{problem['agent']}: ")
+    return problem["agent"] + (f" ({', '.join(where)})" if where else "") + f": {reason}"
+
+
+def main_table(results: Results) -> Table:
+    """The last column is the paired difference in backlog to `optimal`, or else to the first agent."""
+    labels = [row["agent"] for row in results["results"]]
+    reference = "optimal" if "optimal" in labels else labels[0]
+    rows = [
+        [
+            VERDICTS[row["stable"]],
+            *(with_margin(row[key], row["intervals"][key]) for key in ("throughput", "backlog", "delay")),
+            gap_to(results, row, reference),
+        ]
+        for row in results["results"]
+    ]
+    return _by_agent(results, ["queues", "throughput", "backlog", "delay", f"gap to {reference}"], rows, 1)
+
+
+def gap_to(results: Results, row: dict[str, Any], reference: str) -> str:
+    for difference in results["differences"]:
+        pair = {difference["agent"], difference["versus"]}
+        if (
+            difference["load"] == row["load"]
+            and pair == {row["agent"], reference}
+            and difference["backlog"] is not None
+        ):
+            excess = difference["backlog"] * (1 if difference["agent"] == row["agent"] else -1)
+            if base := row["backlog"] - excess:
+                margin = difference["intervals"]["backlog"][1] - difference["backlog"]
+                digits = int(margin / base < 0.1)
+                return f"{100 * excess / base:+.{digits}f} ± {100 * margin / base:.{digits}f}%"
+    return _NONE
+
+
+def detail_table(results: Results) -> Table:
+    rows = [
+        [
+            *(_NONE if row[key] is None else f"{row[key]:.0f}" for key in ("delay_p95", "delay_p99")),
+            *(f"{share:.1%}" for share in row["entanglements"].values()),
+            f"{row['seconds_per_slot'] * 1e6:.2f}",
+        ]
+        for row in results["results"]
+    ]
+    return _by_agent(results, ["delay p95", "delay p99", "used", "decohered", "overflowed", "µs a slot"], rows)
+
+
+def edge_table(results: Results) -> Table:
+    """Throughput by edge."""
+    rows = [[f"{rate:.4f}" for rate in row["throughput_by_edge"]] for row in results["results"]]
+    return _by_agent(results, edge_names(results), rows)
+
+
+def stability_table(results: Results) -> Table:
+    rows = [
+        [
+            row["agent"],
+            f"{row['sustained']:.2f}",
+            _NONE if row["unstable_at"] is None else f"{row['unstable_at']:.2f}",
+            f"{results['guarantee'][row['agent']]:.2f}" if row["agent"] in results["guarantee"] else _NONE,
+            f"{row['slots']:,}",
+        ]
+        for row in results["results"]
+    ]
+    return Table(["agent", "highest load held", "grows at", "guarantee", "longest run"], rows)
+
+
+def _by_agent(results: Results, header: list[str], rows: list[list[str]], text_columns: int = 0) -> Table:
+    width = 1 + (len(loads_of(results)) > 1)
+    keys = [[row["agent"], f"{row['load']:.3g}"][:width] for row in results["results"]]
+    return Table(
+        ["agent", "load"][:width] + header,
+        [key + row for key, row in zip(keys, rows, strict=True)],
+        width + text_columns,
+    )
+
+
+def records(results: Results) -> list[dict[str, Any]]:
+    """The rows of a comparison, flat."""
+    plain = ("agent", "load", "stable", "throughput", "backlog", "delay", "delay_p95", "delay_p99", "gap")
+    return [
+        {key: row[key] for key in plain}
+        | {
+            f"{key}_{end}": pair and pair[i]
+            for key, pair in row["intervals"].items()
+            for i, end in enumerate(("low", "high"))
+        }
+        | row["entanglements"]
+        | {key: row[key] for key in ("demand", "observed_backlog", "seconds_per_slot", "slots")}
+        | {"format_version": results["format_version"]}
+        for row in results["results"]
+    ]
+
+
+def edge_records(results: Results) -> list[dict[str, Any]]:
+    return [
+        {
+            "agent": row["agent"],
+            "load": row["load"],
+            "edge": e,
+            "source": edge["between"][0],
+            "target": edge["between"][1],
+        }
+        | {"throughput": row["throughput_by_edge"][e], "growing": e in row["growing_edges"]}
+        | {"format_version": results["format_version"]}
+        for row in results["results"]
+        for e, edge in enumerate(results["switch"]["edges"])
+    ]
