@@ -45,7 +45,7 @@ class SharedPolicy(MaskableActorCriticPolicy):
         switch: dict[str, Any],
         width: int = 32,
     ) -> None:
-        self._arguments = {"switch": switch, "width": width}
+        self._arguments: dict[str, Any] = {"switch": switch, "width": width}
         self._switch = Switch.from_dict(switch)
         self._layout = build_layout(self._switch)
         self._form = ActionForm(self._switch, "matching" if isinstance(action_space, spaces.Discrete) else "edges")
@@ -85,7 +85,7 @@ class SharedPolicy(MaskableActorCriticPolicy):
     def predict_values(self, obs: Any) -> Tensor:
         return self._values(self._inputs(obs))
 
-    def _predict(self, observation: Any, deterministic: bool = False, action_masks: Any = None) -> Tensor:  # type: ignore[override]
+    def _predict(self, observation: Any, deterministic: bool = False, action_masks: Any = None) -> Tensor:
         return self._act(self._inputs(observation), deterministic)[0]
 
     def _inputs(self, observations: Tensor) -> _Inputs:

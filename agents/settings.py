@@ -42,7 +42,7 @@ def settings_for(switch: Switch, changes: Mapping[str, Any] | None = None) -> Se
     values = tables["default"]
     size = len(switch.nodes) + len(switch.edges)
     values["n_timesteps"] = int(values["n_timesteps"] * min(1, _SMALL_SWITCH / size) ** 0.8)
-    values |= tables.get(scenario_of(switch), {})
+    values |= tables.get(scenario_of(switch) or "", {})
     changes = dict(changes or {})
     steps = checked_settings(values | changes).n_timesteps
     # Fewer copies where a rollout would not fit in memory, or would leave a short run too few updates.

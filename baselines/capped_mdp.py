@@ -4,6 +4,7 @@ Requests beyond the cap are dropped at no cost, so every cap gives a lower bound
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from itertools import product
@@ -102,7 +103,9 @@ def _remainder(history: list[float], tolerance: float) -> float:
 def _action(switch: Switch, matching: Matching) -> Action:
     """An attempt always takes both entanglements, and takes the request if its swap succeeds."""
     nodes, first_edge = switch.ends[list(matching)].ravel().tolist(), len(switch.nodes)
-    swaps = [((switch.swap_success[e], [first_edge + e]), (1 - switch.swap_success[e], [])) for e in matching]
+    swaps: list[Sequence[tuple[float, list[int]]]] = [
+        ((switch.swap_success[e], [first_edge + e]), (1 - switch.swap_success[e], [])) for e in matching
+    ]
     outcomes = [
         (math.prod(chance for chance, _ in swap), nodes + [axis for _, axes in swap for axis in axes])
         for swap in product(*swaps)

@@ -36,12 +36,14 @@ def solve_occupancy_lp(
 
     shape = tuple(switch.buffer + 1)
     levels = np.indices(shape).reshape(len(shape), -1).T
-    origins, landings, rewards = [], [], []
+    origins: list[int] = []
+    landings: list[int] = []
+    rewards: list[float] = []
     for matching in matchings:
         after = levels - np.bincount(switch.ends[list(matching)].ravel(), minlength=len(shape))
         allowed = np.flatnonzero((after >= 0).all(axis=1))
         origins += allowed.tolist()
-        landings += np.ravel_multi_index(after[allowed].T, shape).tolist()
+        landings += np.atleast_1d(np.ravel_multi_index(after[allowed].T, shape)).tolist()
         rewards += [float(gains[list(matching)].sum()) / unit] * len(allowed)
     transitions = sparse.csr_array(reduce(sparse.kron, node_matrices(switch)))[landings]
     balance = sparse.csr_array((sparse.eye_array(states, format="csr")[origins] - transitions).T)

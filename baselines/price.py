@@ -119,6 +119,16 @@ class PriceScheduler(MatchingScheduler):
         for v, hardware in enumerate(zip(switch.generation, switch.decoherence, top.tolist(), strict=True)):
             moves[v, : top[v] + 1, : top[v] + 1] = entanglement_matrix(*hardware).toarray()
         return _Market(
-            self.new_matcher(), np.array(switch.swap_success), first_link, links, np.zeros(len(links)), top, moves,
-            np.zeros(moves.shape[:2]), np.zeros(moves.shape[:2]), np.array(switch.generation), np.zeros(nodes), np.zeros(nodes),
-        )  # fmt: skip
+            self.new_matcher(),
+            np.array(switch.swap_success),
+            first_link,
+            links,
+            np.zeros(len(links)),
+            top,
+            moves,
+            np.zeros(moves.shape[:2]),
+            np.zeros(moves.shape[:2]),
+            np.array(switch.generation),
+            np.zeros(nodes),
+            np.zeros(nodes),
+        )

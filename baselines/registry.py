@@ -37,23 +37,34 @@ class Baseline(NamedTuple):
 BASELINES = {
     "optimal": Baseline(
         "least backlog: the exact MDP over entanglements and requests",
-        OptimalScheduler, {}, ("memory_limit",), _per_count(5e-8),
+        OptimalScheduler,
+        {},
+        ("memory_limit",),
+        _per_count(5e-8),
     ),
     "mdp": Baseline(
         "throughput-optimal: the fixed-weight MDP, solved again each frame",
-        MdpScheduler, {}, ("frame", "memory_limit"), lambda switch, frame: 1e-6 + 80 * sweep_cost(switch) / frame,
+        MdpScheduler,
+        {},
+        ("frame", "memory_limit"),
+        lambda switch, frame: 1e-6 + 80 * sweep_cost(switch) / frame,
     ),
     "mdp-online": Baseline(
         "the same MDP, with one value-iteration sweep a slot",
-        MdpScheduler, {"online": True}, ("memory_limit",), lambda switch, frame: 1e-6 + 1.5 * sweep_cost(switch),
+        MdpScheduler,
+        {"online": True},
+        ("memory_limit",),
+        lambda switch, frame: 1e-6 + 1.5 * sweep_cost(switch),
     ),
     "price": Baseline("MaxWeight less a price on each entanglement", PriceScheduler, {}, (), _per_count(8e-8)),
     "maxweight": Baseline("the maximum-weight matching of servable edges", MaxWeight, {}, (), _per_count(2e-8)),
     "greedy": Baseline("longest queue first", Greedy, {}, (), _per_count(1.5e-8)),
     "random": Baseline("a random maximal matching of servable edges", RandomMaximal, {}, (), _per_count(1.5e-8)),
     "lp": Baseline("the paper's LP scheduler", LpScheduler, {}, ("frame", "solver"), _lp_cost),
-    "lp23": Baseline("its 2/3-scaled variant, without odd sets", LpScheduler, {"scaled": True}, ("frame", "solver"), _lp_cost),
-}  # fmt: skip
+    "lp23": Baseline(
+        "its 2/3-scaled variant, without odd sets", LpScheduler, {"scaled": True}, ("frame", "solver"), _lp_cost
+    ),
+}
 
 
 def make_scheduler(

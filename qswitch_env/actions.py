@@ -95,7 +95,7 @@ class ActionForm:
 def _within(rows: Ints, top: int) -> bool:
     outside = False
     for value in rows.flat:
-        outside |= np.uint64(value) > np.uint64(top)
+        outside |= (value < 0) | (value > top)
     return not outside
 
 

@@ -68,6 +68,15 @@ def _layout(switch: Switch) -> Floats:
     return points - (points.max(axis=0) + points.min(axis=0)) / 2
 
 
+def _free_direction(switch: Switch, points: Floats, v: int) -> tuple[float, float]:
+    """The middle of the widest gap between a node's edges, where its name goes."""
+    toward = points[switch.ends[:, ::-1][switch.ends == v]] - points[v]
+    angles = np.sort(np.arctan2(toward[:, 1], toward[:, 0])) if len(toward) else np.array([-np.pi / 2])
+    gaps = np.diff(angles, append=angles[0] + 2 * np.pi)
+    middle = angles[gaps.argmax()] + gaps.max() / 2
+    return np.cos(middle), np.sin(middle)
+
+
 def _draw(
     switch: Switch, title: str, node_labels: Sequence[str], fills: Floats,
     edge_labels: Sequence[str], colours: Sequence[str], widths: Sequence[float],
@@ -88,15 +97,20 @@ def _draw(
             x, y = start + along * (end - start)
             axes.text(x, y, label, ha="center", va="center", fontsize=font, bbox=box, zorder=2)
     if len(points) > _MOST_LABELS:
-        axes.scatter(*points.T, c=fills, s=10, cmap="Blues", vmin=0, vmax=1, edgecolors="black", linewidths=0.2)
+        axes.scatter(
+            points[:, 0], points[:, 1], 10, fills, cmap="Blues", vmin=0, vmax=1, edgecolors="black", linewidths=0.2
+        )
         return figure
-    for node, (x, y), label, fill in zip(switch.nodes, points, node_labels, fills, strict=True):
+    for v, (node, label, fill) in enumerate(zip(switch.nodes, node_labels, fills, strict=True)):
+        x, y = points[v]
         axes.add_patch(Circle((x, y), radius, facecolor="white", zorder=3))
         if fill:
             axes.add_patch(Wedge((x, y), radius, 90 - 360 * fill, 90, facecolor=_STORED, zorder=3))
         axes.add_patch(Circle((x, y), radius, fill=False, zorder=4))
         axes.text(x, y, label, ha="center", va="center", fontsize=font - 1.2 * ("\n" in label), zorder=5)
-        above = (radius + 0.07) * (1 if y >= -0.01 else -1)
-        style = {"ha": "center", "va": "center", "fontsize": font + 1, "weight": "bold", "parse_math": False}
-        axes.text(x, y + above, printable(node), zorder=5, **style)  # type: ignore[arg-type]
+        across, up = _free_direction(switch, points, v)
+        reach = (radius + 0.03 + radius / 3) * np.array([across, up])
+        side = "center" if abs(across) < 0.5 else "left" if across > 0 else "right"
+        style = {"ha": side, "va": "center", "fontsize": font + 1, "weight": "bold", "parse_math": False}
+        axes.text(x + reach[0], y + reach[1], printable(node), zorder=5, **style)  # type: ignore[arg-type]
     return figure

@@ -15,8 +15,9 @@ from qswitch_suite.summaries import VERDICTS, Results, loads_of
 
 
 def draw_overview(results: Results, place: Path) -> None:
-    """Throughput and backlog at the highest load, beside the learning curve if there is one."""
-    load, curves = max(loads_of(results)), results.get("curves")
+    """Throughput and backlog at the highest load that anyone holds, beside the learning curve if there is one."""
+    load = max((row["load"] for row in results["results"] if row["stable"]), default=min(loads_of(results)))
+    curves = results.get("curves")
     rows = [row for row in results["results"] if row["load"] == load]
     colours = _colours(results)
     with drawing(place, 13 if curves else 9, max(3.6, 1.5 + 0.3 * len(rows))) as figure:

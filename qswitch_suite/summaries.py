@@ -97,7 +97,7 @@ def gap_to(results: Results, row: dict[str, Any], reference: str) -> str:
             if base := row["backlog"] - excess:
                 margin = difference["intervals"]["backlog"][1] - difference["backlog"]
                 digits = int(margin / base < 0.1)
-                return f"{100 * excess / base:+.{digits}f} ± {100 * margin / base:.{digits}f}%"
+                return f"{100 * excess / base:+z.{digits}f} ± {100 * margin / base:.{digits}f}%"
     return _NONE
 
 

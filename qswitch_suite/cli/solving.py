@@ -40,7 +40,7 @@ def capacity(
     if two_edges is not None:
         notes.append(_draw_slice(switch, numbers("slice", two_edges), out, limit))
     try:
-        solution = (baselines.exact_capacity if exact else affordable_capacity)(switch, **limit)  # type: ignore[operator]
+        solution = (baselines.exact_capacity if exact else affordable_capacity)(switch, **limit)
     except TooLargeError as error:
         if exact:
             raise
@@ -51,7 +51,7 @@ def capacity(
     inside = False if high < 1 - 1e-9 else True if low >= 1 or settled else None
     availabilities = dict(zip(map(str, switch.nodes), node_availabilities(switch).tolist(), strict=True))
     document = {
-        "exact": solution.value if settled else None,
+        "exact": solution.value if solution and settled else None,
         "bounds": [low, high],
         "lp_bound": bound,
         "gamma": baselines.coherence_factor(switch),
@@ -204,12 +204,18 @@ def coherence(
     place = figure_place(out, "coherence")
     paper_study.draw_parameter_study(study, place)
 
-    shown, parts = buffers if buffer else buffers[::5], []
+    shown = buffers if buffer else buffers[::5]
+    parts: list[str | Table] = []
     by_point = {(row["generation"], row["decoherence"], row["buffer"]): row for row in study["results"]}
     for suffix, title in (("", "Γ, for lp"), ("_scaled", "Γ′, for lp23, which is guaranteed (2/3)Γ′")):
         rows = [
-            [f"{lam:g}", f"{mu:g}", *(f"{by_point[lam, mu, size]['gamma' + suffix]:.4f}" for size in shown)]
-            + [f"{limit['gamma' + suffix]:.4f}", str(limit["smallest_buffer" + suffix] or "none")]
+            [
+                f"{lam:g}",
+                f"{mu:g}",
+                *(f"{by_point[lam, mu, size]['gamma' + suffix]:.4f}" for size in shown),
+                f"{limit['gamma' + suffix]:.4f}",
+                str(limit["smallest_buffer" + suffix] or "none"),
+            ]
             for (lam, mu), limit in zip(hardware, study["limits"], strict=True)
         ]
         parts += [title, Table(["λ", "μ", *(f"B {size}" for size in shown), "B ∞", f"least B for {gamma:g}"], rows, 2)]
