@@ -95,7 +95,7 @@ class ActionForm:
 def _within(rows: Ints, top: int) -> bool:
     outside = False
     for value in rows.flat:
-        outside |= (value < 0) | (value > top)
+        outside |= bool((value < 0) | (value > top))
     return not outside
 
 

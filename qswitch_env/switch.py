@@ -183,7 +183,7 @@ def _checked_edges(edges: Iterable[Sequence[Hashable]]) -> tuple[Edge, ...]:
     pairs: dict[frozenset[Hashable], Edge] = {}
     for edge in given:
         try:
-            u, v = () if isinstance(edge, str) else edge  # type: ignore[misc]
+            u, v = () if isinstance(edge, str) else edge
             key = frozenset((u, v))
         except (TypeError, ValueError):
             raise QSwitchError(f"edges: {brief(edge)} is not a pair; name exactly two nodes") from None
@@ -230,7 +230,7 @@ def _spread(field: str, given: Values, owners: Mapping[Any, str]) -> Floats:
                 raise QSwitchError(f"{field}: {brief(key)} is not an edge, or is given twice; remove it")
             keyed[owner] = value
         given = [keyed.get(owner, 1.0 if field == "swap_success" else None) for owner in owners]
-    if not isinstance(given, list | tuple) and np.ndim(given) == 0:
+    if not isinstance(given, list | tuple) and np.asarray(given).ndim == 0:
         return np.full(len(owners), checked_value(field, given))
     values = list(given)  # type: ignore[arg-type]
     if len(values) != len(owners):
