@@ -15,6 +15,7 @@ from qswitch_env.switch import Switch
 from qswitch_env.values import as_number, checked_value
 
 _LONGEST_CHAIN = 2**17
+_SLOW_DECAY = 1e-6  # below this the limit costs more than trying every buffer
 
 
 def reference_chain(generation: float, decoherence: float, buffer: int, *, scaled: bool = False) -> Floats:
@@ -62,9 +63,11 @@ def smallest_buffer(generation: float, decoherence: float, gamma: float, *, scal
     if not 0 <= as_number(gamma) <= 1:
         raise QSwitchError(f"gamma is {brief(gamma)}; it must be from 0 to 1")
 
-    def reaches(buffer: int) -> bool:
+    def reaches(buffer: float) -> bool:
         return max(2 * availability(generation, decoherence, buffer, scaled=scaled) - 1, 0) >= gamma
 
+    if checked_value("decoherence", decoherence) > _SLOW_DECAY and not reaches(math.inf):
+        return None
     too_small, enough = 0, 1
     while not reaches(enough):
         if enough == MAX_BUFFER:

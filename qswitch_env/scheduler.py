@@ -27,10 +27,12 @@ class Scheduler:
         self.switch = load_switch(switch)
         self.actions = actions
         self.rng = np.random.default_rng(0)
+        self._was_reset = False
 
     def reset(self, seed: int = 0) -> None:
         """Forget the past before a run. `self.rng` is seeded apart from the traffic."""
         self.rng = np.random.default_rng(seed)
+        self._was_reset = True
 
     def schedule(self, entanglements: Ints, requests: Ints) -> Iterable[int]:
         """The indexes of the edges to serve, no two at one node. Called once a slot."""
@@ -73,6 +75,8 @@ class _Players:
         self.form = ActionForm(first.switch, getattr(first, "actions", None))
         self._players = [first]
         self._episodes = 0
+        if not getattr(first, "_was_reset", False):
+            first.reset(0)
 
     def get(self, index: int, new_episode: bool) -> Scheduler:
         if index == len(self._players):

@@ -11,8 +11,9 @@ from qswitch_env.trace import BATCHES, Trace
 _FEWEST_SLOTS = 2000
 _FALSE_ALARM = 1e-3
 # The variance of a queue's batch means over its variance from slot to slot. It is near 1 for a queue that
-# wanders, and falls below this once a batch outlasts the queue's memory about 2.5 times.
-_SETTLED_RATIO = 0.5
+# wanders, and falls below this once a batch outlasts the queue's memory about 3.6 times. A queue at exactly its
+# capacity passes in about one run in a thousand.
+_SETTLED_RATIO = 0.4
 
 
 def judge(traces: Sequence[Trace]) -> tuple[bool | None, list[int]]:

@@ -14,8 +14,19 @@ from qswitch_env.arrays import Floats
 from qswitch_env.rendering import printable
 from qswitch_suite.plotting import colours_for, drawing, plain_log_axis
 
-GENERATIONS, DECAY_RATIOS, BUFFERS = (0.1, 0.2, 0.3, 0.4, 0.5), (0.05, 0.1), tuple(range(5, 26))
+_GENERATIONS, _DECAY_RATIOS, BUFFERS = (0.1, 0.2, 0.3, 0.4, 0.5), (0.05, 0.1), tuple(range(5, 26))
 _ROUNDING = 1e-14
+
+
+def hardware_grid(
+    generations: Sequence[float] | None = None, decoherences: Sequence[float] | None = None
+) -> list[tuple[float, float]]:
+    """Pairs (λ, μ); the paper's wherever none are given."""
+    return [
+        (generation, decoherence)
+        for generation in generations or _GENERATIONS
+        for decoherence in decoherences or [round(ratio * generation, 12) for ratio in _DECAY_RATIOS]
+    ]
 
 
 def parameter_study(hardware: Sequence[tuple[float, float]], buffers: Sequence[int], gamma: float) -> dict[str, Any]:

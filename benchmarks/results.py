@@ -1,0 +1,115 @@
+"""Every agent on every scenario. Rewrites the tables and figures of docs/results.md, and the README's.
+
+Finished cells are kept in runs/results, so a second call goes on from the first.
+"""
+
+from typing import Any
+
+from joblib import Parallel, delayed
+from pages import IMAGES, ROOT, publish
+from policy_map import draw_policy_map
+
+from baselines import capacity_slice
+from qswitch_env import SCENARIOS
+from qswitch_suite import compare, figures, paper_study, stability
+from qswitch_suite.roster import AGENTS
+from qswitch_suite.summaries import VERDICTS, gap_to, with_margin
+from qswitch_suite.tables import Table
+
+FOLDER = ROOT / "runs" / "results"
+# Slowest scenario first. The slots of the quick agents, and of those that solve as they go.
+SLOTS = {
+    "k32": (500_000, 100_000),
+    "k4": (5_000_000, 300_000),
+    "mixed": (10_000_000, 2_000_000),
+    "k8": (2_000_000, 500_000),
+    "metro": (2_000_000, 500_000),
+    "pentagon": (5_000_000, 500_000),
+    "triangle": (10_000_000, 1_000_000),
+    "bottleneck": (10_000_000, 2_000_000),
+}
+HEADLINE = ("optimal", "ppo", "price", "maxweight", "lp")
+SEED = 2000
+Cells = dict[str, dict[str, str]]  # by agent and column
+
+
+def measure(name: str) -> tuple[Cells, dict[str, Any]]:
+    """In one process, so that the exact solutions are found once."""
+    switch = SCENARIOS[name]
+    slow = ["mdp", "mdp-online", *(["lp", "lp23"] if len(switch.edges) > 15 else [])]
+    groups = [agent for agent in AGENTS if agent not in slow], ["optimal", *slow]
+    cells: Cells = {}
+    for group, agents, slots in zip(("quick", "slow"), groups, SLOTS[name], strict=True):
+        results = compare(switch, agents, slots=slots, seed=SEED, out=FOLDER / name / group, jobs=1)
+        if results["failures"]:
+            raise SystemExit(results["failures"])
+        for row in results["results"]:
+            backlog = (
+                with_margin(row["backlog"], row["intervals"]["backlog"]) if row["stable"] else VERDICTS[row["stable"]]
+            )
+            short = f"{row['backlog']:.3g}" if row["stable"] else backlog
+            found = {
+                "backlog": backlog,
+                "short": short,
+                "gap": gap_to(results, row, "optimal"),
+                "slots": f"{slots / 1e6:g}",
+            }
+            cells.setdefault(row["agent"], found)
+    held = stability(switch, list(cells), seed=SEED, out=FOLDER / name / "stability", jobs=1)
+    for row in held["results"]:
+        cells[row["agent"]] |= {
+            "held": f"{row['sustained']:.2f}",
+            "grows": f"{row['unstable_at']:.2f}" if row["unstable_at"] else "–",
+        }
+    print(name, "done", flush=True)
+    return cells, held
+
+
+def section(name: str, cells: Cells, held: dict[str, Any]) -> str:
+    basis = "the exact capacity" if held["load_basis"] == "exact" else "the LP bound"
+    facts = f"Load {1 / held['capacity']:.2f} of {basis}. Guarantee Γ: {held['guarantee']['lp']:.2f}."
+    if missing := [f"`{agent}`" for agent in AGENTS if agent not in cells]:
+        facts += f" Too large for {', '.join(missing)}."
+    columns = {
+        "held": "highest load held",
+        "grows": "grows at",
+        "backlog": "backlog",
+        "gap": "gap to optimal",
+        "slots": "million slots",
+    }
+    if "optimal" not in cells:
+        del columns["gap"]
+    rows = [[agent, *(cells[agent].get(key, "–") for key in columns)] for agent in AGENTS if agent in cells]
+    return f"### {name}\n\n{facts}\n\n{Table(['agent', *columns.values()], rows).as_markdown()}"
+
+
+def draw_figures() -> None:
+    loads = [0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.85, 0.9, 0.95, 1.05]
+    swept = compare("bottleneck", "ppo,price,maxweight,lp,lp23", loads=loads, seed=SEED, out=FOLDER / "loads")
+    figures.draw_throughput(swept, IMAGES / "throughput.png")
+    figures.draw_delay(swept, IMAGES / "delay.png")
+    draw_policy_map(IMAGES / "policy.png")
+    paper_study.draw_slice(SCENARIOS["triangle"], (0, 1), capacity_slice("triangle"), IMAGES / "regions.png")
+    study = paper_study.parameter_study(paper_study.hardware_grid(), paper_study.BUFFERS, 0.5)
+    paper_study.draw_parameter_study(study, IMAGES / "coherence.png")
+
+
+def main() -> None:
+    measured = dict(zip(SLOTS, Parallel(-1)(delayed(measure)(name) for name in SLOTS), strict=True))
+    publish("docs/results.md", "scenarios", "\n".join(section(name, *measured[name]) for name in SCENARIOS))
+    rows = [
+        [
+            name,
+            *(
+                f"{cell['short']} ({cell['held']})" if (cell := measured[name][0].get(agent)) else "–"
+                for agent in HEADLINE
+            ),
+        ]
+        for name in SCENARIOS
+    ]
+    publish("README.md", "headline", Table(["scenario", *HEADLINE], rows).as_markdown())
+    draw_figures()
+
+
+if __name__ == "__main__":
+    main()

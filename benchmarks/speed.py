@@ -1,0 +1,211 @@
+"""Speed beside plain code, the exact solvers at size, and growth. Rewrites the tables of docs/performance.md.
+
+Run it on a quiet machine, with Python 3.11: PuLP 4 no longer bundles the CBC that the plain code calls.
+"""
+
+import resource
+import statistics
+import tempfile
+import time
+import tracemalloc
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from multiprocessing import get_context
+from pathlib import Path
+from typing import Any
+
+import gymnasium as gym
+import networkx as nx
+import numpy as np
+import plain
+from pages import hardware, publish
+
+from baselines import decompose, make_scheduler, solve_lp, solve_mdp
+from qswitch_env import SCENARIOS, Switch, load_switch, simulate
+from qswitch_suite.tables import Table
+
+PAGE = "docs/performance.md"
+Job = tuple[Callable[[], Any], int]  # a call, and how many units of work it does
+
+
+def seconds(call: Callable[[], Any]) -> float:
+    began = time.perf_counter()
+    call()
+    return time.perf_counter() - began
+
+
+def side_by_side(work: str, beside: str, target: int, ours: Job, theirs: Job, rounds: int = 5) -> list[str]:
+    """Medians of alternating rounds, after one call of ours that compiles."""
+    ours[0]()
+    rates = [[units / seconds(call) for call, units in (ours, theirs)] for _ in range(rounds)]
+    fast, slow = map(statistics.median, zip(*rates, strict=True))
+    shown = [f"{rate:,.0f}" if rate >= 100 else f"{rate:.3g}" for rate in (fast, slow)]
+    print(work, shown, flush=True)
+    return [work, beside, *shown, f"{fast / slow:,.1f}×", f"{target}×"]
+
+
+def stepping(env_id: str, steps: int, copies: int | None = None) -> Job:
+    env = gym.make(env_id) if copies is None else gym.make_vec(env_id, copies)
+    env.reset(seed=0)
+    env.action_space.seed(0)
+    actions = [env.action_space.sample() for _ in range(100)]
+
+    def run() -> None:
+        for step in range(steps):
+            _, _, terminated, truncated, _ = env.step(actions[step % 100])
+            if copies is None and (terminated or truncated):
+                env.reset()
+
+    return run, steps * (copies or 1)
+
+
+def our_slots(agent: str, switch: Switch | str, slots: int) -> Job:
+    return lambda: simulate(switch, make_scheduler(agent, switch), slots, warmup=0), slots
+
+
+def plain_slots(rule: Callable[[Switch], plain.Rule], name: str, slots: int) -> Job:
+    return lambda: plain.simulate(SCENARIOS[name], rule(SCENARIOS[name]), slots), slots
+
+
+def planning(solve: Callable[..., Any], split: Callable[..., Any]) -> Job:
+    """Each of twenty weight vectors builds its model anew."""
+    switch = load_switch("complete:20", generation=np.random.default_rng(0).uniform(0.3, 0.66, 20))
+    weights = np.random.default_rng(1).integers(1, 100, (20, len(switch.edges)))
+    return lambda: [split(switch, solve(switch, row)) for row in weights], len(weights)
+
+
+def training() -> tuple[Job, Job]:
+    """Ours includes its validation runs and checkpoints."""
+    from stable_baselines3 import PPO
+
+    from agents.settings import settings_for
+    from agents.training import new_checkpoint, train_from
+
+    def ours() -> None:
+        with tempfile.TemporaryDirectory() as folder:
+            train_from(new_checkpoint(switch, settings, 0), Path(folder))
+
+    switch = SCENARIOS["triangle"]
+    settings = settings_for(switch, {"n_timesteps": 2**20})
+    return (ours, 2**20), (lambda: PPO("MlpPolicy", gym.make("QuantumSwitch-v0"), seed=0).learn(8192), 8192)
+
+
+def ratios() -> Table:
+    numpy_loop, cbc = "NumPy and NetworkX", "PuLP with CBC, and NetworkX"
+    gain = solve_mdp("k4", np.ones(6), tolerance=1e-6)
+    span = 1e-6 * gain.value  # our tolerance is relative, and the toolbox's absolute
+    assert abs(plain.toolbox_gain(SCENARIOS["k4"], span) - gain.value) < 2e-6
+    rows = [
+        side_by_side(
+            "steps of gym.make", "CartPole-v1", 1, *(stepping(i, 30_000) for i in ("QuantumSwitch-v0", "CartPole-v1"))
+        ),
+        side_by_side(
+            "steps of 1,024 copies",
+            "CartPole's vector environment",
+            2,
+            *(stepping(i, 2000, 1024) for i in ("QuantumSwitch-v0", "CartPole-v1")),
+        ),
+        side_by_side(
+            "maxweight slots, k4",
+            numpy_loop,
+            500,
+            our_slots("maxweight", "k4", 10**7),
+            plain_slots(plain.maxweight, "k4", 10_000),
+        ),
+        side_by_side(
+            "maxweight slots, k32",
+            numpy_loop,
+            10,
+            our_slots("maxweight", "k32", 10**5),
+            plain_slots(plain.maxweight, "k32", 2000),
+        ),
+        side_by_side(
+            "fresh LPs, decomposed, 20 nodes",
+            cbc,
+            20,
+            planning(lambda *given: solve_lp(*given).rates, decompose),
+            planning(plain.solve_lp, plain.decompose),
+            3,
+        ),
+        side_by_side(
+            "lp slots, k4, frame 10",
+            cbc,
+            500,
+            our_slots("lp", "k4", 10**6),
+            plain_slots(partial(plain.lp, frame=10), "k4", 500),
+            3,
+        ),
+        side_by_side("PPO training steps", "stock PPO, one environment", 20, *training(), rounds=1),
+        side_by_side(
+            "fixed-weight solves, k4, to 1e-6",
+            "pymdptoolbox",
+            50,
+            (lambda: solve_mdp("k4", np.ones(6), tolerance=1e-6), 1),
+            (lambda: plain.toolbox_gain(SCENARIOS["k4"], span), 1),
+        ),
+    ]
+    return Table(["work a second", "beside", "ours", "theirs", "ratio", "target"], rows, 2)
+
+
+def solve_k8() -> list[str]:
+    solve_mdp("triangle", np.ones(3))
+    began = time.perf_counter()
+    solution = solve_mdp("k8", np.ones(28), tolerance=1e-6)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
+    found = f"gain {solution.value:.6f}, bounds {np.ptp(solution.bounds):.1e} apart, peak memory {peak:.0f} MB"
+    return [f"k8 ({solution.states:,} states), unit weights", found, f"{time.perf_counter() - began:.1f}"]
+
+
+def large_jobs() -> Table:
+    with ProcessPoolExecutor(1, get_context("spawn")) as fresh_process:  # so that the peak is this job's alone
+        rows = [fresh_process.submit(solve_k8).result()]
+    switch, rng = load_switch("complete:100", generation=0.95), np.random.default_rng(0)
+    group = np.minimum(switch.ends // 5, 19)
+    clustered = rng.uniform(1, 1.1, 4950) * np.where(group[:, 0] == group[:, 1], 2, 1)
+    for name, weights in (("random weights", rng.integers(1, 1000, 4950)), ("20 heavy odd sets", clustered)):
+        began = time.perf_counter()
+        rates = solve_lp(switch, weights).rates
+        mixture = decompose(switch, rates)
+        spent = time.perf_counter() - began
+        mixed = sum(
+            p * np.bincount(np.array(m, int), minlength=4950)
+            for p, m in zip(mixture.probabilities, mixture.matchings, strict=True)
+        )
+        found = f"{len(mixture.matchings)} matchings, error {np.abs(mixed - rates).max():.0e}"
+        rows.append([f"LP and decomposition, K100, λ 0.95, {name}", found, f"{spent:.2f}"])
+    return Table(["job", "result", "seconds"], rows, 2)
+
+
+def growth() -> Table:
+    def on_edges(agent: str, slots: int, edges: int) -> Job:
+        graph = nx.random_regular_graph(10, edges // 5, seed=0)
+        return our_slots(agent, load_switch(graph, generation=0.4, decoherence=0.02, buffer=5, demand=0.02), slots)
+
+    jobs: list[tuple[str, int, Callable[[int], Job]]] = [
+        ("slots: maxweight, k4", 10**6, partial(our_slots, "maxweight", "k4")),
+        ("slots: lp, k4, unstable", 10**6, partial(our_slots, "lp", "k4")),
+        ("copies: 1,000 steps of triangle", 1024, partial(stepping, "QuantumSwitch-v0", 1000)),
+        *(
+            (f"edges: {slots:,} slots of {agent}", 500, partial(on_edges, agent, slots))
+            for agent, slots in (("greedy", 10_000), ("maxweight", 10_000), ("price", 4000), ("lp", 400))
+        ),
+    ]
+    rows = []
+    for name, size, job in jobs:
+        times, peaks = [], []
+        for call, _ in (job(size), job(10 * size)):
+            times.append(min(seconds(call) for _ in range(2)))
+            tracemalloc.start()
+            call()
+            peaks.append(tracemalloc.get_traced_memory()[1] / 1e6)
+            tracemalloc.stop()
+        shown = [f"{small:.3g} to {large:.3g} ({large / small:.1f}×)" for small, large in (times, peaks)]
+        rows.append([name, f"{size:,} to {10 * size:,}", *shown])
+    return Table(["what grows", "size", "seconds", "peak MB allocated"], rows)
+
+
+if __name__ == "__main__":
+    publish(PAGE, "large", large_jobs().as_markdown())
+    publish(PAGE, "growth", growth().as_markdown())
+    publish(PAGE, "ratios", f"{ratios().as_markdown()}\nMeasured on {hardware()}.")

@@ -1,0 +1,161 @@
+import io
+import json
+import pickle
+import shutil
+import signal
+from dataclasses import replace
+from hashlib import sha256
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from sb3_contrib import MaskablePPO
+from stable_baselines3 import PPO
+
+from agents import load_agent
+from agents.checkpoints import SHIPPED, load_checkpoint, save_checkpoint
+from agents.settings import settings_for
+from agents.training import export_sb3, new_checkpoint, train_from
+from baselines import make_scheduler
+from qswitch_env import SCENARIOS, QSwitchError, load_switch, paired_difference, simulate, summarize
+
+BOTTLENECK = SCENARIOS["bottleneck"]
+
+
+def start(steps, **changes):
+    return new_checkpoint(BOTTLENECK, settings_for(BOTTLENECK, {"n_timesteps": steps, **changes}), seed=0)
+
+
+@pytest.fixture(autouse=True)
+def short_validation(monkeypatch):
+    monkeypatch.setattr("agents.training.validation_run", lambda switch: (2**62, 2000))
+
+
+def test_ppo_learns_to_beat_maxweight_on_bottleneck(tmp_path):
+    train_from(start(700_000), tmp_path)
+    learned, maxweight = (
+        simulate(BOTTLENECK, agent, 10**6)
+        for agent in (load_agent(BOTTLENECK, tmp_path), make_scheduler("maxweight", BOTTLENECK))
+    )
+    assert paired_difference(learned, maxweight)["backlog"][1][1] < -0.1 * summarize(maxweight).backlog
+
+
+def test_stock_ppo_learns():
+    def backlog(model):
+        envs = gym.make_vec("QuantumSwitch-v0", 64)
+        observations, total = envs.reset(seed=100)[0], 0
+        for _ in range(1000):
+            observations, rewards, *_ = envs.step(model.predict(observations)[0])
+            total -= rewards.mean()
+        return total / 1000
+
+    model = PPO("MlpPolicy", gym.make("QuantumSwitch-v0"), seed=0)
+    before = backlog(model)
+    assert backlog(model.learn(20_000)) < 0.8 * before
+
+
+def test_a_seed_gives_the_same_weights(tmp_path):
+    first, again, other = (
+        train_from(replace(start(2000), seed=seed), tmp_path / str(i)) for i, seed in enumerate((0, 0, 1))
+    )
+    assert all(np.array_equal(first.arrays[name], again.arrays[name]) for name in first.arrays)
+    assert not np.array_equal(first.arrays["actor.4.weight"], other.arrays["actor.4.weight"])
+
+
+def test_ctrl_c_saves_and_resuming_keeps_the_steps_and_the_optimiser(tmp_path):
+    def press_ctrl_c(steps, scalars):
+        if steps >= 1024:
+            signal.raise_signal(signal.SIGINT)
+
+    with pytest.raises(KeyboardInterrupt):
+        train_from(start(2048, n_envs=4, batch_size=128, n_epochs=1), tmp_path, report=press_ctrl_c)
+    saved = load_checkpoint(tmp_path)
+    assert (saved.steps, saved.arrays["optimizer.0.step"]) == (1024, 8)
+    finished = train_from(saved, tmp_path)
+    assert (finished.steps, finished.arrays["optimizer.0.step"]) == (2048, 16)
+    assert [point["steps"] for point in finished.curve] == list(range(0, 2049, 256))
+    assert len(list(tmp_path.iterdir())) == 2
+
+
+def test_a_save_that_fails_midway_keeps_the_last_agent(tmp_path, monkeypatch):
+    old = load_checkpoint(SHIPPED / "bottleneck")
+    save_checkpoint(old, tmp_path)
+    monkeypatch.setattr("agents.checkpoints.write_json", lambda *_, **__: 1 / 0)
+    with pytest.raises(ZeroDivisionError):
+        save_checkpoint(replace(old, arrays={name: array + 1 for name, array in old.arrays.items()}), tmp_path)
+    assert np.array_equal(load_checkpoint(tmp_path).arrays["actor.0.weight"], old.arrays["actor.0.weight"])
+
+
+@pytest.mark.parametrize("name", ["bottleneck", "metro"])
+def test_the_exported_zip_acts_like_the_agent_in_the_default_environment(tmp_path, name):
+    export_sb3(load_checkpoint(SHIPPED / name), tmp_path / "model.zip")
+    env = gym.make("QuantumSwitch-v0", switch=name)
+    model, agent = MaskablePPO.load(tmp_path / "model.zip", env), load_agent(name)
+    observation, _ = env.reset(seed=0)
+    for _ in range(200):
+        action = model.predict(observation, deterministic=True, action_masks=env.unwrapped.action_masks())[0]
+        assert np.array_equal(action, agent.predict(observation)[0])
+        observation = env.step(action)[0]
+
+
+@pytest.mark.parametrize("name", SCENARIOS)
+def test_shipped_agents_drain_queues_of_500(name):
+    switch = SCENARIOS[name]
+    slots = {"k32": 260_000, "k8": 60_000}.get(name, 80_000)
+    trace = simulate(switch, load_agent(name), slots, warmup=0, start={"requests": [500] * len(switch.edges)})
+    assert trace.queues[-1].mean() < 20
+    assert load_checkpoint(SHIPPED / name).command.startswith(f"qswitch train --switch {name}")
+
+
+@pytest.mark.parametrize(
+    ("name", "most"), [("triangle", 1.03 * 1.531), ("bottleneck", 1.03 * 3.8535), ("mixed", 1.05 * 5.246)]
+)
+def test_shipped_agents_are_near_the_optimum(name, most):
+    assert summarize(simulate(name, load_agent(name), 4_000_000)).intervals["backlog"][0] < most
+
+
+class Tripwire:
+    def __reduce__(self):
+        return pytest.fail, ("a pickle was executed",)
+
+
+def with_pickled_weights(folder, document):
+    archive = io.BytesIO()
+    np.savez(archive, x=np.array([Tripwire()], object))
+    (folder / document["weights"]).write_bytes(archive.getvalue())
+    return document | {"sha256": sha256(archive.getvalue()).hexdigest()}
+
+
+@pytest.mark.parametrize(
+    ("damage", "message"),
+    [
+        (lambda folder, document: (folder / document["weights"]).unlink() or document, "damaged"),
+        (lambda folder, document: (folder / document["weights"]).write_bytes(pickle.dumps(1)) and document, "checksum"),
+        (with_pickled_weights, "damaged"),
+        (lambda folder, document: document | {"format_version": 2}, "upgrade"),
+        (lambda folder, document: document | {"steps": "many"}, "damaged"),
+        (lambda folder, document: document | {"settings": document["settings"] | {"width": 7}}, "actor.0.weight"),
+        (lambda folder, document: [], "damaged"),
+    ],
+)
+def test_damaged_agents_are_refused(tmp_path, damage, message):
+    folder = shutil.copytree(SHIPPED / "bottleneck", tmp_path / "agent")
+    (folder / "agent.json").write_text(json.dumps(damage(folder, json.loads((folder / "agent.json").read_text()))))
+    with pytest.raises(QSwitchError, match=message):
+        load_agent("bottleneck", folder)
+
+
+def test_an_agent_serves_its_own_hardware_at_any_demand():
+    assert load_agent(BOTTLENECK.scaled(0.5)).switch == BOTTLENECK
+    with pytest.raises(QSwitchError, match="trained on another switch"):
+        load_agent("mixed", SHIPPED / "triangle")
+    with pytest.raises(QSwitchError, match="qswitch train"):
+        load_agent(load_switch("triangle", buffer=4))
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"), [({"gama": 1}, "did you mean 'gamma'"), ({"gamma": "2"}, "less than 1")]
+)
+def test_bad_settings(changes, message):
+    with pytest.raises(QSwitchError, match=message):
+        settings_for(BOTTLENECK, changes)

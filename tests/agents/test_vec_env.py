@@ -1,0 +1,51 @@
+import gymnasium as gym
+import numpy as np
+import pytest
+import torch
+from sb3_contrib import MaskablePPO
+from sb3_contrib.common.maskable.utils import get_action_masks
+from stable_baselines3 import PPO
+from stable_baselines3.common.evaluation import evaluate_policy
+from stable_baselines3.common.vec_env import DummyVecEnv, VecMonitor
+
+from agents import SwitchVecEnv
+from baselines import make_scheduler
+from baselines.registry import BASELINES
+
+
+@pytest.mark.parametrize("actions", ["matching", "edges"])
+def test_it_equals_dummy_vec_env_step_for_step(actions):
+    ours = SwitchVecEnv("k4", 3, actions=actions, max_episode_steps=25)
+    plain = DummyVecEnv([lambda: gym.make("QuantumSwitch-K4-v0", actions=actions, max_episode_steps=25)] * 3)
+    for envs in (ours, plain):
+        envs.seed(11)
+        envs.set_options({"requests": [2, 0, 0, 0, 0, 1]})
+    assert np.array_equal(ours.reset(), plain.reset())
+    ours.action_space.seed(0)
+    for _ in range(80):
+        chosen = np.array([ours.action_space.sample() for _ in range(3)])
+        (*mine, my_infos), (*theirs, their_infos) = ours.step(chosen), plain.step(chosen)
+        assert all(np.array_equal(a, b) for a, b in zip(mine, theirs, strict=True))
+        assert np.array_equal(get_action_masks(ours), get_action_masks(plain))
+        for served, my_info, their_info in zip(ours.served, my_infos, their_infos, strict=True):
+            assert np.array_equal(served, their_info["served"])
+            assert my_info.get("TimeLimit.truncated", False) == their_info["TimeLimit.truncated"]
+            assert np.array_equal(my_info.get("terminal_observation"), their_info.get("terminal_observation"))
+
+
+@pytest.mark.parametrize("algorithm", [PPO, MaskablePPO])
+def test_values_are_bootstrapped_at_the_time_limit(algorithm):
+    envs = SwitchVecEnv("triangle", 2, reward="throughput", max_episode_steps=4, demand=0)
+    model = algorithm("MlpPolicy", envs, n_steps=8, batch_size=16, gamma=0.5, learning_rate=0, seed=0)
+    with torch.no_grad():
+        model.policy.value_net.weight.zero_()
+        model.policy.value_net.bias.fill_(10)
+    assert model.learn(16).rollout_buffer.rewards[:, 0].tolist() == [0, 0, 0, 5] * 2
+
+
+@pytest.mark.parametrize("name", BASELINES)
+def test_evaluate_policy_takes_every_baseline(name):
+    envs = SwitchVecEnv("bottleneck", 2, reward="throughput")
+    envs.seed(0)
+    served, _ = evaluate_policy(make_scheduler(name, "bottleneck"), VecMonitor(envs), n_eval_episodes=2)
+    assert 70 < served < 280

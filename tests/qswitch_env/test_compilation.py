@@ -1,0 +1,32 @@
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import qswitch_env
+
+SCRIPT = """
+from qswitch_env import dynamics, load_switch
+model = dynamics.build_model(load_switch("triangle"))
+print(sum(dynamics.request_arrivals(model, 1, slot, 0) for slot in range(999)), len(dynamics.request_arrivals.stats.cache_hits))
+"""
+
+
+def test_the_cache_works_without_a_writable_install_and_follows_callees(tmp_path):
+    package = tmp_path / "qswitch_env"
+    shutil.copytree(Path(qswitch_env.__file__).parent, package, ignore=shutil.ignore_patterns("__pycache__"))
+    (package / "__pycache__").touch()  # a file in its place stops even root from writing there
+
+    def arrivals_and_hits(home):
+        environment = {k: v for k, v in os.environ.items() if k != "NUMBA_CACHE_DIR"}
+        environment |= {"HOME": str(home), "XDG_CACHE_HOME": str(home)}
+        return subprocess.check_output([sys.executable, "-c", SCRIPT], cwd=tmp_path, env=environment, text=True).split()
+
+    arrivals, hits = arrivals_and_hits(tmp_path / "home")
+    assert hits == "0"
+    assert arrivals_and_hits(tmp_path / "home") == [arrivals, "1"]
+    assert arrivals_and_hits(package / "__pycache__" / "nowhere") == [arrivals, "0"]
+    callee = package / "randomness.py"
+    callee.write_text(callee.read_text().replace("np.int64(bits >> np.uint64(32))", "np.int64(0)"))
+    assert arrivals_and_hits(tmp_path / "home") == ["0", "0"]

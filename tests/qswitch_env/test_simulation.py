@@ -1,0 +1,132 @@
+import tracemalloc
+from collections import deque
+
+import numpy as np
+import pytest
+
+from baselines import make_scheduler
+from qswitch_env import (
+    QSwitchError,
+    QuantumSwitchEnv,
+    SchedulerError,
+    Switch,
+    load_switch,
+    paired_difference,
+    simulate,
+    summarize,
+)
+
+
+def single_queue(demand, success):
+    """Entanglements never run out, so this is the Geo/Geo/1 queue, whose mean is ν(1 − ν) / (q − ν)."""
+    return Switch([(0, 1)], generation=1, decoherence=0, buffer=1, demand=demand, swap_success=success)
+
+
+def run(switch, slots, agent="greedy", **options):
+    return simulate(switch, make_scheduler(agent, switch), slots, **options)
+
+
+@pytest.mark.parametrize("process", ["bernoulli", "geometric"])
+def test_metrics_equal_a_plain_count_in_the_environment(process):
+    switch = load_switch("mixed", requests=process, swap_success=0.9).scaled(0.5)
+    env, scheduler = QuantumSwitchEnv(switch), make_scheduler("maxweight", switch)
+    observation, _ = env.reset(seed=4, options={"requests": [3, 0, 1]})
+    waiting, delays, backlogs = [deque([-1] * 3), deque(), deque([-1])], [], []
+    for slot in range(20_000):
+        backlogs.append(observation[3:].sum())
+        following, _, _, _, info = env.step(scheduler.predict(observation)[0])
+        for e, served in enumerate(info["served"]):
+            delays += [slot - waiting[e].popleft()] if served else []
+            waiting[e] += [slot] * int(following[3 + e] - observation[3 + e] + served)
+        observation = following
+    trace = simulate(switch, scheduler, 20_000, seed=4, warmup=0, start={"requests": [3, 0, 1]})
+    metrics = summarize(trace)
+    assert np.array_equal(trace.delays, np.bincount(delays))
+    assert metrics.backlog == pytest.approx(np.mean(backlogs, dtype=float))
+    assert metrics.throughput == pytest.approx(len(delays) / 20_000)
+    assert [metrics.delay_p95, metrics.delay_p99] == list(np.quantile(delays, [0.95, 0.99], method="inverted_cdf"))
+    assert sum(metrics.entanglements.values()) == pytest.approx(1)
+
+
+def test_the_warm_up_is_dropped():
+    metrics = summarize(run(single_queue(0.2, 1), 50_000, start={"requests": [2000]}))
+    assert metrics.backlog == pytest.approx(0.2, rel=0.05)
+    assert metrics.delay_p99 == 1
+
+
+def test_intervals_cover_the_exact_values_95_times_in_100():
+    hits = []
+    for seed in range(300):
+        slow, quick = (run(single_queue(0.4, success), 40_000, seed=seed) for success in (0.5, 0.6))
+        intervals, difference = summarize(slow).intervals, paired_difference(slow, quick)["backlog"][1]
+        pairs = (intervals["backlog"], 2.4), (intervals["throughput"], 0.4), (intervals["delay"], 6), (difference, 1.2)
+        hits.append([low <= exact <= high for (low, high), exact in pairs])
+    coverage = np.mean(hits, axis=0)
+    assert ((coverage > 0.91) & (coverage < 0.985)).all(), coverage
+
+
+def test_pairing_narrows_the_interval():
+    first, second = (run("k4", 200_000, agent) for agent in ("maxweight", "greedy"))
+    assert np.ptp(paired_difference(first, second)["backlog"][1]) < np.ptp(summarize(first).intervals["backlog"]) / 4
+    with pytest.raises(QSwitchError, match="not paired"):
+        paired_difference(first, run("k4", 200_000, seed=1))
+
+
+@pytest.mark.parametrize(
+    ("demand", "slots", "allowed"),
+    [
+        (0.45, 200_000, {True}),
+        (0.52, 200_000, {False}),
+        (0.5, 200_000, {None, False}),
+        (0.495, 5_000, {None}),
+        (0.1, 500, {None}),
+    ],
+)
+def test_verdicts(demand, slots, allowed):
+    for seed in range(20):
+        metrics = summarize(run(single_queue(demand, 0.5), slots, seed=seed))
+        assert metrics.stable in allowed
+        assert (metrics.backlog is None) == (metrics.delay_p95 is None) == (not metrics.stable)
+
+
+def test_one_starved_edge_makes_a_run_unstable():
+    switch = Switch([(0, 1), (2, 3)], generation=[1, 1, 1, 0], decoherence=0, buffer=1, demand=[0.9, 0.001])
+    metrics = summarize(run(switch, 100_000))
+    assert (metrics.stable, metrics.growing_edges, metrics.backlog) == (False, [1], None)
+
+
+def test_memory_does_not_grow_with_the_slots():
+    peaks = []
+    for slots in (1000, 300_000, 3_000_000):
+        tracemalloc.start()
+        run(single_queue(0.9, 0.1), slots)
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+    assert peaks[2] < 1.2 * peaks[1]
+
+
+@pytest.mark.parametrize(
+    ("answer", "message"),
+    [
+        (lambda: [0, 1], "uses node 'a' twice"),
+        (lambda: [3], "from 0 to 2"),
+        (lambda: [-1], "from 0 to 2"),
+        (lambda: [True, False, False], "edge indexes"),
+        (lambda: None, "returned None"),
+        (lambda: 1 / 0, "ZeroDivisionError"),
+    ],
+)
+def test_a_faulty_scheduler_is_reported_with_the_slot_and_the_state(answer, message):
+    def faulty(switch, entanglements, requests):
+        return answer() if requests[0] == 7 else []
+
+    with pytest.raises(SchedulerError, match=rf"slot 7 \(entanglements \[0, 0, 0\], requests \[7, 7, 7\]\).*{message}"):
+        simulate(load_switch("triangle", demand=1, generation=0), faulty, 100)
+
+
+def test_a_scheduler_cannot_alter_the_state():
+    def vandal(switch, entanglements, requests):
+        requests[:] = 0
+        return []
+
+    assert simulate(single_queue(1, 1), vandal, 100, warmup=0).queues[-1, 0] == 100

@@ -1,0 +1,74 @@
+import json
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import pytest
+
+from agents.checkpoints import load_checkpoint
+
+TRAIN = Path(__file__).parents[2] / "train.py"
+
+
+def test_a_run_its_folder_and_its_charts(qswitch, scalars):
+    found = qswitch("train --env QuantumSwitch-K4-v0 -n 1000 --seed 3 --slots 20000 --time-limit 1 --json").json
+    rows = {row["agent"]: row for row in found["results"]}
+    assert {"ppo", "maxweight", "price", "lp", "lp23"} <= rows.keys()
+    assert {"optimal", "mdp"} <= {problem["agent"] for problem in found["left_out"]}
+    folder = Path(found["folder"])
+    record = json.loads((folder / "run.json").read_text())
+    assert (record["format_version"], record["seeds"], record["settings"]["n_timesteps"]) == (1, [3], 1000)
+    assert "torch" in record["versions"]
+    assert all(
+        (folder / name).stat().st_size for name in ("model.zip", "results.json", "results.csv", "comparison.png")
+    )
+
+    curve, level = (scalars(folder / "tensorboard" / agent, "comparison/throughput") for agent in ("ppo", "maxweight"))
+    assert [step for step, _ in curve] == [step for step, _ in level]
+    assert curve[0] == level[0]  # the untrained policy is MaxWeight, and both see the same arrivals
+    again = qswitch(f"compare --switch k4 --agents {folder} --slots 20000 --json").json
+    assert again["results"][0]["observed_backlog"] == rows["ppo"]["observed_backlog"]
+
+    for line, message in (
+        (f"train --out {folder}", "not empty"),
+        (f"compare --out {folder}", "holds a training run"),
+        (f"train --resume {folder} --seed 4", "cannot change the seeds"),
+        (f"compare --agents {folder}", "another switch"),
+    ):
+        refused = qswitch(line)
+        assert (refused.status, message in refused.err) == (2, True), refused.err
+    assert json.loads((folder / "run.json").read_text()) == record
+
+
+def test_a_killed_run_resumes_with_one_unbroken_curve(qswitch, scalars):
+    command = [
+        sys.executable,
+        TRAIN,
+        "--switch",
+        "bottleneck",
+        "-n",
+        "5000000",
+        "--agents",
+        "greedy",
+        "--slots",
+        "1000",
+    ]
+    agent, deadline = Path("run/model/agent.json"), time.monotonic() + 200
+    with subprocess.Popen([*command, "--out", "run"]) as process:
+        try:
+            while not (agent.exists() and json.loads(agent.read_text())["steps"]):
+                assert time.monotonic() < deadline and process.poll() is None
+                time.sleep(0.1)
+            assert "another process" in qswitch("train --resume run").err
+            time.sleep(2.5)  # so that TensorBoard holds steps beyond the checkpoint
+        finally:
+            process.kill()
+    saved = load_checkpoint(Path("run"))
+    found = qswitch(f"train --resume run -n {saved.steps + 2 * 32768} --json").json
+    assert found["training"]["ppo"]["steps"] == saved.steps + 2 * 32768
+    assert found["curves"]["ppo"][: len(saved.curve)] == saved.curve
+    logged = scalars("run/tensorboard/ppo", "comparison/backlog")
+    assert logged == [(point["steps"], pytest.approx(point["backlog"])) for point in found["curves"]["ppo"]]
+    updates = [step for step, _ in scalars("run/tensorboard/ppo", "train/loss")]
+    assert updates == list(range(32768, saved.steps + 3 * 32768, 32768))

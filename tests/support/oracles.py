@@ -1,0 +1,114 @@
+"""Slow, plain second methods that share no code with the packages, and random switches to try them on."""
+
+from collections import defaultdict
+from itertools import combinations, product
+from math import comb, prod
+
+import numpy as np
+from hypothesis import strategies as st
+from scipy.optimize import linprog
+
+from qswitch_env import Switch
+
+
+def probabilities(least=0.05):
+    return st.sampled_from([0.0, 1.0]) | st.floats(least, 1).map(lambda x: round(x, 3))
+
+
+@st.composite
+def switches(draw, max_nodes=4, max_buffer=2, generation=None, swaps=True):
+    size = draw(st.integers(2, max_nodes))
+    pairs = list(combinations(range(size), 2))
+    present = draw(st.lists(st.sampled_from([True, True, False]), min_size=len(pairs), max_size=len(pairs)))
+    edges = [pair for pair, there in zip(pairs, present, strict=True) if there] or pairs[:1]
+
+    def each(strategy, count):
+        return draw(st.lists(strategy, min_size=count, max_size=count))
+
+    return Switch(
+        edges,
+        nodes=range(size),
+        generation=each(probabilities() if generation is None else generation, size),
+        decoherence=each(probabilities(0.02), size),
+        buffer=each(st.integers(1, max_buffer), size),
+        demand=each(st.sampled_from([0.02, 0.05, 0.1]), len(edges)),
+        swap_success=each(st.sampled_from([1, 1, 0.7]), len(edges)) if swaps else 1,
+    )
+
+
+def is_matching(switch, edges):
+    nodes = [node for e in edges for node in switch.edges[e]]
+    return len(nodes) == len(set(nodes))
+
+
+def all_matchings(switch):
+    sizes = range(len(switch.nodes) // 2 + 1)
+    return [m for size in sizes for m in combinations(range(len(switch.edges)), size) if is_matching(switch, m)]
+
+
+def node_law(level, generation, decoherence, buffer):
+    """The next level of a node that holds `level` after service."""
+    law = defaultdict(float)
+    for kept, arrived in product(range(level + 1), (0, 1)):
+        survive = comb(level, kept) * (1 - decoherence) ** kept * decoherence ** (level - kept)
+        law[min(kept + arrived, buffer)] += survive * (generation if arrived else 1 - generation)
+    return law
+
+
+def joint(laws):
+    return {
+        tuple(value for value, _ in picks): prod(chance for _, chance in picks)
+        for picks in product(*([item for item in law.items() if item[1]] for law in laws))
+    }
+
+
+def transition_law(switch, levels, queues, matching, arrivals=None):
+    """The paper's equations (1) and (2). `arrivals` is a law for each edge; by default Bernoulli."""
+    levels, served = list(levels), set()
+    for e in matching:
+        u, v = switch.ends[e]
+        if queues[e] and levels[u] and levels[v]:
+            levels[u], levels[v] = levels[u] - 1, levels[v] - 1
+            served.add(e)
+    laws = [node_law(*node) for node in zip(levels, switch.generation, switch.decoherence, switch.buffer, strict=True)]
+    for e, queue in enumerate(queues):
+        success, law = switch.swap_success[e] if e in served else 0, defaultdict(float)
+        for count, chance in (arrivals[e] if arrivals else {0: 1 - switch.demand[e], 1: switch.demand[e]}).items():
+            law[queue + count] += (1 - success) * chance
+            if success:
+                law[queue + count - 1] += success * chance
+        laws.append(law)
+    return joint(laws)
+
+
+def entanglement_chain(switch, mixture):
+    """The states and the transition matrix under endless requests and random matchings."""
+    states = list(product(*(range(size + 1) for size in switch.buffer)))
+    index, matrix = {state: i for i, state in enumerate(states)}, np.zeros((len(states), len(states)))
+    endless, none = [1] * len(switch.edges), [{0: 1.0}] * len(switch.edges)
+    for state, (chance, matching) in product(states, mixture):
+        for landing, p in transition_law(switch, state, endless, matching, none).items():
+            matrix[index[state], index[landing[: len(state)]]] += chance * p
+    return states, matrix
+
+
+def long_run_law(matrix):
+    """From state 0, by squaring the lazy chain, which has the same limit and no period."""
+    power = (np.eye(len(matrix)) + matrix) / 2
+    for _ in range(40):
+        power = power @ power
+        power /= power.sum(axis=1, keepdims=True)
+    return power[0]
+
+
+def polytope(switch):
+    """The LP's constraints with every odd set written out."""
+    size = len(switch.nodes)
+    rows = [[v in ends for ends in switch.ends.tolist()] for v in range(size)]
+    odd_sets = [set(nodes) for count in range(3, size + 1, 2) for nodes in combinations(range(size), count)]
+    rows += [[set(ends) <= nodes for ends in switch.ends.tolist()] for nodes in odd_sets]
+    return np.array(rows, float), np.array([*switch.generation, *((len(nodes) - 1) / 2 for nodes in odd_sets)])
+
+
+def full_lp_value(switch, weights):
+    return -linprog(-np.asarray(weights) * switch.swap_success, *polytope(switch)).fun
