@@ -68,10 +68,10 @@ def row_for(name: str) -> list[str]:
     judged, untrained, *learned = (simulate(name, scheduler, slots, seed=JUDGING_SEED) for scheduler in schedulers)
     base, backlogs = summarize(judged).backlog, [summarize(trace).backlog for trace in learned]
     median = statistics.median(backlogs)
-    margin = np.ptp(paired_difference(learned[backlogs.index(median)], judged)["backlog"][1]) / 2
+    margin = np.ptp(paired_difference(learned[backlogs.index(median)], judged)["backlog_ratio"][1]) / 2
     return [
         name, f"{judge} {base:.3f}", stock_ppo(name), f"{summarize(untrained).backlog:.3f}",
-        ", ".join(f"{backlog:.3f}" for backlog in backlogs), f"{median / base:.3f} ± {margin / base:.3f}", f"{target}",
+        ", ".join(f"{backlog:.3f}" for backlog in backlogs), f"{median / base:.3f} ± {margin:.3f}", f"{target}",
         f"{slots / 1e6:.0f}", f"{checkpoints[0].steps / 1e6:.1f}", f"{max(c.seconds for c in checkpoints) / 60:.1f}",
     ]  # fmt: skip
 

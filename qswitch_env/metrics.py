@@ -78,7 +78,7 @@ def paired_difference(
 ) -> dict[str, tuple[float, Interval] | None]:
     """`first` less `second` on the same arrivals: (mean, 95% interval) for throughput and backlog.
 
-    The backlog's is None unless both are stable.
+    "backlog_ratio" is `first`'s backlog over `second`'s. Both backlog entries are None unless both are stable.
     """
     ours, theirs = _as_runs(first), _as_runs(second)
     traffic = [[(run.seed, run.warmup, run.slots, run.demand.tolist()) for run in runs] for runs in (ours, theirs)]
@@ -91,8 +91,14 @@ def paired_difference(
         mean = float(np.average(batches, weights=weights))
         return mean, _interval(mean, batches)
 
-    steady = judge(ours)[0] and judge(theirs)[0]
-    return {"throughput": difference("served"), "backlog": difference("backlog") if steady else None}
+    found = {"throughput": difference("served"), "backlog": None, "backlog_ratio": None}
+    if judge(ours)[0] and judge(theirs)[0]:
+        found["backlog"] = difference("backlog")
+        above, below = _batch_means(ours, "backlog"), _batch_means(theirs, "backlog")
+        if base := float(np.average(below, weights=weights)):
+            ratio = float(np.average(above, weights=weights)) / base
+            found["backlog_ratio"] = ratio, _interval(ratio, (above - ratio * below) / base)  # the delta method
+    return found
 
 
 def _as_runs(traces: Trace | Sequence[Trace]) -> list[Trace]:

@@ -140,7 +140,7 @@ def _differences(runs: _Runs, rows: Mapping[tuple[float, str], dict[str, Any]]) 
         if earlier[0] == later[0]:
             pairs = paired_difference(runs[later], runs[earlier])
             if not (rows[earlier]["stable"] and rows[later]["stable"]):
-                pairs["backlog"] = None
+                pairs["backlog"] = pairs["backlog_ratio"] = None
             means = {key: pair and pair[0] for key, pair in pairs.items()}
             intervals = {key: pair and list(pair[1]) for key, pair in pairs.items()}
             found.append({"agent": later[1], "versus": earlier[1], "load": later[0], **means, "intervals": intervals})

@@ -87,17 +87,13 @@ def main_table(results: Results) -> Table:
 
 def gap_to(results: Results, row: dict[str, Any], reference: str) -> str:
     for difference in results["differences"]:
-        pair = {difference["agent"], difference["versus"]}
-        if (
-            difference["load"] == row["load"]
-            and pair == {row["agent"], reference}
-            and difference["backlog"] is not None
-        ):
-            excess = difference["backlog"] * (1 if difference["agent"] == row["agent"] else -1)
-            if base := row["backlog"] - excess:
-                margin = difference["intervals"]["backlog"][1] - difference["backlog"]
-                digits = int(margin / base < 0.1)
-                return f"{100 * excess / base:+z.{digits}f} ± {100 * margin / base:.{digits}f}%"
+        pair, ratio = {difference["agent"], difference["versus"]}, difference["backlog_ratio"]
+        if difference["load"] == row["load"] and pair == {row["agent"], reference} and ratio:
+            margin = difference["intervals"]["backlog_ratio"][1] - ratio
+            if difference["agent"] == reference:
+                ratio, margin = 1 / ratio, margin / ratio**2
+            digits = int(margin < 0.1)
+            return f"{100 * (ratio - 1):+z.{digits}f} ± {100 * margin:.{digits}f}%"
     return _NONE
 
 

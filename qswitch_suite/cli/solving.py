@@ -192,11 +192,8 @@ def coherence(
     from qswitch_suite.plotting import figure_files, figure_place
     from qswitch_suite.tables import Table
 
-    generations = numbers("generation", generation) if generation else paper_study.GENERATIONS
-    decays = numbers("decoherence", decoherence) if decoherence else None
-    hardware = [
-        (lam, mu) for lam in generations for mu in decays or [round(r * lam, 12) for r in paper_study.DECAY_RATIOS]
-    ]
+    generations = numbers("generation", generation) if generation else None
+    hardware = paper_study.hardware_grid(generations, numbers("decoherence", decoherence) if decoherence else None)
     buffers = (
         sorted({int(checked_value("buffer", size)) for size in buffer.split(",")}) if buffer else paper_study.BUFFERS
     )

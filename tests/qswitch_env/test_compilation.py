@@ -9,7 +9,8 @@ import qswitch_env
 SCRIPT = """
 from qswitch_env import dynamics, load_switch
 model = dynamics.build_model(load_switch("triangle"))
-print(sum(dynamics.request_arrivals(model, 1, slot, 0) for slot in range(999)), len(dynamics.request_arrivals.stats.cache_hits))
+arrivals = sum(dynamics.request_arrivals(model, 1, slot, 0) for slot in range(999))
+print(arrivals, len(dynamics.request_arrivals.stats.cache_hits))
 """
 
 

@@ -114,7 +114,8 @@ def test_listed_nodes_come_first_and_options_override(read):
 
 def test_a_version_1_file_opens(read):
     text = """{"format_version": 1, "name": "lab", "requests": "poisson", "nodes": {
-        "a": {"generation": 0.1, "decoherence": 0.2, "buffer": 3}, "b": {"generation": 0.4, "decoherence": 0.5, "buffer": 6},
+        "a": {"generation": 0.1, "decoherence": 0.2, "buffer": 3},
+        "b": {"generation": 0.4, "decoherence": 0.5, "buffer": 6},
         "c": {"generation": 0.0, "decoherence": 1.0, "buffer": 1, "isolated": true}},
         "edges": [{"between": ["a", "b"], "demand": 2.0, "swap_success": 0.9}]}"""
     assert read("json", text).to_dict() == json.loads(text)

@@ -57,9 +57,10 @@ def test_the_warm_up_is_dropped():
 def test_intervals_cover_the_exact_values_95_times_in_100():
     hits = []
     for seed in range(300):
-        slow, quick = (run(single_queue(0.4, success), 40_000, seed=seed) for success in (0.5, 0.6))
-        intervals, difference = summarize(slow).intervals, paired_difference(slow, quick)["backlog"][1]
-        pairs = (intervals["backlog"], 2.4), (intervals["throughput"], 0.4), (intervals["delay"], 6), (difference, 1.2)
+        slow, quick = (run(single_queue(0.4, success), 60_000, seed=seed) for success in (0.5, 0.6))
+        paired = paired_difference(slow, quick)
+        intervals = [*summarize(slow).intervals.values(), paired["backlog"][1], paired["backlog_ratio"][1]]
+        pairs = zip(intervals, (0.4, 2.4, 6, 1.2, 2), strict=True)
         hits.append([low <= exact <= high for (low, high), exact in pairs])
     coverage = np.mean(hits, axis=0)
     assert ((coverage > 0.91) & (coverage < 0.985)).all(), coverage

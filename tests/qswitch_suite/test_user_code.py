@@ -18,7 +18,8 @@ def own_agents(in_tmp, request):
     Path("agents/mine.py").write_text(
         "from agents.helper import CHOICE\nprint('imported')\n"
         "def first(switch, entanglements, requests):\n    return CHOICE\n"
-        "class Idle:\n    def __init__(self, switch): print('built')\n    def schedule(self, levels, queues): return []\n"
+        "class Idle:\n    def __init__(self, switch): print('built')\n"
+        "    def schedule(self, levels, queues): return []\n"
     )
 
 
