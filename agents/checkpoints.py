@@ -50,7 +50,7 @@ class Checkpoint:
 
 def save_checkpoint(checkpoint: Checkpoint, folder: Path) -> None:
     archive = io.BytesIO()
-    np.savez(archive, allow_pickle=False, **checkpoint.arrays)
+    np.savez(archive, **checkpoint.arrays)  # type: ignore[arg-type]
     digest = hashlib.sha256(archive.getvalue()).hexdigest()
     weights = folder / f"weights-{digest[:12]}.npz"
     write_atomically(weights, archive.getvalue())

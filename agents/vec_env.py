@@ -38,7 +38,7 @@ class SwitchVecEnv(VecEnv):
         self.render_mode = checked_render_mode(render_mode)
         self._batch = SwitchBatch(self.switch, num_envs, actions, reward)
         self.matchings = self._batch.form.matchings
-        self.served = np.zeros((num_envs, len(self.switch.edges)), np.int8)
+        self.served = np.zeros((num_envs, len(self.switch.edges)), np.int64)
         self._limit = time_limit(max_episode_steps)
         self._steps = 0
         super().__init__(num_envs, self._batch.observation_space(), self._batch.form.space())

@@ -73,7 +73,6 @@ class _Master:
 
     def __init__(self, rates: Floats, columns: list[Array]) -> None:
         self._model, self._size = new_highs(), len(rates)
-        self._model.setOptionValue("simplex_strategy", 4)  # primal: a new column keeps the basis feasible
         self._columns: list[Array] = []
         targets, rows = np.append(rates, 1), np.arange(2 * self._size, dtype=np.int32)
         self._model.addRows(len(targets), targets, targets, 0, rows[:0], rows[:0], rates[:0])

@@ -10,7 +10,7 @@ import pulp
 from numpy.typing import ArrayLike
 
 from baselines.odd_sets import inside, odd_sets_are_redundant, violated_odd_sets
-from baselines.solvers import SolverError, pulp_solver, run_highs, solve_with_pulp
+from baselines.solvers import SolverError, linear_sum, pulp_solver, run_highs, solve_with_pulp
 from baselines.weights import by_edge
 from qswitch_env.arrays import Array, Floats
 from qswitch_env.errors import QSwitchError
@@ -80,7 +80,7 @@ class RateProgram:
     def _limit(self, edges: Array, bound: float) -> None:
         self._rows.append((edges, bound))
         if self._highs is None:
-            self._problem += pulp.lpSum(self._x[e] for e in edges.tolist()) <= float(bound)
+            self._problem += linear_sum((self._x[e], 1) for e in edges.tolist()) <= float(bound)
         else:
             self._highs.addRow(-highspy.kHighsInf, bound, len(edges), edges.astype(np.int32), np.ones(len(edges)))
 
@@ -88,7 +88,7 @@ class RateProgram:
         if self._highs is not None:
             self._highs.changeColsCost(len(costs), np.arange(len(costs), dtype=np.int32), costs)
             return np.array(run_highs(self._highs).col_value)
-        self._problem.setObjective(pulp.lpDot(costs.tolist(), self._x))
+        self._problem.setObjective(linear_sum(zip(self._x, costs.tolist(), strict=True)))
         solve_with_pulp(self._problem, self._solver)
         self._highs = self._problem.solverModel if self._stays_warm else None
         return np.array([x.value() or 0.0 for x in self._x])

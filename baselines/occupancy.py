@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from baselines.fixed_weight import node_matrices, state_count
-from baselines.solvers import SolverError, pulp_solver, solve_with_pulp
+from baselines.solvers import SolverError, linear_sum, pulp_solver, solve_with_pulp
 from baselines.value_iteration import MEMORY_LIMIT, Solution, check_memory
 from baselines.weights import by_edge
 from qswitch_env.actions import list_matchings
@@ -50,14 +50,14 @@ def solve_occupancy_lp(
 
     problem = pulp.LpProblem("occupancy", pulp.LpMinimize)
     x = [problem.add_variable(f"x{i:08}", lowBound=0) for i in range(len(origins))]
-    problem += pulp.lpDot([-reward for reward in rewards], x)
+    problem += linear_sum((variable, -reward) for variable, reward in zip(x, rewards, strict=True))
     problem += pulp.lpSum(x) == 1
     # One balance equation follows from the others, and is left out. The rest are scaled up, because
     # solvers drop tiny coefficients.
     scale = 1e4
     for state in range(1, states):
         row = balance[[state]]
-        flow = pulp.lpDot((scale * row.data).tolist(), [x[i] for i in row.indices.tolist()]) if row.nnz else 0 * x[0]
+        flow = linear_sum((x[i], scale * term) for i, term in zip(row.indices.tolist(), row.data.tolist(), strict=True))
         problem += flow == 0, f"balance{state}"
     solve_with_pulp(problem, pulp_solver(solver))
 

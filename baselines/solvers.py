@@ -1,5 +1,6 @@
 """Running LP solvers, the same way under PuLP 3 and PuLP 4."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import highspy
@@ -7,7 +8,13 @@ import pulp
 
 from qswitch_env.errors import QSwitchError, unknown
 
-HIGHS_OPTIONS = {"primal_feasibility_tolerance": 1e-10, "presolve": "off", "solver": "simplex"}
+_PRIMAL = 4  # new costs and new columns both leave the last basis feasible
+HIGHS_OPTIONS = {
+    "primal_feasibility_tolerance": 1e-10,
+    "presolve": "off",
+    "solver": "simplex",
+    "simplex_strategy": _PRIMAL,
+}
 
 
 class SolverError(QSwitchError):
@@ -26,6 +33,11 @@ def pulp_solver(solver: Any = None) -> Any:
     if not chosen.available():
         raise QSwitchError(f"solver {solver} is not installed; install it, or use HiGHS")
     return chosen
+
+
+def linear_sum(terms: Iterable[tuple[pulp.LpVariable, float]]) -> pulp.LpAffineExpression:
+    """Built in one step, which is several times quicker than `lpSum` and `lpDot`."""
+    return getattr(pulp.LpAffineExpression, "from_list", pulp.LpAffineExpression)(list(terms))
 
 
 def solve_with_pulp(problem: pulp.LpProblem, solver: Any) -> None:

@@ -79,7 +79,7 @@ class SwitchBatch:
         before = self.observe() if self._reward_function else None
         observations = np.empty(self.counts.shape, np.float32)
         rewards = np.empty(self.copies)
-        served = np.zeros((self.copies, self.form.edge_count), np.int8)
+        served = np.zeros((self.copies, self.form.edge_count), np.int64)  # wide, since users add these up
         masks = np.empty((self.copies, self.form.mask_size), np.int8)
         _step(
             *self._model, self.form.table, self._reward_kind, self.counts, self._clocks, self._scratch,

@@ -65,7 +65,7 @@ class QuantumSwitchEnv(gym.Env[Array, Any]):
         self.matchings: tuple[Matching, ...] | None = self._batch.form.matchings
         self.observation_space = self._batch.observation_space()
         self.action_space = self._batch.form.space()
-        self._served = np.zeros(len(self.switch.edges), np.int8)
+        self._served = np.zeros(len(self.switch.edges), np.int64)
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Array, dict[str, Any]]:
         super().reset(seed=seed)

@@ -51,7 +51,7 @@ class QuantumSwitchVectorEnv(VectorEnv[Array, Array, Array]):
         self._deadlines = np.full(num_envs, self._limit)
         self._restarting: Array | None = None
         self._next_deadline = self._limit
-        self._served = np.zeros((num_envs, len(self.switch.edges)), np.int8)
+        self._served = np.zeros((num_envs, len(self.switch.edges)), np.int64)
         self._everyone = np.ones(num_envs, np.bool_)
 
     def reset(

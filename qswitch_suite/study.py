@@ -7,7 +7,6 @@ from typing import Any
 
 from qswitch_env import QSwitchError, Switch
 from qswitch_env.storage import writable_folder
-from qswitch_env.values import checked_positive
 from qswitch_suite.packages import versions
 from qswitch_suite.roster import Agent, Tuning
 from qswitch_suite.sweep import Cell, Outcome, Workers, run_cells
@@ -36,7 +35,7 @@ class Study:
         try:
             setup, per_slot = agent.cost(switch, self.tuning)
             seconds = setup + per_slot * slots(per_slot)
-            if seconds <= checked_positive("time_limit", self.time_limit):
+            if seconds <= self.time_limit:
                 return seconds
             reason = f"it would take about {_duration(seconds)}; lower --slots, or raise --time-limit"
         except QSwitchError as error:

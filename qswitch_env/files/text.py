@@ -39,6 +39,7 @@ def read_text(path: Path, encoding: str | None) -> str:
     if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
         raise QSwitchError("this is a workbook or an archive; save it as text, for example as CSV")
     text = re.sub(r"\r+\n?", "\n", _decode(content, path, encoding).lstrip("\ufeff")).rstrip("\x1a")
+    text = text.replace("\xa0", " ")  # word processors and web pages leave non-breaking spaces
     if "\0" in text:
         raise QSwitchError("this is not text; save it as UTF-8, or name its encoding with --encoding")
     if not text.strip():
@@ -48,7 +49,7 @@ def read_text(path: Path, encoding: str | None) -> str:
 
 def _decode(content: bytes, path: Path, encoding: str | None) -> str:
     known = next((name for mark, name in _MARKS if content.startswith(mark)), encoding)
-    if known is None and b"\0" in content[:200]:
+    if known is None and content[:200].count(0) > len(content[:200]) / 5:
         known = "utf-16-be" if content[:200:2].count(0) > content[1:200:2].count(0) else "utf-16-le"
     if known is None and (declared := re.match(rb"\s*<\?xml[^>]{0,80}encoding=[\"']([\w.-]+)", content)):
         known = None if declared[1].lower().startswith(b"utf") else declared[1].decode()
@@ -57,7 +58,12 @@ def _decode(content: bytes, path: Path, encoding: str | None) -> str:
             text = content.decode(attempt)
         except LookupError:
             raise QSwitchError(f"unknown encoding {attempt!r}; name one such as utf-8 or cp1250") from None
-        except ValueError:
+        except ValueError as error:
+            if known is None and attempt == "utf-8" and not content.decode(errors="ignore").isascii():
+                line = content.count(b"\n", 0, getattr(error, "start", 0)) + 1
+                raise QSwitchError(
+                    f"line {line} is not UTF-8; retype it, or name the code page with --encoding"
+                ) from None
             continue
         if known is None and attempt == "cp1252":
             note(path, "not UTF-8, so read as Windows-1252; if names look wrong, set --encoding")

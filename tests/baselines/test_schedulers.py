@@ -56,7 +56,7 @@ def test_predict_keeps_a_scheduler_for_each_copy():
     served = 0
     for _ in range(200):
         observations, _, _, _, info = envs.step(scheduler.predict(observations)[0])
-        served += info["served"].astype(int)
+        served += info["served"]
     assert np.array_equal(served > 0, np.eye(3))
     with pytest.raises(QSwitchError, match="no state of triangle"):
         scheduler.predict(np.full(6, 9))

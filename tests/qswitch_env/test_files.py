@@ -61,6 +61,8 @@ def test_every_format_however_saved(read, ending, save):
 def test_a_code_page_is_assumed_aloud_or_named(read):
     with pytest.warns(InputWarning, match="Windows-1252"):
         assert read("csv", CSV.encode("cp1252")) == LAB
+    with pytest.raises(QSwitchError, match="line 4 is not UTF-8"):
+        read("csv", CSV.encode() + "Zoë,carol,0.1".encode("cp1252"))
     assert read("csv", CSV.replace("Zoë", "Łódź").encode("cp1250"), encoding="cp1250").nodes[0] == "Łódź"
 
 
@@ -242,3 +244,17 @@ def test_any_tree_gives_a_switch_or_our_error(changes):
     with suppress(QSwitchError):
         switch = Switch.from_dict(json.loads(SAMPLES["json"]) | changes)
         assert Switch.from_dict(switch.to_dict()) == switch
+
+
+def test_topology_zoo_graphml(read):
+    text = """<?xml version="1.0" encoding="utf-8"?><graphml xmlns="http://graphml.graphdrawing.org/xmlns">
+      <key attr.name="key" attr.type="int" for="edge" id="d2"/>
+      <key attr.name="label" attr.type="string" for="node" id="d1"/>
+      <key attr.name="Creator" attr.type="string" for="graph" id="d0"/>
+      <graph edgedefault="undirected"><data key="d0">Topology Zoo Toolset</data>
+      <node id="0"><data key="d1">Bern</data></node><node id="1"><data key="d1">Genève</data></node><node id="2"/>
+      <edge source="0" target="1"><data key="d2">0</data></edge>
+      <edge source="0" target="1"><data key="d2">1</data></edge></graph></graphml>"""
+    with pytest.warns(InputWarning, match="1 parallel"):
+        switch = read("graphml", text, **HARDWARE, demand=0.1)
+    assert (switch.nodes, switch.edges) == (("Bern", "Genève", "2"), (("Bern", "Genève"),))
