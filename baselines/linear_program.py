@@ -10,7 +10,7 @@ import pulp
 from numpy.typing import ArrayLike
 
 from baselines.odd_sets import inside, odd_sets_are_redundant, violated_odd_sets
-from baselines.solvers import SolverError, linear_sum, pulp_solver, run_highs, solve_with_pulp
+from baselines.solvers import DUAL_SIMPLEX, SolverError, linear_sum, pulp_solver, run_highs, solve_with_pulp
 from baselines.weights import by_edge
 from qswitch_env.arrays import Array, Floats
 from qswitch_env.errors import QSwitchError
@@ -21,6 +21,7 @@ SCALING = 2 / 3
 _LARGEST_RESIDUAL = 1e-6
 # Costs are scaled to about 2^20: weights 1e9 apart then both stand clear of the solver's tolerance.
 _COST_EXPONENT = 20
+_MANY_EDGES = 1000  # from here on the dual simplex solves again about twice as fast as the primal
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,7 +91,10 @@ class RateProgram:
             return np.array(run_highs(self._highs).col_value)
         self._problem.setObjective(linear_sum(zip(self._x, costs.tolist(), strict=True)))
         solve_with_pulp(self._problem, self._solver)
-        self._highs = self._problem.solverModel if self._stays_warm else None
+        if self._stays_warm:
+            self._highs = self._problem.solverModel
+            if len(costs) > _MANY_EDGES:
+                self._highs.setOptionValue("simplex_strategy", DUAL_SIMPLEX)
         return np.array([x.value() or 0.0 for x in self._x])
 
     def _feasible(self, raw: Floats) -> Floats:

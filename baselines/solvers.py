@@ -1,13 +1,17 @@
 """Running LP solvers, the same way under PuLP 3 and PuLP 4."""
 
 from collections.abc import Iterable
+from math import inf
 from typing import Any
 
 import highspy
+import numpy as np
 import pulp
 
 from qswitch_env.errors import QSwitchError, unknown
 
+_IS_PULP_3 = not hasattr(pulp, "LpSolveStatus")
+DUAL_SIMPLEX = 1
 _PRIMAL = 4  # new costs and new columns both leave the last basis feasible
 HIGHS_OPTIONS = {
     "primal_feasibility_tolerance": 1e-10,
@@ -21,10 +25,32 @@ class SolverError(QSwitchError):
     """An LP solver gave no optimal, feasible answer."""
 
 
+class _BulkHighs(pulp.HiGHS):
+    """Hands a continuous LP to HiGHS in two calls, as PuLP 4 does. PuLP 3 makes one for each column and row."""
+
+    def buildSolverModel(self, lp: pulp.LpProblem) -> None:
+        variables, constraints = lp.variables(), lp.constraints()
+        for members in (variables, constraints):
+            for index, member in enumerate(members):
+                member.index = index
+        costs = [lp.sense * lp.objective.get(variable, 0.0) for variable in variables]
+        lower, upper = _bounds(variables)
+        lp.solverModel.addCols(len(variables), costs, lower, upper, 0, [], [], [])
+        terms = [term for constraint in constraints for term in constraint.items()]
+        starts = np.cumsum([0, *map(len, constraints)])[:-1]
+        columns, coefficients = [variable.index for variable, _ in terms], [coefficient for _, coefficient in terms]
+        lp.solverModel.addRows(len(constraints), *_bounds(constraints), len(terms), starts, columns, coefficients)
+
+
+def _bounds(members: list[Any]) -> tuple[list[float], list[float]]:
+    pairs = [(member.getLb(), member.getUb()) for member in members]
+    return [-inf if low is None else low for low, _ in pairs], [inf if high is None else high for _, high in pairs]
+
+
 def pulp_solver(solver: Any = None) -> Any:
     """HiGHS in this process, a PuLP solver by its name, or the solver given."""
     if solver is None:
-        return pulp.HiGHS(msg=False, **HIGHS_OPTIONS)
+        return (_BulkHighs if _IS_PULP_3 else pulp.HiGHS)(msg=False, **HIGHS_OPTIONS)
     if not isinstance(solver, str):
         return solver
     if solver not in pulp.listSolvers():

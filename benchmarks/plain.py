@@ -37,8 +37,11 @@ def simulate(switch: Switch, rule: Rule, slots: int) -> float:
 
 
 def best_matching(switch: Switch, weights: Array) -> list[int]:
+    wanted = np.flatnonzero(weights > 0)
+    if len(wanted) <= 1:
+        return list(wanted)
     graph = nx.Graph()
-    for e in np.flatnonzero(weights > 0):
+    for e in wanted:
         graph.add_edge(*switch.ends[e].tolist(), weight=weights[e].item(), index=e)
     return [graph.edges[edge]["index"] for edge in nx.max_weight_matching(graph)]
 
