@@ -16,7 +16,7 @@ import torch
 from sb3_contrib import MaskablePPO
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import Logger
-from stable_baselines3.common.utils import LinearSchedule
+from stable_baselines3.common.utils import LinearSchedule, set_random_seed
 from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper
 
 from agents.checkpoints import OPTIMIZER, Checkpoint, save_checkpoint
@@ -61,7 +61,7 @@ def train_from(start: Checkpoint, folder: Path, device: str = "cpu", report: Rep
         # Each seed, and each resumption, gets its own traffic and its own samples.
         fresh = int(np.random.SeedSequence([start.seed, start.steps]).generate_state(1)[0])
         env.seed(_FIRST_TRAINING_SEED + fresh * settings.n_envs)
-        torch.manual_seed(fresh)
+        set_random_seed(fresh)  # torch draws the actions, and NumPy's global generator the minibatches
         keeper = _Keeper(start, folder, report, interrupted)
         model.learn(max(settings.n_timesteps - start.steps, 0), keeper, reset_num_timesteps=False)
     if interrupted.is_set():

@@ -49,8 +49,12 @@ def _draw_learning(axes: Axes, results: Results, colours: dict[str, str]) -> Non
     for row in results["results"]:
         if row["agent"] in ("optimal", "maxweight", "price") and row["stable"]:
             axes.axhline(row["validation"]["backlog"], color=colours[row["agent"]], linestyle="--", label=row["agent"])
-    axes.set(title="Learning, on a shorter validation run", xlabel="million training steps", ylabel="backlog")
-    axes.legend()
+    low, high = axes.get_ylim()  # a little room, so that noise does not look like learning
+    axes.set(
+        title="Learning, from MaxWeight as the start", ylim=(0.93 * low, max(1.05 * high, high + 0.3 * (high - low)))
+    )
+    axes.set(xlabel="million training steps", ylabel="backlog on a shorter validation run")
+    axes.legend(loc="upper center", ncols=2)
 
 
 def draw_throughput(results: Results, place: Path) -> None:

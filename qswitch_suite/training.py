@@ -22,7 +22,7 @@ from qswitch_suite.yardstick import Yardstick
 
 SB3_FILE = "model.zip"
 _LP_SECONDS = 30
-_TORCH_SEED = threading.Lock()  # torch has one generator a process, and a Dask worker has several threads
+_GLOBAL_SEEDS = threading.Lock()  # training seeds its whole process, and a Dask worker has several threads
 
 
 def evaluation_slots(switch: Switch) -> int:
@@ -37,7 +37,7 @@ def train_member(run: Run, label: str, device: str, progress: Callable[[int, int
     model = folder / RUN_MODEL_FOLDER
     resumed = (model / AGENT_FILE).exists()
     start = load_checkpoint(model) if resumed else new_checkpoint(run.switch, run.settings, seed, run.command)
-    with _TORCH_SEED, Board(run.folder, label, start.steps if resumed else None) as board:
+    with _GLOBAL_SEEDS, Board(run.folder, label, start.steps if resumed else None) as board:
 
         def report(steps: int, scalars: dict[str, float]) -> None:
             board.log(steps, scalars)

@@ -101,9 +101,11 @@ def test_the_exported_zip_acts_like_the_agent_in_the_default_environment(tmp_pat
 @pytest.mark.parametrize("name", SCENARIOS)
 def test_shipped_agents_drain_queues_of_500(name):
     switch = SCENARIOS[name]
-    slots = {"k32": 260_000, "k8": 60_000}.get(name, 80_000)
-    trace = simulate(switch, load_agent(name), slots, warmup=0, start={"requests": [500] * len(switch.edges)})
-    assert trace.queues[-1].mean() < 20
+    # Filling all of k32's 496 edges would take a minute to drain, so one edge at each node is filled.
+    filled = [name != "k32" or v == u + 16 for u, v in switch.ends]
+    slots = {"k32": 15_000, "k8": 60_000}.get(name, 80_000)
+    trace = simulate(switch, load_agent(name), slots, warmup=0, start={"requests": np.multiply(filled, 500)})
+    assert trace.queues[-1].max() < 50
     assert load_checkpoint(SHIPPED / name).command.startswith(f"qswitch train --switch {name}")
 
 
