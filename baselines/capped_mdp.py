@@ -24,7 +24,7 @@ from qswitch_env.switch import Switch
 
 TOLERANCE = 5e-4
 _FIRST_CAP, _CAP_GROWTH, _LARGEST_CAP = 5, 1.3, 2000
-_INSTEAD = "the mdp or price scheduler"
+_INSTEAD = "the price scheduler"
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,14 +78,14 @@ def solve_capped(switch: Switch, tolerance: float, max_sweeps: int, memory_limit
         values.relative[:] = 0 if start is None else start
         label = f"least backlog of {switch.name}, cap {cap}"
         gain = iterate(mdp, np.zeros(len(actions)), values, label, tolerance / 5, max_sweeps, unit=math.inf)
-        history.append(-gain.value)
+        history.append(abs(gain.value))
         log.info("%s: %.5g", label, history[-1])
         remainder = _remainder(history, tolerance)
         settled = gain.converged and remainder <= tolerance * history[-1]
         larger = math.ceil(cap * _CAP_GROWTH)
         if settled or not gain.converged or not _fits(switch, larger, memory_limit):
             expect(mdp.axes, values)
-            bounds = max(-gain.bounds[1], 0.0), max(-gain.bounds[0], 0.0)
+            bounds = max(0.0, -gain.bounds[1]), max(0.0, -gain.bounds[0])
             return CappedOptimum(mdp, values, matchings, cap, bounds, remainder, settled)
         cap = larger
 

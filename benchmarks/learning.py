@@ -30,7 +30,7 @@ TARGETS = {
     "k8": ("maxweight", 1.02, 10**6),
     "metro": ("maxweight", 0.85, 10**6),
 }
-SEEDS, JUDGING_SEED, STOCK_STEPS = (0, 1, 2), 1000, 100_000
+SEEDS, JUDGING_SEED, STOCK_STEPS = (0, 1, 2), 1000, 50_000
 
 
 def run_folder(name: str, seed: int) -> Path:

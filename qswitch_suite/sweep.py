@@ -138,9 +138,11 @@ def _attempt_in_child(parent: int, index: int, cell: Cell, code: str) -> tuple[i
 def _on_cluster(cells: Mapping[int, Cell], address: str) -> Iterator[tuple[int, Outcome]]:
     try:
         from distributed import Client, as_completed
+        from distributed.comm import resolve_address
     except ImportError:
         raise QSwitchError('--cluster needs Dask; in the checkout, run pip install ".[cluster]"') from None
     try:
+        resolve_address(address)  # a client made from a malformed address hangs when it is collected
         client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError, TypeError) as error:
         raise QSwitchError(

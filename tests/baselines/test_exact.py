@@ -138,7 +138,7 @@ def test_the_capped_mdp_equals_plain_value_iteration():
         (lambda: solve_mdp("metro", np.ones(24)), "1,099,511,627,776 states.*LP bound.*--memory-limit"),
         (lambda: solve_mdp("k8", np.ones(28), memory_limit=0.01), "1,679,616 states"),
         (lambda: exact_capacity("k32"), r"2.1e\+33 states"),
-        (lambda: least_backlog("k4"), "states.*use the mdp or price scheduler"),
+        (lambda: least_backlog("k4"), "states.*use the price scheduler"),
         (lambda: solve_occupancy_lp("k8", np.ones(28)), "use value iteration"),
     ],
 )

@@ -21,6 +21,7 @@ def test_capacity(qswitch):
     large = qswitch("capacity --env QuantumSwitch-Metro-v0 --json")
     assert (large.json["exact"], large.json["lp_bound"]) == (None, pytest.approx(1.2))
     assert "states" in large.err
+    assert qswitch("capacity --switch path:2 --buffer 300 --decoherence 0 --json").json["exact"] is None
 
 
 @pytest.mark.parametrize(("agent", "value"), [("lp", 1.5), ("lp23", 1.0)])
@@ -78,6 +79,7 @@ def test_list_and_show(qswitch):
         ("compare --switch path:3 --agents ppo", "qswitch train"),
         ("compare --agents nowhere:Mine", "No module named 'nowhere'"),
         ("compare --generation nan", "generation is 'nan'"),
+        ("compare --cluster nonsense://x --agents lp", "check the address"),
         ("compare --demand 0", "demand is 0 on every edge"),
         ("schedule --weights 1,2", "2 given for 3 edges"),
         ("solve --switch k32", "states"),
