@@ -46,7 +46,7 @@ def sweep_cost(switch: Switch) -> float:
 
 
 def solve_cost(switch: Switch) -> float:
-    """Rough seconds for one solve. The sweeps grow with the time that a buffer takes to decay, or to wander over its range."""
+    """Rough seconds for one solve. Sweeps grow with the time a buffer takes to decay or to cross its range."""
     pace = np.maximum(switch.decoherence, switch.generation / (switch.buffer * np.maximum(switch.buffer / 5, 1)))
     return sweep_cost(switch) * (100 + 10 / float(pace.min(where=pace > 0, initial=1)))
 

@@ -13,7 +13,7 @@ EACH = 10
 
 
 def row_for(switch: Switch, hard: bool) -> list[str]:
-    held = stability(switch, "maxweight,price", slots=32_000_000, jobs=1)["results"]
+    held = stability(switch, "maxweight,price", slots=16_000_000, jobs=1)["results"]
     kind = "hard for MaxWeight" if hard else "as drawn"
     return [
         switch.name,
