@@ -59,6 +59,7 @@ def measure(name: str) -> tuple[Cells, dict[str, Any]]:
     for row in held["results"]:
         cells[row["agent"]] |= {
             "held": f"{row['sustained']:.2f}",
+            "search": f"{row['slots'] / 1e6:g}",
             "grows": f"{row['unstable_at']:.2f}" if row["unstable_at"] else "–",
         }
     print(name, "done", flush=True)
@@ -73,6 +74,7 @@ def section(name: str, cells: Cells, held: dict[str, Any]) -> str:
     columns = {
         "held": "highest load held",
         "grows": "grows at",
+        "search": "million slots a load",
         "backlog": "backlog",
         "gap": "gap to optimal",
         "slots": "million slots",

@@ -8,6 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+from matplotlib.ticker import EngFormatter
 
 from qswitch_env.rendering import printable
 from qswitch_suite.plotting import colours_for, drawing, plain_log_axis
@@ -45,7 +46,7 @@ def draw_overview(results: Results, place: Path) -> None:
 def _draw_learning(axes: Axes, results: Results, colours: dict[str, str]) -> None:
     for label, curve in results["curves"].items():
         steps, backlog = ([point[key] for point in curve] for key in ("steps", "backlog"))
-        axes.plot(np.divide(steps, 1e6), backlog, ".-", color=colours.get(label), label=label, zorder=3)
+        axes.plot(steps, backlog, ".-", color=colours.get(label), label=label, zorder=3)
     for row in results["results"]:
         if row["agent"] in ("optimal", "maxweight", "price") and row["stable"]:
             axes.axhline(row["validation"]["backlog"], color=colours[row["agent"]], linestyle="--", label=row["agent"])
@@ -53,7 +54,8 @@ def _draw_learning(axes: Axes, results: Results, colours: dict[str, str]) -> Non
     axes.set(
         title="Learning, from MaxWeight as the start", ylim=(0.93 * low, max(1.05 * high, high + 0.3 * (high - low)))
     )
-    axes.set(xlabel="million training steps", ylabel="backlog on a shorter validation run")
+    axes.set(xlabel="training steps", ylabel="backlog on a shorter validation run")
+    axes.xaxis.set_major_formatter(EngFormatter(sep=""))
     axes.legend(loc="upper center", ncols=2)
 
 
