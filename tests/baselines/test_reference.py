@@ -44,7 +44,7 @@ def test_capacity_gain_and_maxweight(name):
 
 
 @pytest.mark.parametrize(
-    ("name", "exact", "tolerance"), [("mixed", 5.246, 2e-3), ("triangle", 1.531, 2.5e-3), ("bottleneck", 3.8535, 5e-4)]
+    ("name", "exact", "tolerance"), [("mixed", 5.246, 2e-3), ("triangle", 1.531, 5e-4), ("bottleneck", 3.8535, 5e-4)]
 )
 def test_least_backlog(name, exact, tolerance):
     solution = least_backlog(name, tolerance=tolerance)
