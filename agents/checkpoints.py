@@ -4,7 +4,6 @@ Loading runs no pickle. A new archive gets a new name and the JSON is replaced l
 whole agent at every moment.
 """
 
-import hashlib
 import io
 import json
 import os
@@ -23,14 +22,16 @@ from qswitch_env.arrays import Array
 from qswitch_env.errors import QSwitchError
 from qswitch_env.loading import SwitchSource, load_switch
 from qswitch_env.scenarios import same_hardware, scenario_of
-from qswitch_env.storage import read_json, write_atomically, write_json
+from qswitch_env.storage import digest_of, read_json, write_atomically, write_json
 from qswitch_env.switch import Switch
+from qswitch_env.values import checked_count
 
 FORMAT_VERSION = 1
 AGENT_FILE = "agent.json"
 RUN_MODEL_FOLDER = "model"
 SHIPPED = Path(__file__).parent / "shipped"
 OPTIMIZER = "optimizer."
+_CURVE_KEYS = ("steps", "throughput", "backlog")
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +52,7 @@ class Checkpoint:
 def save_checkpoint(checkpoint: Checkpoint, folder: Path) -> None:
     archive = io.BytesIO()
     np.savez(archive, **checkpoint.arrays)  # type: ignore[arg-type]
-    digest = hashlib.sha256(archive.getvalue()).hexdigest()
+    digest = digest_of(archive.getvalue())
     weights = folder / f"weights-{digest[:12]}.npz"
     write_atomically(weights, archive.getvalue())
     facts = {key: getattr(checkpoint, key) for key in ("command", "seed", "steps", "seconds", "curve")}
@@ -59,7 +60,8 @@ def save_checkpoint(checkpoint: Checkpoint, folder: Path) -> None:
     document = {"format_version": FORMAT_VERSION, "weights": weights.name, "sha256": digest, **facts, **described}
     write_json(folder / AGENT_FILE, document, indent=None)
     for older in set(folder.glob("weights-*.npz")) - {weights}:
-        older.unlink()
+        if older.name == f"weights-{digest_of(older.read_bytes())[:12]}.npz":  # else it is a user's
+            older.unlink()
 
 
 def agent_file(place: Path) -> Path:
@@ -78,10 +80,14 @@ def load_checkpoint(place: Path) -> Checkpoint:
         for key, kind in facts.items():
             if not isinstance(document[key], kind):
                 raise ValueError(f"{key} is {json.dumps(document[key])[:40]}")
+        if not all(isinstance(point[key], int | float) for point in document["curve"] for key in _CURVE_KEYS):
+            raise ValueError("the curve holds something other than numbers")
+        checked_count("seed", document["seed"], least=0)
+        checked_count("steps", document["steps"], least=0)
         settings = checked_settings(document["settings"])
         arrays = _read_arrays(path.parent, document, settings.width)
         switch = Switch.from_dict(document["switch"])
-    except (OSError, ValueError, TypeError, EOFError, BadZipFile) as error:
+    except (OSError, KeyError, ValueError, TypeError, EOFError, BadZipFile) as error:
         raise QSwitchError(f"{path}: the agent is damaged ({error}); restore it, or train again") from None
     return Checkpoint(switch=switch, settings=settings, arrays=arrays, **{key: document[key] for key in facts})
 
@@ -90,7 +96,7 @@ def _read_arrays(folder: Path, document: dict[str, Any], width: int) -> dict[str
     if not re.fullmatch(r"weights-\w+\.npz", document["weights"]):
         raise ValueError("it names no weights file")
     content = (folder / document["weights"]).read_bytes()
-    if hashlib.sha256(content).hexdigest() != document["sha256"]:
+    if digest_of(content) != document["sha256"]:
         raise ValueError(f"{document['weights']} does not match its checksum")
     arrays = dict(np.load(io.BytesIO(content), allow_pickle=False))
     for layer, shape in zip(ACTOR_LAYERS, ((width, END_FEATURES), (width, width), (1, width)), strict=True):

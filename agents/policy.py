@@ -15,6 +15,7 @@ from baselines.matching import max_weight_matching, new_matcher
 from qswitch_env import Switch
 from qswitch_env.actions import ActionForm
 from qswitch_env.arrays import Array, Ints
+from qswitch_env.states import checked_observations
 
 
 class _Inputs(NamedTuple):
@@ -89,7 +90,7 @@ class SharedPolicy(MaskableActorCriticPolicy):
         return self._act(self._inputs(observation), deterministic)[0]
 
     def _inputs(self, observations: Tensor) -> _Inputs:
-        counts = observations.cpu().numpy().astype(np.int64, order="C")
+        counts = checked_observations(self._switch, observations.cpu().numpy())
         n = len(self._switch.nodes)
         servable = self._switch.servable(counts[:, :n], counts[:, n:])
         rows, candidates = np.divmod(np.flatnonzero(servable), servable.shape[1])

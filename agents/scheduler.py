@@ -73,6 +73,9 @@ class LearnedScheduler(MatchingScheduler):
             for part in ("weight", "bias")
         )
 
+    def constants(self) -> tuple[Any, ...]:
+        return self._weights, self._biases
+
     def new_policy(self, stream: int) -> _Policy:
         shapes = (len(self.switch.nodes), NODE_FEATURES), (2, END_FEATURES), (2, 2, len(self._biases[0]))
         work_space = (np.zeros(shape, np.float32) for shape in shapes)

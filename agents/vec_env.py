@@ -7,14 +7,15 @@ import numpy as np
 from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices
 
 from qswitch_env.arrays import Array
-from qswitch_env.batch import Reward, SwitchBatch, start_state
+from qswitch_env.batch import BatchOwner, Reward, SwitchBatch
 from qswitch_env.env import EPISODE_SLOTS
 from qswitch_env.loading import SwitchSource, load_switch
 from qswitch_env.rendering import RENDER_METADATA, checked_render_mode, render_state
+from qswitch_env.states import start_state
 from qswitch_env.vector_env import time_limit
 
 
-class SwitchVecEnv(VecEnv):
+class SwitchVecEnv(BatchOwner, VecEnv):
     """`num_envs` copies of `QuantumSwitchEnv`, for `PPO`, `MaskablePPO` and the like.
 
     After `seed(s)` and `reset()` copy i follows the single environment with seed s + i. At the time limit
@@ -34,9 +35,8 @@ class SwitchVecEnv(VecEnv):
         render_mode: str | None = None,
         **values: Any,
     ) -> None:
-        self.switch = load_switch(switch, **values)
         self.render_mode = checked_render_mode(render_mode)
-        self._batch = SwitchBatch(self.switch, num_envs, actions, reward)
+        self._batch = SwitchBatch(load_switch(switch, **values), num_envs, actions, reward)
         self.matchings = self._batch.form.matchings
         self.served = np.zeros((num_envs, len(self.switch.edges)), np.int64)
         self._limit = time_limit(max_episode_steps)
@@ -54,7 +54,7 @@ class SwitchVecEnv(VecEnv):
         return self._batch.observe()
 
     def step_async(self, actions: Array) -> None:
-        self._actions = self._batch.form.checked(actions, (self.num_envs,))
+        self._actions = self._batch.checked(actions).copy()  # the caller may reuse its array before step_wait
 
     def step_wait(self) -> tuple[Array, Array, Array, list[dict[str, Any]]]:
         observations, rewards, self.served, _ = self._batch.step(self._actions)

@@ -91,6 +91,12 @@ class ActionForm:
         raise QSwitchError(f"action {brief(actions)} {problem}; actions={self.name!r} takes {wanted} from 0 to {top}")
 
 
+@lru_cache(maxsize=32)
+def action_form(switch: Switch, name: str | None = None) -> ActionForm:
+    """One shared `ActionForm` for each switch and name."""
+    return ActionForm(switch, name)
+
+
 @kernel
 def _within(rows: Ints, top: int) -> bool:
     outside = False

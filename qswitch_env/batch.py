@@ -11,8 +11,11 @@ from qswitch_env.actions import ActionForm, longest_first
 from qswitch_env.arrays import Array, Floats, Ints
 from qswitch_env.compilation import kernel, small_kernel
 from qswitch_env.dynamics import Model, advance, build_model, is_servable
-from qswitch_env.errors import QSwitchError, brief, unknown
+from qswitch_env.errors import QSwitchError, unknown
+from qswitch_env.limits import MAX_COPIES
+from qswitch_env.loading import SwitchSource, load_switch
 from qswitch_env.randomness import stream_of
+from qswitch_env.states import start_state
 from qswitch_env.switch import Switch
 from qswitch_env.values import checked_count
 
@@ -20,7 +23,6 @@ Reward: TypeAlias = str | Callable[[Array, Array, Array], float]
 REWARDS = ("backlog", "throughput", "weighted")
 _BACKLOG, _THROUGHPUT, _WEIGHTED = range(3)
 _STREAM, _SLOT = range(2)
-_MOST_REQUESTS = 2**53
 
 
 class SwitchBatch:
@@ -30,7 +32,7 @@ class SwitchBatch:
         if not callable(reward) and reward not in REWARDS:
             raise QSwitchError(unknown("reward", reward, REWARDS))
         self.switch = switch
-        self.copies = checked_count("num_envs", copies)
+        self.copies = checked_count("num_envs", copies, most=MAX_COPIES)
         self.form = ActionForm(switch, actions)
         self.started = False
         self._reward_function = reward if callable(reward) else None
@@ -41,6 +43,19 @@ class SwitchBatch:
         self._clocks = np.zeros((copies, 2), np.int64)
         self._scratch = np.zeros(nodes + edges, np.int64)
         self._no_copy = np.zeros(copies, np.bool_)
+
+    def change_switch(self, source: SwitchSource) -> None:
+        """Go on from the present state with other rates. The spaces cannot change."""
+        switch = load_switch(source)
+        if not self.switch.has_spaces_of(switch):
+            raise QSwitchError(
+                f"{switch.name} has other edges or buffers than {self.switch.name}; make a new environment"
+            )
+        self.switch, self._model = switch, build_model(switch)
+
+    def checked(self, actions: object) -> Ints:
+        """An action for each copy, as `step` takes them."""
+        return self.form.checked(actions, (self.copies,))
 
     def observation_space(self) -> spaces.Box:
         # No queue can reach the upper bound; an infinite one makes Gymnasium's checker warn.
@@ -91,25 +106,19 @@ class SwitchBatch:
         return observations, rewards, served, masks
 
 
-def start_state(switch: Switch, options: Mapping[str, Any] | None, copies: int = 1) -> Ints:
-    """The counts that `options` ask for: one state for all copies, or a row for each."""
-    options = options or {}
-    tops = {"entanglements": switch.buffer, "requests": np.full(len(switch.edges), _MOST_REQUESTS)}
-    for key in options.keys() - tops.keys():
-        raise QSwitchError("options: " + unknown("key", key, tops))
-    parts = []
-    for key, top in tops.items():
-        given = options.get(key, np.zeros_like(top))
-        try:
-            counts = np.asarray(given, np.float64)
-        except (TypeError, ValueError, OverflowError):
-            counts = np.empty(0)
-        fits = counts.shape in (top.shape, (copies, len(top)))
-        if not fits or not ((counts >= 0) & (counts <= top) & (counts == np.floor(counts))).all():
-            span = "one for each edge, 0 or more" if key == "requests" else "from 0 to each node's buffer"
-            raise QSwitchError(f"{key} is {brief(given)}; give {len(top)} whole numbers, {span}")
-        parts.append(np.broadcast_to(counts.astype(np.int64), (copies, len(top))))
-    return np.ascontiguousarray(np.hstack(parts))
+class BatchOwner:
+    """An environment on a `SwitchBatch`."""
+
+    _batch: SwitchBatch
+
+    @property
+    def switch(self) -> Switch:
+        """Set it to one with the same edges and buffers, and the dynamics follow from the next step."""
+        return self._batch.switch
+
+    @switch.setter
+    def switch(self, source: SwitchSource) -> None:
+        self._batch.change_switch(source)
 
 
 @kernel

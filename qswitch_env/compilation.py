@@ -1,11 +1,12 @@
 """Numba compilation with a disk cache that cannot go stale.
 
 Numba drops a cached function only when its own file changes, although the machine code holds its
-callees too. So the cache's file name here carries a digest of every module that the function draws on.
+callees and constants too. So the cache's file name here carries a digest of every module that the function draws on.
 """
 
 import hashlib
 import inspect
+import re
 import sys
 from collections.abc import Callable
 from functools import cache
@@ -15,7 +16,7 @@ from typing import Any, TypeVar, cast
 import numba
 
 Function = TypeVar("Function", bound=Callable[..., Any])
-_PACKAGES = ("qswitch_env", "baselines", "agents")
+_OUR_IMPORT = re.compile(r"^(?:from|import) ((?:qswitch_env|baselines|agents)\b[\w.]*)", re.MULTILINE)
 
 
 def kernel(function: Function) -> Function:
@@ -49,14 +50,16 @@ def _compile(function: Function, **options: bool) -> Function:
 
 @cache
 def _digest(module_name: str) -> str:
-    module = sys.modules[module_name]
-    digest = hashlib.sha256(Path(inspect.getfile(module)).read_bytes())
-    sources = {
-        value.__module__
-        for value in vars(module).values()
-        if hasattr(value, "py_func") or (isinstance(value, type) and issubclass(value, tuple))
-    }
-    for source in sorted(sources - {module_name}):
-        if source.partition(".")[0] in _PACKAGES:
-            digest.update(_digest(source).encode())
+    """Of the module and of all of ours that it imports, however indirectly, and of whether bounds are checked."""
+    digest = hashlib.sha256(b"checked" if numba.config.BOUNDSCHECK else b"")
+    names = [module_name]
+    for name in names:
+        source = _source(name)
+        digest.update(source.encode())
+        names += [found for found in dict.fromkeys(_OUR_IMPORT.findall(source)) if found not in names]
     return digest.hexdigest()[:10]
+
+
+@cache
+def _source(module_name: str) -> str:
+    return Path(inspect.getfile(sys.modules[module_name])).read_text("utf-8")

@@ -7,14 +7,14 @@ import numpy as np
 
 from qswitch_env.actions import Matching
 from qswitch_env.arrays import Array
-from qswitch_env.batch import Reward, SwitchBatch
+from qswitch_env.batch import BatchOwner, Reward, SwitchBatch
 from qswitch_env.loading import SwitchSource, load_switch
 from qswitch_env.rendering import RENDER_METADATA, checked_render_mode, render_state
 
 EPISODE_SLOTS = 1000
 
 
-class QuantumSwitchEnv(gym.Env[Array, Any]):
+class QuantumSwitchEnv(BatchOwner, gym.Env[Array, Any]):
     """A quantum switch: each step is one slot, in which the agent serves a matching.
 
     A slot runs as schedule, service, decoherence, arrivals. An edge of the matching is attempted only
@@ -59,9 +59,8 @@ class QuantumSwitchEnv(gym.Env[Array, Any]):
         render_mode: str | None = None,
         **values: Any,
     ) -> None:
-        self.switch = load_switch(switch, **values)
         self.render_mode = checked_render_mode(render_mode)
-        self._batch = SwitchBatch(self.switch, 1, actions, reward)
+        self._batch = SwitchBatch(load_switch(switch, **values), 1, actions, reward)
         self.matchings: tuple[Matching, ...] | None = self._batch.form.matchings
         self.observation_space = self._batch.observation_space()
         self.action_space = self._batch.form.space()

@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from qswitch_env.actions import ActionForm, longest_first
+from qswitch_env.actions import action_form, longest_first
 from qswitch_env.arrays import Array, Ints
 from qswitch_env.batch import SwitchBatch
 from qswitch_env.dynamics import build_model
 from qswitch_env.errors import QSwitchError, SchedulerError, brief
 from qswitch_env.loading import SwitchSource, load_switch
+from qswitch_env.states import checked_observations, checked_state
 from qswitch_env.switch import Switch
 
 
@@ -51,28 +52,24 @@ class Scheduler:
         Each row of a batch has its own copy of the scheduler, which `episode_start` resets. A
         randomised scheduler stays randomised whatever `deterministic` says.
         """
-        nodes, size = len(self.switch.nodes), len(self.switch.nodes) + len(self.switch.edges)
-        given = np.asarray(observation)
-        rows = np.atleast_2d(given).astype(np.int64, order="C")
-        if rows.ndim != 2 or rows.shape[1] != size:
-            raise QSwitchError(f"observation has shape {given.shape}; {self.switch.name} has {size} counts")
-        if (rows < 0).any() or (rows[:, :nodes] > self.switch.buffer).any():
-            raise QSwitchError(f"observation {brief(given)} is no state of {self.switch.name}; pass raw counts")
+        rows, nodes = checked_observations(self.switch, observation), len(self.switch.nodes)
         if "_players" not in vars(self):
             self._players = _Players(self)
+        form = action_form(self.switch, getattr(self, "actions", None))
+        if np.size(episode_start) not in (1, len(rows)):  # type: ignore[arg-type]
+            raise QSwitchError(f"episode_start is {brief(episode_start)}; give one flag for each of {len(rows)} rows")
         starts = np.broadcast_to(False if episode_start is None else episode_start, len(rows))
         actions = []
         for index, (row, start) in enumerate(zip(rows, starts, strict=True)):
             chosen = self._players.get(index, start).schedule(row[:nodes], row[nodes:])
-            actions.append(self._players.form.encode(checked_matching(self.switch, chosen)))
-        return (np.stack(actions) if given.ndim == 2 else actions[0]), state
+            actions.append(form.encode(checked_matching(self.switch, chosen)))
+        return (np.stack(actions) if np.ndim(observation) == 2 else actions[0]), state
 
 
 class _Players:
     """A scheduler and its copies, one for each row of a batch of observations."""
 
     def __init__(self, first: Scheduler) -> None:
-        self.form = ActionForm(first.switch, getattr(first, "actions", None))
         self._players = [first]
         self._episodes = 0
         if not getattr(first, "_was_reset", False):
@@ -146,16 +143,24 @@ class _PolicyScheduler(Scheduler):
                 f"the model takes observations of shape {seen} and acts in {space}, but {switch.name} has "
                 f"{shape} and {self._view.form.space()}; use the switch that it was trained on"
             )
-        self._model = model
+        self._model, self._built_for = model, switch
         self._masked = "action_masks" in inspect.signature(model.predict).parameters
         self._edges = build_model(switch).edges
         self.reset()
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "_PolicyScheduler":
+        """Copies share the model, whose memory of a run is kept here."""
+        twin = copy.copy(self)
+        memo.update({id(self): twin, id(self._model): self._model})
+        vars(twin).update(copy.deepcopy(vars(self), memo))
+        return twin
 
     def reset(self, seed: int = 0) -> None:
         self._memory, self._first = None, True
 
     def schedule(self, entanglements: Ints, requests: Ints) -> Iterable[int]:
         view = self._view
+        entanglements, requests = checked_state(self._built_for, entanglements, requests)
         view.counts[0] = np.concatenate([entanglements, requests])
         masks = {"action_masks": view.masks()[0].view(np.bool_)} if self._masked else {}
         action, self._memory = self._model.predict(
@@ -183,8 +188,10 @@ def as_scheduler(source: Any, switch: SwitchSource, *, actions: str | None = Non
     if isinstance(source, type):
         source = source(switch) if inspect.signature(source).parameters else source()
     if isinstance(source, Scheduler):
-        own = vars(source).setdefault("switch", switch)
-        if not (np.array_equal(np.sort(own.ends), np.sort(switch.ends)) and np.array_equal(own.buffer, switch.buffer)):
+        if "switch" not in vars(source) or vars(source).get("_lent_switch") is source.switch:
+            vars(source).update(switch=switch, _lent_switch=switch)  # it never called our __init__
+        own = source.switch
+        if not own.has_spaces_of(switch):
             raise QSwitchError(f"the scheduler is for {own.name}, whose edges or buffers differ from {switch.name}'s")
         if actions is not None:
             source.actions = actions

@@ -2,17 +2,21 @@
 
 import time
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from qswitch_env.batch import start_state
 from qswitch_env.dynamics import Model, build_model
 from qswitch_env.errors import QSwitchError, SchedulerError, brief
+from qswitch_env.limits import MAX_SLOTS
 from qswitch_env.loading import SwitchSource, load_switch
+from qswitch_env.pace import significant_edges
 from qswitch_env.randomness import stream_of
 from qswitch_env.scheduler import Scheduler, as_scheduler, checked_matching
 from qswitch_env.slot_loop import CompiledScheduler, Run, new_run, play_one_slot
+from qswitch_env.states import start_state
+from qswitch_env.switch import Switch
 from qswitch_env.trace import BATCHES, WINDOWS_PER_BATCH, Trace
 from qswitch_env.values import checked_count
 
@@ -36,20 +40,20 @@ def simulate(
     Pass the result to `summarize`.
     """
     switch = load_switch(switch)
-    slots = checked_count("slots", slots, least=BATCHES)
-    warmup = slots // 10 if warmup is None else checked_count("warmup", warmup, least=0)
+    slots = checked_count("slots", slots, least=BATCHES, most=MAX_SLOTS)
+    warmup = slots // 10 if warmup is None else checked_count("warmup", warmup, least=0, most=MAX_SLOTS)
     stream, model = stream_of(seed), build_model(switch)
     counts = start_state(switch, start)[0]
     run = new_run(counts[: len(switch.nodes)], counts[len(switch.nodes) :])
     player = as_scheduler(scheduler, switch)
     player.reset(seed)
-    play = _play_compiled if type(player).schedule is CompiledScheduler.schedule else _play_plain
+    play = _play_compiled if type(player).schedule is CompiledScheduler.schedule else partial(_play_plain, switch)
 
     windows = BATCHES * min(WINDOWS_PER_BATCH, slots // BATCHES)
     warmup_stops = np.unique(np.arange(1, _WARMUP_WINDOWS + 1) * warmup // _WARMUP_WINDOWS)
     warmup_stops = warmup_stops[warmup_stops > 0]
     stops = np.concatenate([warmup_stops, warmup + np.arange(1, windows + 1) * slots // windows])
-    backlog, squared = np.zeros((BATCHES, len(switch.edges))), np.zeros(len(switch.edges))
+    backlog, squared = np.zeros((BATCHES, len(switch.edges))), np.zeros(len(switch.edges) + 1)
     served, queues = (
         np.zeros((BATCHES, len(switch.edges)), np.int64),
         np.zeros((BATCHES + 1, len(switch.edges)), np.int64),
@@ -81,9 +85,10 @@ def simulate(
 
     return Trace(
         seed=seed, warmup=warmup, seconds=seconds, demand=np.array(switch.demand),
-        batch_slots=lengths, backlog=backlog, backlog_squared=squared, served=served, queues=queues,
+        batch_slots=lengths, backlog=backlog, backlog_squared=squared[:-1], served=served, queues=queues,
         entanglement_fates=run.fates, final_entanglements=run.entanglements, delays=np.trim_zeros(run.delays, "b"),
         window_ends=stops, window_backlog=timeline[:, 0], window_throughput=timeline[:, 1],
+        total_squared=float(squared[-1]), significant_edges=significant_edges(switch),
     )  # fmt: skip
 
 
@@ -95,11 +100,13 @@ def _play_compiled(scheduler: Any, model: Model, run: Run, stream: int, slot: in
         slot += 1
 
 
-def _play_plain(scheduler: Scheduler, model: Model, run: Run, stream: int, first: int, stop: int) -> None:
+def _play_plain(
+    switch: Switch, scheduler: Scheduler, model: Model, run: Run, stream: int, first: int, stop: int
+) -> None:
     for slot in range(first, stop):
         try:
             chosen = scheduler.schedule(run.entanglements.copy(), run.requests.copy())
-            matching = checked_matching(scheduler.switch, chosen)
+            matching = checked_matching(switch, chosen)
         except (Exception, SystemExit) as error:
             cause = str(error) if isinstance(error, QSwitchError) else f"it raised {brief(error, 200)}"
             state = (

@@ -1,19 +1,20 @@
 """The compiled loop of a long simulation, and the base of the schedulers that run inside it."""
 
+import copy
 import math
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
 from qswitch_env.arrays import Array, Floats, Ints
 from qswitch_env.compilation import kernel, small_kernel, template
 from qswitch_env.dynamics import Model, advance, build_model, request_arrivals
-from qswitch_env.errors import QSwitchError, brief
+from qswitch_env.errors import QSwitchError
 from qswitch_env.loading import SwitchSource
 from qswitch_env.randomness import SCHEDULER, stream_of
 from qswitch_env.scheduler import Scheduler
-from qswitch_env.switch import Switch
+from qswitch_env.states import checked_state
 
 NEEDS_PYTHON = -1
 # Delays are counted exactly up to here, and beyond in bins 0.1% wide.
@@ -28,7 +29,7 @@ class Run(NamedTuple):
     matching: Ints
     just_served: Array
     backlog: Floats  # by edge, the sum over slots
-    backlog_squared: Floats
+    backlog_squared: Floats  # by edge, and last for the total
     served: Ints
     fates: Ints  # entanglements generated, used, decohered, overflowed
     delays: Ints  # a histogram
@@ -40,7 +41,7 @@ def new_run(entanglements: Ints, requests: Ints) -> Run:
     oldest = np.column_stack([np.full(edges, -1), requests])
     return Run(
         entanglements.copy(), requests.copy(), np.zeros(edges, np.int64), np.zeros(edges, np.int8),
-        np.zeros(edges), np.zeros(edges), np.zeros(edges, np.int64), np.zeros(4, np.int64),
+        np.zeros(edges), np.zeros(edges + 1), np.zeros(edges, np.int64), np.zeros(4, np.int64),
         np.zeros(_DELAY_BINS, np.int64), oldest,
     )  # fmt: skip
 
@@ -54,11 +55,14 @@ def delay_of_bin(index: int) -> float:
 @small_kernel
 def play_slot(model: Model, run: Run, stream: int, slot: int, size: int) -> None:
     """Play the first `size` edges of `run.matching`, and add the slot to the totals."""
+    total = 0
     for e in range(len(run.requests)):
+        total += run.requests[e]
         queue = float(run.requests[e])
         run.backlog[e] += queue
         run.backlog_squared[e] += queue * queue
         run.oldest[e, 0] = run.oldest[e, 0] if queue else slot - 1
+    run.backlog_squared[len(run.requests)] += float(total) * float(total)
     matching = run.matching[:size]
     fates = advance(model, stream, slot, run.entanglements, run.requests, matching, run.just_served)
     for fate in range(4):
@@ -114,6 +118,21 @@ class CompiledScheduler(Scheduler):
         self.policy: Any = None
         self.slot = 0
 
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "switch" and "edges" in vars(self) and value != self.switch:
+            raise QSwitchError(f"this scheduler is built for {self.switch.name}; make a new one for another switch")
+        super().__setattr__(name, value)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        memo.update((id(part), part) for part in (self.switch, self.edges, *self.constants()))
+        twin = memo[id(self)] = object.__new__(type(self))
+        vars(twin).update(copy.deepcopy(self.__getstate__(), memo))  # type: ignore[call-overload]
+        return twin
+
+    def constants(self) -> tuple[Any, ...]:
+        """Tables that no run changes, and that copies therefore share."""
+        return ()
+
     def new_policy(self, stream: int) -> Any:
         raise NotImplementedError
 
@@ -135,14 +154,3 @@ class CompiledScheduler(Scheduler):
             size = self.assist(self.slot, *state, matching)
         self.slot += 1
         return np.sort(matching[:size])
-
-
-def checked_state(switch: Switch, entanglements: Ints, requests: Ints) -> tuple[Ints, Ints]:
-    """Kernels do not check bounds, so a caller's state is checked here."""
-    levels, queues = np.array(entanglements, np.int64), np.array(requests, np.int64)
-    fits = levels.shape == switch.buffer.shape and queues.shape == switch.demand.shape
-    if not fits or (levels > switch.buffer).any() or min(levels.min(), queues.min()) < 0:
-        raise QSwitchError(
-            f"entanglements {brief(entanglements)} and requests {brief(requests)} are no state of {switch.name}"
-        )
-    return levels, queues

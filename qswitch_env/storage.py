@@ -1,5 +1,6 @@
 """Files that are whole or absent, and JSON that carries a format version."""
 
+import hashlib
 import json
 import os
 import tempfile
@@ -40,6 +41,14 @@ def write_atomically(path: Path, content: bytes | str) -> None:
             partial.replace(path)
         finally:
             partial.unlink(missing_ok=True)
+
+
+def digest_of(content: bytes | str) -> str:
+    return hashlib.sha256(content.encode() if isinstance(content, str) else content).hexdigest()
+
+
+def digest_of_json(value: Any) -> str:
+    return digest_of(json.dumps(value, sort_keys=True))
 
 
 def write_json(path: Path, document: dict[str, Any], indent: int | None = 1) -> None:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
-from functools import partial
+from functools import cached_property, partial
 from itertools import islice
 from typing import TYPE_CHECKING, Any, NoReturn, TypeAlias
 
@@ -108,6 +108,10 @@ class Switch:
         stocked = np.asarray(entanglements) > 0
         return (np.asarray(requests) > 0) & stocked[..., self.ends[:, 0]] & stocked[..., self.ends[:, 1]]
 
+    def has_spaces_of(self, other: Switch) -> bool:
+        """Whether `other` has the same edges and buffers, and so the same observations and actions."""
+        return np.array_equal(np.sort(self.ends), np.sort(other.ends)) and np.array_equal(self.buffer, other.buffer)
+
     @staticmethod
     def from_networkx(graph: nx.Graph, **values: Any) -> Switch:
         """From a graph's node, edge and graph attributes. `values` fill in or override them."""
@@ -153,11 +157,15 @@ class Switch:
         arrays = (getattr(self, field).tobytes() for field in (*NODE_FIELDS, *EDGE_FIELDS))
         return (tuple(map(str, self.nodes)), np.sort(self.ends).tobytes(), self.requests, *arrays)
 
+    @cached_property
+    def _hash(self) -> int:
+        return hash(self._identity())
+
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Switch) and self._identity() == other._identity()
 
     def __hash__(self) -> int:
-        return hash(self._identity())
+        return self._hash
 
     def __reduce__(self) -> tuple[Any, ...]:
         return partial(Switch, **self._arguments()), ()

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from qswitch_env.arrays import Floats, Ints
+from qswitch_env.arrays import Array, Floats, Ints
 
 BATCHES, WINDOWS_PER_BATCH = 20, 10
 
@@ -29,6 +29,8 @@ class Trace:
     window_ends: Ints  # a finer timeline that includes the warm-up
     window_backlog: Floats
     window_throughput: Floats
+    total_squared: float | None = None  # the sum over measured slots of the total backlog, squared
+    significant_edges: Array | None = None  # by edge: whether a verdict needs to have seen its requests
 
     @property
     def slots(self) -> int:

@@ -7,7 +7,7 @@ from numbers import Integral, Real
 
 import numpy as np
 
-from qswitch_env.errors import QSwitchError, brief, unknown
+from qswitch_env.errors import QSwitchError, TooLargeError, brief, unknown
 from qswitch_env.limits import MAX_BUFFER, MAX_DEMAND
 
 NODE_FIELDS = ("generation", "decoherence", "buffer")
@@ -59,9 +59,11 @@ def checked_process(name: object) -> str:
     return process
 
 
-def checked_count(name: str, value: object, least: int = 1) -> int:
+def checked_count(name: str, value: object, least: int = 1, most: int | None = None) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise QSwitchError(f"{name} is {brief(value)}; it must be a whole number, {least} or more")
+    if most is not None and int(value) > most:
+        raise TooLargeError(f"{name} is {brief(value)}, past the limit of {most:,}; lower it")
     return int(value)
 
 

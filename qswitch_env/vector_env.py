@@ -8,15 +8,15 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
 from qswitch_env.arrays import Array
-from qswitch_env.batch import Reward, SwitchBatch
+from qswitch_env.batch import BatchOwner, Reward, SwitchBatch
 from qswitch_env.env import EPISODE_SLOTS
-from qswitch_env.errors import QSwitchError
+from qswitch_env.errors import QSwitchError, brief
 from qswitch_env.loading import SwitchSource, load_switch
 from qswitch_env.rendering import RENDER_METADATA, checked_render_mode, render_state
 from qswitch_env.values import checked_count
 
 
-class QuantumSwitchVectorEnv(VectorEnv[Array, Array, Array]):
+class QuantumSwitchVectorEnv(BatchOwner, VectorEnv[Array, Array, Array]):
     """`num_envs` copies of `QuantumSwitchEnv`, with its arguments, stepped by one compiled call.
 
     After `reset(seed=s)` copy i follows the single environment with seed s + i. Autoreset is
@@ -37,9 +37,8 @@ class QuantumSwitchVectorEnv(VectorEnv[Array, Array, Array]):
         render_mode: str | None = None,
         **values: Any,
     ) -> None:
-        self.switch = load_switch(switch, **values)
         self.render_mode = checked_render_mode(render_mode)
-        self._batch = SwitchBatch(self.switch, num_envs, actions, reward)
+        self._batch = SwitchBatch(load_switch(switch, **values), num_envs, actions, reward)
         self.num_envs = num_envs
         self.matchings = self._batch.form.matchings
         self.single_observation_space = self._batch.observation_space()
@@ -62,7 +61,7 @@ class QuantumSwitchVectorEnv(VectorEnv[Array, Array, Array]):
             super().reset(seed=first)
             seed = [None if first is None else first + copy for copy in range(self.num_envs)]
         options = dict(options or {})
-        chosen = np.asarray(options.pop("reset_mask", self._everyone), np.bool_)
+        chosen = _checked_mask(options.pop("reset_mask", self._everyone))
         if np.shape(seed) != (self.num_envs,) or chosen.shape != (self.num_envs,):  # type: ignore[arg-type]
             raise QSwitchError(f"a list of seeds or a reset_mask needs {self.num_envs} entries, one a copy")
         self._batch.reset(seed, options, chosen)  # type: ignore[arg-type]
@@ -74,7 +73,7 @@ class QuantumSwitchVectorEnv(VectorEnv[Array, Array, Array]):
         return self._batch.observe(), self._info(self._batch.masks(), np.zeros_like(self._served))
 
     def step(self, actions: Array) -> tuple[Array, Array, Array, Array, dict[str, Any]]:
-        rows = self._batch.form.checked(actions, (self.num_envs,))
+        rows = self._batch.checked(actions)
         observations, rewards, served, masks = self._batch.step(rows, self._restarting)
         self._steps += 1
         self._restarting = None
@@ -98,6 +97,15 @@ class QuantumSwitchVectorEnv(VectorEnv[Array, Array, Array]):
     def _info(self, masks: Array, served: Array) -> dict[str, Any]:
         present = self._everyone
         return {"action_mask": masks, "_action_mask": present.copy(), "served": served, "_served": present.copy()}
+
+
+def _checked_mask(given: object) -> Array:
+    """Zeros and ones stand for booleans, unless they could as well be a list of copies."""
+    mask = np.asarray(given)
+    could_be_indexes = len(np.unique(mask)) == mask.size and not (mask == mask.size).any()
+    if mask.dtype.kind != "b" and (mask.dtype.kind not in "iuf" or could_be_indexes or not np.isin(mask, (0, 1)).all()):
+        raise QSwitchError(f"reset_mask is {brief(given)}; give True or False for each copy, not their indexes")
+    return mask.astype(np.bool_)
 
 
 def time_limit(max_episode_steps: int | None) -> int:

@@ -10,7 +10,7 @@ from agents.gibbs import draw_or_score
 from agents.policy import SharedPolicy
 from agents.scheduler import LearnedScheduler
 from baselines import make_scheduler
-from qswitch_env import SCENARIOS, QuantumSwitchEnv, load_switch, simulate
+from qswitch_env import SCENARIOS, QSwitchError, QuantumSwitchEnv, load_switch, simulate
 from qswitch_env.dynamics import build_model
 
 
@@ -83,3 +83,8 @@ def test_the_untrained_policy_is_maxweight():
         for agent in (LearnedScheduler(SCENARIOS["k8"], weights), make_scheduler("maxweight", "k8"))
     ]
     assert np.array_equal(traces[0].backlog, traces[1].backlog)
+
+
+def test_the_policy_refuses_what_is_no_state():
+    with pytest.raises(QSwitchError, match="no state of path:2"):
+        policy_for("path:2", "edges").predict_values(torch.ones(4, 9))

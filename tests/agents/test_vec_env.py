@@ -49,3 +49,12 @@ def test_evaluate_policy_takes_every_baseline(name):
     envs.seed(0)
     served, _ = evaluate_policy(make_scheduler(name, "bottleneck"), VecMonitor(envs), n_eval_episodes=2)
     assert 70 < served < 280
+
+
+def test_actions_changed_after_step_async_do_not_reach_the_kernel():
+    envs, actions = SwitchVecEnv("triangle", 2, demand=0, generation=0), np.array([1, 2])
+    envs.set_options({"entanglements": [1, 1, 1], "requests": [1, 1, 1]})
+    envs.reset()
+    envs.step_async(actions)
+    actions[:] = 10**9
+    assert envs.step_wait()[0][:, 3:].tolist() == [[0, 1, 1], [1, 0, 1]]

@@ -4,7 +4,12 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numba
+import numpy as np
+import pytest
+
 import qswitch_env
+from qswitch_env.actions import sort_by_queue
 
 SCRIPT = """
 from qswitch_env import dynamics, load_switch
@@ -28,6 +33,15 @@ def test_the_cache_works_without_a_writable_install_and_follows_callees(tmp_path
     assert hits == "0"
     assert arrivals_and_hits(tmp_path / "home") == [arrivals, "1"]
     assert arrivals_and_hits(package / "__pycache__" / "nowhere") == [arrivals, "0"]
+    constants = package / "values.py"  # it holds no kernel, but the kernels compare with its order
+    constants.write_text(constants.read_text().replace('"bernoulli", "poisson"', '"poisson", "bernoulli"'))
+    assert arrivals_and_hits(tmp_path / "home") == [arrivals, "0"]
     callee = package / "randomness.py"
     callee.write_text(callee.read_text().replace("np.int64(bits >> np.uint64(32))", "np.int64(0)"))
     assert arrivals_and_hits(tmp_path / "home") == ["0", "0"]
+
+
+@pytest.mark.skipif(not numba.config.BOUNDSCHECK, reason="for the run with NUMBA_BOUNDSCHECK=1")
+def test_bounds_checks_reach_the_kernels():
+    with pytest.raises(IndexError):
+        sort_by_queue(np.array([0, 5]), np.zeros(2, np.int64))

@@ -177,3 +177,14 @@ def test_rendering_shows_the_state():
     assert "a–b  1 * <- served" in frames["ansi"][1]
     green = [(frame == (0, 158, 115)).all(axis=2).sum() for frame in frames["rgb_array"]]
     assert green[1] > green[0] + 200
+
+
+@pytest.mark.parametrize("make", [gym.make, lambda env_id: gym.make_vec(env_id, 2)])
+def test_setting_the_switch_changes_the_dynamics(make):
+    env = make("QuantumSwitch-v0")
+    env.reset(seed=0)
+    env.unwrapped.switch = load_switch("triangle", demand=[1, 0, 1])
+    idle = np.zeros(env.action_space.shape, int)
+    assert ([env.step(idle)[0] for _ in range(50)][-1][..., 3:] == [50, 0, 50]).all()
+    with pytest.raises(QSwitchError, match="other edges or buffers"):
+        env.unwrapped.switch = SCENARIOS["k4"]

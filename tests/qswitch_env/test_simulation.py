@@ -1,5 +1,6 @@
 import tracemalloc
 from collections import deque
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -64,6 +65,47 @@ def test_intervals_cover_the_exact_values_95_times_in_100():
         hits.append([low <= exact <= high for (low, high), exact in pairs])
     coverage = np.mean(hits, axis=0)
     assert ((coverage > 0.91) & (coverage < 0.985)).all(), coverage
+
+
+@pytest.mark.parametrize(("demand", "slots"), [(0.48, 20_000), (0.48, 60_000), (0.45, 20_000), (0.495, 1_000_000)])
+def test_few_runs_print_an_interval_that_misses_at_high_load(demand, slots):
+    exact, seeds = demand * (1 - demand) / (0.5 - demand), 100 if slots > 10**5 else 250
+    intervals = [summarize(run(single_queue(demand, 0.5), slots, seed=seed)).intervals for seed in range(seeds)]
+    assert any(each["backlog"] for each in intervals)
+    for key, value in (("backlog", exact), ("throughput", demand)):
+        assert sum(not each[key][0] <= value <= each[key][1] for each in intervals if each[key]) <= 0.08 * seeds
+
+
+def test_a_long_easy_run_gets_a_tight_interval():
+    low, high = summarize(run(single_queue(0.25, 0.5), 1_000_000)).intervals["backlog"]
+    assert 0.735 < low < 0.75 < high < 0.765
+
+
+def test_a_short_run_says_about_how_many_slots_it_needs():
+    switch = single_queue(0.48, 0.5)
+    short = {seed: summarize(run(switch, 10_000, seed=seed)) for seed in range(40)}
+    needed = {seed: metrics.slots_needed for seed, metrics in short.items() if metrics.stable is None}
+    assert all((metrics.slots_needed is None) == (metrics.stable is not None) for metrics in short.values())
+    assert 50_000 <= np.median(list(needed.values())) <= 500_000
+    assert np.mean([summarize(run(switch, slots, seed=seed)).stable is True for seed, slots in needed.items()]) > 0.7
+
+
+def test_a_verdict_needs_events_and_not_slots():
+    rare = load_switch("triangle", demand=1e-6)
+    metrics = summarize(run(rare, 5000))
+    assert (metrics.stable, metrics.delay, metrics.slots_needed) == (None, None, 10**8)
+    assert metrics.intervals["throughput"][1] > 3e-6
+
+    def beside_a_busy_edge(generation):
+        hardware = {"generation": [1, 1, generation, generation], "decoherence": 0, "buffer": 1}
+        return summarize(run(Switch([(0, 1), (2, 3)], **hardware, demand=[0.5, 1e-7]), 100_000)).stable
+
+    assert (beside_a_busy_edge(1e-8), beside_a_busy_edge(0.5)) == (None, True)
+
+
+def test_a_drifting_sum_of_quick_queues_is_not_called_stable():
+    trace = run(load_switch("complete:20", generation=0.3, decoherence=0.01, demand=0.014), 50_000)
+    assert (summarize(trace).stable, summarize(replace(trace, total_squared=None)).stable) == (None, True)
 
 
 def test_pairing_narrows_the_interval():

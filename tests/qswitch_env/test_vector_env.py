@@ -50,3 +50,17 @@ def test_a_bad_batch_changes_nothing():
         with pytest.raises(QSwitchError, match=r"shape \(3,\)"):
             envs.step(actions)
     assert np.array_equal(*([each.step([0, 0, 0])[0] for _ in range(20)] for each in (envs, twin)))
+
+
+@pytest.mark.parametrize(
+    ("mask", "emptied"),
+    [([1, 0, 1], [True, False, True]), ([0, 1, 2], None), ([0, 2, 2], None), ([0, 1], None), ([0.5, 0, 0], None)],
+)
+def test_a_reset_mask_of_numbers_is_read_as_flags_or_refused(mask, emptied):
+    envs = gym.make_vec("QuantumSwitch-v0", len(mask))
+    envs.reset(seed=0, options={"requests": [1, 1, 1]})
+    if emptied is None:
+        with pytest.raises(QSwitchError, match="True or False"):
+            envs.reset(options={"reset_mask": np.array(mask)})
+    else:
+        assert (envs.reset(options={"reset_mask": np.array(mask)})[0].sum(axis=1) == 0).tolist() == emptied
