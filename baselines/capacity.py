@@ -20,17 +20,19 @@ from baselines.fixed_weight import (
     warn_unless_converged,
 )
 from baselines.linear_program import lp_bound
-from baselines.solvers import SolverError, new_highs, run_highs
+from baselines.solvers import SolverError, accepted, new_highs, run_highs
 from baselines.symmetry import edge_orbits
-from baselines.value_iteration import MAX_SWEEPS, MEMORY_LIMIT, Solution, log
+from baselines.value_iteration import MAX_SWEEPS, MEMORY_LIMIT, Solution, log, within_memory
 from baselines.weights import by_edge
 from qswitch_env.arrays import Floats, Ints
 from qswitch_env.compilation import kernel
 from qswitch_env.errors import TooLargeError
 from qswitch_env.loading import SwitchSource, load_switch
+from qswitch_env.pace import sure_service_rates
 from qswitch_env.switch import Switch
 from qswitch_env.values import checked_positive
 
+_TOLERANCE = 1e-7
 _MOST_POLICIES = 2000
 _ARRAYS = 8
 _STATIONARY = 1e-13
@@ -41,7 +43,7 @@ def exact_capacity(
     switch: SwitchSource,
     demand: ArrayLike | None = None,
     *,
-    tolerance: float = 1e-7,
+    tolerance: float = _TOLERANCE,
     max_sweeps: int = MAX_SWEEPS,
     memory_limit: float = MEMORY_LIMIT,
 ) -> Solution:
@@ -75,7 +77,7 @@ def in_capacity_region(
 
 def affordable_capacity(switch: Switch, memory_limit: float = MEMORY_LIMIT) -> Solution:
     """`exact_capacity`, or `TooLargeError` at once if it would take more than about a minute."""
-    part = _demanded_part(switch)
+    part = _demanded_part(switch)[0]
     check_fits(part, memory_limit, _ARRAYS)
     seconds = solve_cost(part)
     if seconds <= _AFFORDABLE_SECONDS and (orbits := edge_orbits(part).max() + 1) > 1:
@@ -85,21 +87,29 @@ def affordable_capacity(switch: Switch, memory_limit: float = MEMORY_LIMIT) -> S
     return exact_capacity(switch, memory_limit=memory_limit)
 
 
-def _demanded_part(switch: Switch) -> Switch:
-    """Serving an edge without demand never helps, so it goes, and with it any node left alone."""
-    lp_bound(switch)  # refuses a switch without demand
-    edges = np.flatnonzero(switch.demand)
+def _demanded_part(switch: Switch, tolerance: float = _TOLERANCE) -> tuple[Switch, float]:
+    """The edges that bear on the capacity with their nodes, and the share of slots that the others' demand needs.
+
+    Serving an edge without demand never helps. One with next to none would put huge numbers into the master LP.
+    """
+    bound = lp_bound(switch)
+    with np.errstate(all="ignore"):
+        time_alone = np.where(switch.demand > 0, switch.demand / sure_service_rates(switch), 0)
+        kept = ~(time_alone * bound < tolerance / (10 * len(switch.edges)))
+    edges = np.flatnonzero(kept if bound else switch.demand)
     nodes = np.unique(switch.ends[edges])
-    return Switch(
+    part = Switch(
         [switch.edges[e] for e in edges], nodes=[switch.nodes[v] for v in nodes], name=switch.name,
         generation=switch.generation[nodes], decoherence=switch.decoherence[nodes], buffer=switch.buffer[nodes],
         demand=switch.demand[edges], swap_success=switch.swap_success[edges], requests="poisson",
     )  # fmt: skip
+    return part, float(np.delete(time_alone, edges).sum())
 
 
 @lru_cache(maxsize=64)
+@within_memory
 def _solve(whole: Switch, tolerance: float, max_sweeps: int, memory_limit: float) -> Solution:
-    switch = _demanded_part(whole)
+    switch, time_for_rest = _demanded_part(whole, min(tolerance, _TOLERANCE))
     problem = build_fixed_weight(switch, memory_limit, _ARRAYS)
     states, ceiling = len(problem.values.relative), lp_bound(switch)
     if ceiling == 0:
@@ -123,13 +133,14 @@ def _solve(whole: Switch, tolerance: float, max_sweeps: int, memory_limit: float
         if attempts is None:
             break
         low, prices = master.add(np.bincount(orbits, attempts * switch.swap_success) / orbit_demand)
-        if high - low <= tolerance * high or not gain.converged:
+        if high - low <= (tolerance - time_for_rest * ceiling) * high or not gain.converged:
             break
         if time.monotonic() - reported > 2:
             log.info("capacity of %s: between %.7g and %.7g", switch.name, low * ceiling, high * ceiling)
             reported = time.monotonic()
-    low = min(low, high)
-    return Solution((low + high) / 2 * ceiling, (low * ceiling, high * ceiling), high - low <= tolerance * high, states)
+    low, high = min(low, high) * ceiling, high * ceiling
+    low /= 1 + low * time_for_rest
+    return Solution((low + high) / 2, (low, high), high - low <= tolerance * high, states)
 
 
 class _Master:
@@ -139,13 +150,13 @@ class _Master:
         self._model, self._rows = new_highs(), np.arange(size + 1, dtype=np.int32)
         self._coverages: list[Floats] = []
         lower, upper = np.append(np.zeros(size), 0), np.append(np.full(size, highspy.kHighsInf), 1)
-        self._model.addRows(size + 1, lower, upper, 0, self._rows[:0], self._rows[:0], lower[:0])
-        self._model.addCol(-1, 0, highspy.kHighsInf, size, self._rows[:-1], -np.ones(size))
+        accepted(self._model.addRows(size + 1, lower, upper, 0, self._rows[:0], self._rows[:0], lower[:0]))
+        accepted(self._model.addCol(-1, 0, highspy.kHighsInf, size, self._rows[:-1], -np.ones(size)))
 
     def add(self, coverage: Floats) -> tuple[float, Floats]:
         """Add a policy. Returns what the best mixture covers, and the orbits' prices."""
         self._coverages.append(coverage)
-        self._model.addCol(0, 0, highspy.kHighsInf, len(self._rows), self._rows, np.append(coverage, 1))
+        accepted(self._model.addCol(0, 0, highspy.kHighsInf, len(self._rows), self._rows, np.append(coverage, 1)))
         solution = run_highs(self._model)
         shares, prices = np.maximum(solution.col_value[1:], 0), np.abs(solution.row_dual[:-1])
         return float((shares @ self._coverages).min() / max(shares.sum(), 1)), prices / prices.sum()

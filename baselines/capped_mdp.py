@@ -16,7 +16,7 @@ from baselines.factored import Action, FactoredMdp, Values, build_mdp, expect, n
 from baselines.fixed_weight import node_matrices, state_count
 from baselines.linear_program import lp_bound
 from baselines.node_chain import request_matrix
-from baselines.value_iteration import check_memory, iterate, log, sweep_seconds
+from baselines.value_iteration import check_memory, iterate, log, sweep_seconds, within_memory
 from qswitch_env.actions import Matching, list_matchings
 from qswitch_env.arrays import Floats, Ints
 from qswitch_env.errors import QSwitchError, TooLargeError
@@ -61,6 +61,7 @@ def solve_cost(switch: Switch, memory_limit: float) -> float:
 
 
 @lru_cache(maxsize=2)
+@within_memory
 def solve_capped(switch: Switch, tolerance: float, max_sweeps: int, memory_limit: float) -> CappedOptimum:
     """Raise the cap until what larger caps would add, judged by the shrinking steps, is within `tolerance`."""
     likely_cap(switch, memory_limit)

@@ -9,7 +9,7 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from baselines.matching import Matcher, match, max_weight_matching, new_matcher
-from baselines.solvers import new_highs, run_highs
+from baselines.solvers import accepted, new_highs, run_highs
 from baselines.weights import by_edge
 from qswitch_env.actions import Matching
 from qswitch_env.arrays import Array, Floats, Ints
@@ -75,17 +75,19 @@ class _Master:
         self._model, self._size = new_highs(), len(rates)
         self._columns: list[Array] = []
         targets, rows = np.append(rates, 1), np.arange(2 * self._size, dtype=np.int32)
-        self._model.addRows(len(targets), targets, targets, 0, rows[:0], rows[:0], rates[:0])
+        accepted(self._model.addRows(len(targets), targets, targets, 0, rows[:0], rows[:0], rates[:0]))
         ones = np.ones(len(rows))
-        self._model.addCols(
-            len(rows), ones, 0 * ones, highspy.kHighsInf * ones, len(rows), rows, rows // 2, (-ones) ** rows
+        accepted(
+            self._model.addCols(
+                len(rows), ones, 0 * ones, highspy.kHighsInf * ones, len(rows), rows, rows // 2, (-ones) ** rows
+            )
         )
         for column in columns:
             self.add(column)
 
     def add(self, column: Array) -> None:
         rows = np.append(np.flatnonzero(column), self._size).astype(np.int32)
-        self._model.addCol(0, 0, highspy.kHighsInf, len(rows), rows, np.ones(len(rows)))
+        accepted(self._model.addCol(0, 0, highspy.kHighsInf, len(rows), rows, np.ones(len(rows))))
         self._columns.append(column)
 
     def solve(self) -> tuple[float, Floats, float]:

@@ -10,7 +10,16 @@ from scipy.sparse import csr_array
 
 from baselines.factored import Action, FactoredMdp, Values, build_mdp, new_values
 from baselines.node_chain import entanglement_matrix
-from baselines.value_iteration import MAX_SWEEPS, MEMORY_LIMIT, Solution, check_memory, iterate, log, sweep_seconds
+from baselines.value_iteration import (
+    MAX_SWEEPS,
+    MEMORY_LIMIT,
+    Solution,
+    check_memory,
+    iterate,
+    log,
+    sweep_seconds,
+    within_memory,
+)
 from baselines.weights import by_edge
 from qswitch_env.arrays import Floats, Ints
 from qswitch_env.compilation import kernel
@@ -62,6 +71,7 @@ def check_fits(switch: Switch, memory_limit: float, arrays: int = 3) -> None:
     check_memory(f"the MDP of {switch.name}", state_count(switch), memory_limit, _INSTEAD, arrays, extra)
 
 
+@within_memory
 def build_fixed_weight(switch: Switch, memory_limit: float, arrays: int = 3) -> FixedWeightMdp:
     check_fits(switch, memory_limit, arrays)
     states = state_count(switch)

@@ -10,7 +10,7 @@ import pulp
 from numpy.typing import ArrayLike
 
 from baselines.odd_sets import inside, odd_sets_are_redundant, violated_odd_sets
-from baselines.solvers import DUAL_SIMPLEX, SolverError, linear_sum, pulp_solver, run_highs, solve_with_pulp
+from baselines.solvers import DUAL_SIMPLEX, SolverError, accepted, linear_sum, pulp_solver, run_highs, solve_with_pulp
 from baselines.weights import by_edge
 from qswitch_env.arrays import Array, Floats
 from qswitch_env.errors import QSwitchError
@@ -19,6 +19,7 @@ from qswitch_env.switch import Switch
 
 SCALING = 2 / 3
 _LARGEST_RESIDUAL = 1e-6
+LEAST_DEMAND = 1e-100  # far below any real rate, and far above where a capacity overflows
 # Costs are scaled to about 2^20: weights 1e9 apart then both stand clear of the solver's tolerance.
 _COST_EXPONENT = 20
 _MANY_EDGES = 1000  # from here on the dual simplex solves again about twice as fast as the primal
@@ -83,18 +84,20 @@ class RateProgram:
         if self._highs is None:
             self._problem += linear_sum((self._x[e], 1) for e in edges.tolist()) <= float(bound)
         else:
-            self._highs.addRow(-highspy.kHighsInf, bound, len(edges), edges.astype(np.int32), np.ones(len(edges)))
+            accepted(
+                self._highs.addRow(-highspy.kHighsInf, bound, len(edges), edges.astype(np.int32), np.ones(len(edges)))
+            )
 
     def _optimum(self, costs: Floats) -> Floats:
         if self._highs is not None:
-            self._highs.changeColsCost(len(costs), np.arange(len(costs), dtype=np.int32), costs)
+            accepted(self._highs.changeColsCost(len(costs), np.arange(len(costs), dtype=np.int32), costs))
             return np.array(run_highs(self._highs).col_value)
         self._problem.setObjective(linear_sum(zip(self._x, costs.tolist(), strict=True)))
         solve_with_pulp(self._problem, self._solver)
         if self._stays_warm:
             self._highs = self._problem.solverModel
             if len(costs) > _MANY_EDGES:
-                self._highs.setOptionValue("simplex_strategy", DUAL_SIMPLEX)
+                accepted(self._highs.setOptionValue("simplex_strategy", DUAL_SIMPLEX))
         return np.array([x.value() or 0.0 for x in self._x])
 
     def _feasible(self, raw: Floats) -> Floats:
@@ -128,7 +131,10 @@ def lp_bound(switch: SwitchSource) -> float:
     if not attempts.any():
         raise QSwitchError("demand is 0 on every edge, so there is no capacity or load; give some edge a demand")
     used = np.bincount(switch.ends.ravel(), attempts.repeat(2), len(switch.nodes))
-    bound = float((switch.generation[used > 0] / used[used > 0]).min())
+    if used.max() < LEAST_DEMAND:
+        raise QSwitchError(f"demand is at most {switch.demand.max():.3g}, too small to have a capacity; raise it")
+    with np.errstate(over="ignore"):
+        bound = float((switch.generation[used > 0] / used[used > 0]).min())
     while not odd_sets_are_redundant(switch) and (cuts := violated_odd_sets(switch.ends, bound * attempts)):
         bound = min((len(nodes) - 1) / 2 / float(attempts[inside(switch.ends, nodes)].sum()) for nodes in cuts)
     return bound

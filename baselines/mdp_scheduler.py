@@ -82,6 +82,9 @@ class MdpScheduler(CompiledScheduler):
         self._pace = (1, 1) if online else (frame_code(frame), _FRAME_SWEEPS)
         self._problem = build_fixed_weight(self.switch, memory_limit)
 
+    def constants(self) -> tuple[Any, ...]:
+        return self._problem.mdp, self._problem.growth
+
     def new_policy(self, stream: int) -> MdpPolicy:
         for array in self._problem.values:
             array[:] = 0

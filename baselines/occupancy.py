@@ -8,22 +8,30 @@ import pulp
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from baselines.fixed_weight import node_matrices, state_count
+from baselines.factored import is_tight
+from baselines.fixed_weight import node_matrices, state_count, warn_unless_converged
 from baselines.solvers import SolverError, linear_sum, pulp_solver, solve_with_pulp
-from baselines.value_iteration import MEMORY_LIMIT, Solution, check_memory
+from baselines.value_iteration import MEMORY_LIMIT, Solution, check_memory, within_memory
 from baselines.weights import by_edge
 from qswitch_env.actions import list_matchings
 from qswitch_env.errors import TooLargeError
 from qswitch_env.loading import SwitchSource, load_switch
+from qswitch_env.values import checked_positive
 
 _BYTES_PER_TERM = 300
 
 
+@within_memory
 def solve_occupancy_lp(
-    switch: SwitchSource, weights: ArrayLike, *, solver: Any = None, memory_limit: float = MEMORY_LIMIT
+    switch: SwitchSource,
+    weights: ArrayLike,
+    *,
+    solver: Any = None,
+    tolerance: float = 1e-5,
+    memory_limit: float = MEMORY_LIMIT,
 ) -> Solution:
     """max Σ r(s, M) x(s, M) over stationary x. The lower bound is x's value, the upper comes from the duals."""
-    switch = load_switch(switch)
+    switch, tolerance = load_switch(switch), checked_positive("tolerance", tolerance)
     gains = by_edge(switch, weights) * switch.swap_success
     states, matchings = state_count(switch), list_matchings(switch)
     terms = states**2 * len(matchings or switch.edges)
@@ -59,7 +67,10 @@ def solve_occupancy_lp(
         row = balance[[state]]
         flow = linear_sum((x[i], scale * term) for i, term in zip(row.indices.tolist(), row.data.tolist(), strict=True))
         problem += flow == 0, f"balance{state}"
-    solve_with_pulp(problem, pulp_solver(solver))
+    chosen = pulp_solver(solver)
+    if isinstance(solver, str) and isinstance(chosen, pulp.COIN_CMD):
+        chosen.options = ["scaling off"]  # with its own scaling on top, CBC stops 5% short and calls that optimal
+    solve_with_pulp(problem, chosen)
 
     occupancy = np.array([variable.value() or 0.0 for variable in x])
     if (residual := np.abs(balance @ occupancy).max()) > 1e-6:
@@ -68,4 +79,7 @@ def solve_occupancy_lp(
     # Any h gives an upper bound, so try both signs that solvers give their duals.
     upper = min(float((rewards + sign * scale * (duals @ balance)).max()) for sign in (1, -1)) * unit
     value = float(occupancy @ rewards) * unit
-    return Solution(value, (min(value, upper), max(value, upper)), True, states)
+    low, high = sorted((value, upper))
+    solution = Solution(value, (low, high), is_tight(low / unit, high / unit, tolerance, 1.0), states)
+    warn_unless_converged("the gain", solution)
+    return solution

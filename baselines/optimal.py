@@ -25,6 +25,7 @@ from qswitch_env.values import checked_positive
 # Near the cap the policy learns to let requests overflow, so it is trusted only up to this share of it.
 _TRUSTED_SHARE = 0.7
 _AUDIT_RUNS, _AUDIT_SLOTS, _AUDIT_CONFIDENCE = 20, 1_000_000, 0.999
+_AUDIT_ACCURACY = 0.01
 
 
 class _Policy(NamedTuple):
@@ -96,6 +97,9 @@ class OptimalScheduler(CompiledScheduler):
             )
         self._fallback = MdpScheduler(self.switch, online=True, memory_limit=memory_limit)
 
+    def constants(self) -> tuple[Any, ...]:
+        return self.optimum, self.optimum.mdp, self.optimum.values, *self._fallback.constants()
+
     def new_policy(self, stream: int) -> _Policy:
         mdp, matchings = self.optimum.mdp, self.optimum.matchings
         trusted = (_TRUSTED_SHARE * (mdp.axes.sizes[len(self.switch.nodes) :] - 1)).astype(np.int64)
@@ -126,7 +130,8 @@ def least_backlog(
     """The least mean backlog that any scheduler can have, to a relative `tolerance`.
 
     The upper bound is a 99.9% confidence limit on the backlog of `optimal` itself, run without a cap, and
-    at least the capped value plus what larger caps are estimated to add.
+    at least the capped value plus what larger caps are estimated to add. Being statistical it cannot be made
+    as tight as the lower, so `converged` asks that the bounds lie within 1%, or twice `tolerance` if that is more.
     """
     switch = load_switch(switch)
     optimum = solve_capped(switch, checked_positive("tolerance", tolerance), max_sweeps, memory_limit)
@@ -134,9 +139,10 @@ def least_backlog(
     upper = _audited_backlog(OptimalScheduler(switch, optimum=optimum, memory_limit=memory_limit))
     upper = max(upper, high + optimum.remainder if optimum.settled else low)
     states = len(optimum.values.relative)
-    solution = BacklogSolution(
-        (low + high) / 2, (low, max(upper, (low + high) / 2)), optimum.settled, states, optimum.cap, (low, high)
-    )
+    value = (low + high) / 2
+    upper = max(upper, value)
+    converged = optimum.settled and upper - low <= max(2 * tolerance, _AUDIT_ACCURACY) * upper
+    solution = BacklogSolution(value, (low, upper), converged, states, optimum.cap, (low, high))
     warn_unless_converged("the least backlog", solution)
     return solution
 

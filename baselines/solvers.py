@@ -35,11 +35,13 @@ class _BulkHighs(pulp.HiGHS):
                 member.index = index
         costs = [lp.sense * lp.objective.get(variable, 0.0) for variable in variables]
         lower, upper = _bounds(variables)
-        lp.solverModel.addCols(len(variables), costs, lower, upper, 0, [], [], [])
+        accepted(lp.solverModel.addCols(len(variables), costs, lower, upper, 0, [], [], []))
         terms = [term for constraint in constraints for term in constraint.items()]
         starts = np.cumsum([0, *map(len, constraints)])[:-1]
         columns, coefficients = [variable.index for variable, _ in terms], [coefficient for _, coefficient in terms]
-        lp.solverModel.addRows(len(constraints), *_bounds(constraints), len(terms), starts, columns, coefficients)
+        accepted(
+            lp.solverModel.addRows(len(constraints), *_bounds(constraints), len(terms), starts, columns, coefficients)
+        )
 
 
 def _bounds(members: list[Any]) -> tuple[list[float], list[float]]:
@@ -79,20 +81,25 @@ def solve_with_pulp(problem: pulp.LpProblem, solver: Any) -> None:
         raise SolverError(f"solver {solver.name} found no optimum (status: {status}); lift its limits, or try another")
 
 
+def accepted(status: highspy.HighsStatus) -> None:
+    """HiGHS refuses a change by its status alone, and would go on to solve the model without it."""
+    if status == highspy.HighsStatus.kError:
+        raise SolverError("HiGHS refused the problem, whose numbers lie too far apart; round the tiniest rates to 0")
+
+
 def new_highs() -> highspy.Highs:
     """An empty model for column generation, which PuLP 3 cannot solve again warm."""
     model = highspy.Highs()
     for option, value in {"output_flag": False, "dual_feasibility_tolerance": 1e-10, **HIGHS_OPTIONS}.items():
-        model.setOptionValue(option, value)
+        accepted(model.setOptionValue(option, value))
     return model
 
 
 def run_highs(model: highspy.Highs) -> Any:
     """Solve from the last basis, or afresh if that fails, and return the solution."""
     for _ in range(2):
-        model.run()
-        status = model.getModelStatus()
-        if status == highspy.HighsModelStatus.kOptimal:
+        ran, status = model.run() != highspy.HighsStatus.kError, model.getModelStatus()
+        if ran and status == highspy.HighsModelStatus.kOptimal:
             return model.getSolution()
         model.clearSolver()
     raise SolverError(f"HiGHS found no optimum (status: {model.modelStatusToString(status)}); try another solver")

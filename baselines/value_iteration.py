@@ -2,13 +2,15 @@
 
 import logging
 import math
+import os
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from decimal import Decimal
+from functools import wraps
 from itertools import pairwise
-from typing import Any
+from typing import Any, ParamSpec, TypeVar
 
 import numba
 
@@ -21,6 +23,8 @@ MEMORY_LIMIT = 2.0  # GB
 MAX_SWEEPS = 1_000_000
 _STATES_FOR_THREADS = 150_000
 log = logging.getLogger("qswitch")
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
 
 
 @dataclass(frozen=True)
@@ -35,13 +39,35 @@ class Solution:
 
 def check_memory(what: str, states: int, memory_limit: float, instead: str, arrays: int = 3, extra: int = 0) -> None:
     """Refuse, before anything is allocated, `arrays` floats a state and `extra` bytes that exceed the limit."""
-    needed = 8 * arrays * states + extra
-    if needed > checked_positive("memory_limit", memory_limit) * 1e9:
+    needed, limit = 8 * arrays * states + extra, checked_positive("memory_limit", memory_limit)
+    installed = _installed_gigabytes()
+    if needed > min(limit, installed) * 1e9:
         count = f"{states:,}" if states < 10**15 else f"{Decimal(states):.1e}"
-        raise TooLargeError(
-            f"{what} has {count} states and needs {Decimal(needed) / 10**9:.3g} GB, past the limit of "
-            f"{memory_limit:g} GB; use {instead}, or raise --memory-limit"
-        )
+        past = f"the limit of {limit:g} GB; use {instead}, or raise --memory-limit"
+        if limit > installed:
+            past = f"this machine's {installed:.3g} GB; use {instead}"
+        raise TooLargeError(f"{what} has {count} states and needs {Decimal(needed) / 10**9:.3g} GB, past {past}")
+
+
+def _installed_gigabytes() -> float:
+    """Linux grants more memory than it has and kills the process later, so asking for it proves nothing."""
+    try:
+        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") / 1e9
+    except (AttributeError, ValueError, OSError):
+        return math.inf
+
+
+def within_memory(solve: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Turn running out of memory, under a limit set too high, into a refusal."""
+
+    @wraps(solve)
+    def guarded(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
+        try:
+            return solve(*arguments, **keywords)
+        except MemoryError:
+            raise TooLargeError("the exact solver ran out of memory; lower --memory-limit, or use price") from None
+
+    return guarded
 
 
 def sweep_seconds(states: int, axes: int, actions: int) -> float:

@@ -3,6 +3,7 @@ import tracemalloc
 from itertools import product
 
 import numpy as np
+import pulp
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -11,6 +12,7 @@ from scipy import stats
 from scipy.optimize import linprog
 
 from baselines import (
+    capacity,
     capacity_slice,
     coherence_factor,
     exact_capacity,
@@ -170,3 +172,32 @@ def test_a_solver_that_stops_early_says_so_and_its_bounds_hold(short_audit, capl
     assert not solution.converged
     assert solution.bounds[0] <= exact <= solution.bounds[1]
     assert "did not converge" in caplog.text
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+@pytest.mark.skipif("PULP_CBC_CMD" not in pulp.listSolvers(), reason="PuLP 4 has no CBC of its own")
+def test_cbc_gives_the_gain_or_says_that_it_did_not_converge():
+    named, as_it_comes = (
+        solve_occupancy_lp("triangle", [3, 1, 2], solver=cbc) for cbc in ("PULP_CBC_CMD", pulp.PULP_CBC_CMD(msg=False))
+    )
+    assert (named.value, named.converged) == (pytest.approx(0.883851, abs=1e-6), True)
+    assert as_it_comes.bounds[0] <= 0.8838514 <= as_it_comes.bounds[1] + 1e-6
+    assert as_it_comes.converged == (np.ptp(as_it_comes.bounds) < 1e-5)
+
+
+def test_a_least_backlog_whose_bounds_stay_apart_has_not_converged(monkeypatch):
+    monkeypatch.setattr(optimal, "_audited_backlog", lambda scheduler: 1.0)
+    solution = least_backlog(load_switch("path:2", buffer=1, demand=0.03))
+    assert (solution.converged, solution.bounds[1]) == (False, 1.0)
+
+
+@pytest.mark.parametrize("tiny", [1e-8, 1e-10, 1e-17, 1e-320])
+def test_a_tiny_demand_leaves_the_capacity_of_the_rest(tiny):
+    solution = exact_capacity("bottleneck", [0.1, tiny])
+    assert solution.converged
+    assert solution.value == pytest.approx(solve_mdp("bottleneck", [1, 0]).value / 0.1, rel=3e-7)
+
+
+def test_a_column_that_highs_refuses_is_an_error():
+    with pytest.raises(QSwitchError, match="HiGHS refused"):
+        capacity._Master(2).add(np.array([1, 1e17]))

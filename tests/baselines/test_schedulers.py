@@ -1,4 +1,5 @@
 import copy
+import tracemalloc
 from collections import Counter
 
 import gymnasium as gym
@@ -12,7 +13,7 @@ from oracles import all_matchings, full_lp_value, switches
 from baselines import coherence_factor, exact_capacity, make_scheduler, solve_lp
 from baselines.linear_program import RateProgram
 from baselines.registry import BASELINES
-from qswitch_env import SCENARIOS, QSwitchError, QuantumSwitchEnv, load_switch, simulate, summarize
+from qswitch_env import SCENARIOS, QSwitchError, QuantumSwitchEnv, as_scheduler, load_switch, simulate, summarize
 
 
 def measure(switch, agent, slots, load=None, **options):
@@ -170,3 +171,46 @@ def test_a_thousand_nodes_and_five_thousand_edges(agent):
     observation, _ = env.reset(seed=0, options={"entanglements": [2] * 1000, "requests": [1] * 5000})
     assert env.step(scheduler.predict(observation)[0])[4]["served"].sum() > 300
     assert measure(switch, agent, 30).throughput > 40
+
+
+def test_predict_follows_a_later_change_of_action_form():
+    scheduler, state = make_scheduler("greedy", "triangle"), [1, 1, 1, 0, 0, 4]
+    assert scheduler.predict(state)[0] == 3
+    assert as_scheduler(scheduler, "triangle", actions="edges").predict(state)[0].tolist() == [0, 0, 1]
+    scheduler.actions = "matching"
+    assert scheduler.predict(state)[0] == 3
+
+
+def test_rows_of_a_batch_share_the_exact_tables():
+    scheduler, states = make_scheduler("optimal", "bottleneck"), np.random.default_rng(0).integers(0, 2, (40, 5))
+    one_by_one = [scheduler.predict(state)[0] for state in states]
+    tracemalloc.start()
+    together = scheduler.predict(states)[0]
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert together.tolist() == one_by_one
+    assert peak < scheduler.optimum.values.relative.nbytes * 3
+
+
+class AllEdges:
+    action_space = gym.spaces.MultiBinary(28)
+
+    def predict(self, observation, **_):
+        return np.ones(28, np.int8), None
+
+
+@pytest.mark.parametrize("agent", ["maxweight", "lp", "price", AllEdges()])
+@pytest.mark.parametrize(
+    ("levels", "queues"),
+    [([1] * 28, [1] * 8), ([1] * 8, [1] * 27), ([6] * 8, [1] * 28), ([1] * 8, [-1] * 28), ([0.5] * 8, [1] * 28),
+     ([1] * 8, [np.nan] * 28), ([[1] * 8], [[1] * 28]), (None, "x")],
+)  # fmt: skip
+def test_no_bad_state_reaches_a_kernel(agent, levels, queues):
+    scheduler = make_scheduler(agent, "k8") if isinstance(agent, str) else as_scheduler(agent, "k8")
+    with pytest.raises(QSwitchError, match="no state of k8"):
+        scheduler.schedule(levels, queues)
+
+
+def test_a_compiled_scheduler_keeps_its_switch():
+    with pytest.raises(QSwitchError, match="built for triangle"):
+        make_scheduler("price", "triangle").switch = SCENARIOS["k8"]
