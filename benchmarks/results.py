@@ -40,7 +40,7 @@ def measure(name: str) -> tuple[Cells, dict[str, Any]]:
     groups = [agent for agent in AGENTS if agent not in slow], ["optimal", *slow]
     cells: Cells = {}
     for group, agents, slots in zip(("quick", "slow"), groups, SLOTS[name], strict=True):
-        results = compare(switch, agents, slots=slots, seed=SEED, out=FOLDER / name / group, jobs=1)
+        results = compare(switch, agents, slots=slots, seed=SEED, out=FOLDER / name / group, force=True, jobs=1)
         if results["failures"]:
             raise SystemExit(results["failures"])
         for row in results["results"]:
@@ -55,7 +55,7 @@ def measure(name: str) -> tuple[Cells, dict[str, Any]]:
                 "slots": f"{slots / 1e6:g}",
             }
             cells.setdefault(row["agent"], found)
-    held = stability(switch, list(cells), seed=SEED, out=FOLDER / name / "stability", jobs=1)
+    held = stability(switch, list(cells), seed=SEED, out=FOLDER / name / "stability", force=True, jobs=1)
     for row in held["results"]:
         cells[row["agent"]] |= {
             "held": f"{row['sustained']:.2f}",
@@ -87,7 +87,9 @@ def section(name: str, cells: Cells, held: dict[str, Any]) -> str:
 
 def draw_figures() -> None:
     loads = [0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.85, 0.9, 0.95, 1.05]
-    swept = compare("bottleneck", "ppo,price,maxweight,lp,lp23", loads=loads, seed=SEED, out=FOLDER / "loads")
+    swept = compare(
+        "bottleneck", "ppo,price,maxweight,lp,lp23", loads=loads, seed=SEED, out=FOLDER / "loads", force=True
+    )
     figures.draw_throughput(swept, IMAGES / "throughput.png")
     figures.draw_delay(swept, IMAGES / "delay.png")
     draw_policy_map(IMAGES / "policy.png")

@@ -1,34 +1,40 @@
 """TensorBoard logs, one run an agent, written without torch."""
 
-import re
 import time
 from collections.abc import Mapping
 from pathlib import Path
 from types import TracebackType
 from typing import Self
 
+from tensorboard.backend.event_processing.event_file_loader import LegacyEventFileLoader
 from tensorboard.compat.proto.event_pb2 import Event, SessionLog
 from tensorboard.compat.proto.summary_pb2 import Summary
 from tensorboard.summary.writer.event_file_writer import EventFileWriter
 
 from qswitch_suite.summaries import Results
+from qswitch_suite.tensorboard_paths import BOARDS_FOLDER, EVENTS_SUFFIX, our_event_files, run_name
 
-FOLDER = "tensorboard"
 CHARTS = {"throughput": "comparison/throughput", "backlog": "comparison/backlog"}
-_SUFFIX = ".qswitch"
 
 
 class Board:
     """One agent's run. It starts empty, or with `resume_after` keeps what was logged up to that step."""
 
     def __init__(self, folder: Path, label: str, resume_after: int | None = None) -> None:
-        place = folder / FOLDER / run_name(label)
-        if resume_after is None:
-            _clear(place)
-        self._writer = EventFileWriter(str(place), flush_secs=2, filename_suffix=_SUFFIX)
-        if resume_after is not None:
-            restart = SessionLog(status=SessionLog.START)
-            self._writer.add_event(Event(wall_time=time.time(), step=resume_after + 1, session_log=restart))
+        place = folder / BOARDS_FOLDER / run_name(label)
+        earlier = our_event_files(place)
+        self._writer = EventFileWriter(str(place), flush_secs=2, filename_suffix=EVENTS_SUFFIX)
+        # A running TensorBoard drops the points that it holds at any START but the first.
+        for _ in range(2):
+            self._writer.add_event(
+                Event(wall_time=time.time(), step=0, session_log=SessionLog(status=SessionLog.START))
+            )
+        # TensorBoard's loaders differ on what a restart purges, so the points to keep move to the new file.
+        for event in _points_up_to(resume_after, earlier) if resume_after is not None else ():
+            self._writer.add_event(event)
+        self._writer.flush()
+        for file in earlier:
+            file.unlink()
 
     def log(self, step: int, scalars: Mapping[str, float]) -> None:
         values = [Summary.Value(tag=CHARTS.get(tag, tag), simple_value=value) for tag, value in scalars.items()]
@@ -41,15 +47,22 @@ class Board:
         self._writer.close()
 
 
-def run_name(label: str) -> str:
-    """A label as a folder's name. Different labels stay different."""
-    return re.sub(r"[^A-Za-z0-9_-]", lambda mark: "".join(f"%{byte:02X}" for byte in mark[0].encode()), label)[-200:]
+def _points_up_to(last_step: int, files: list[Path]) -> list[Event]:
+    """Without those that an earlier restart has withdrawn."""
+    kept: list[Event] = []
+    for event in (event for file in files for event in LegacyEventFileLoader(str(file)).Load()):
+        if event.session_log.status == SessionLog.START:
+            kept = [point for point in kept if point.step < event.step]
+        elif event.summary.value and event.step <= last_step:
+            kept.append(event)
+    return kept
 
 
 def log_comparison(results: Results, folder: Path) -> None:
     """Charts over time for each load, and charts whose step is the load in percent."""
-    for stale in (folder / FOLDER).glob("*"):
-        _clear(stale)
+    for run_folder in (folder / BOARDS_FOLDER).glob("*"):
+        for stale in our_event_files(run_folder):
+            stale.unlink()
     for label in dict.fromkeys(row["agent"] for row in results["results"]):
         with Board(folder, label) as board:
             for row in sorted(
@@ -72,8 +85,3 @@ def log_baselines(results: Results, folder: Path) -> None:
             with Board(folder, row["agent"]) as board:
                 for step in steps:
                     board.log(step, level)
-
-
-def _clear(place: Path) -> None:
-    for events in place.glob(f"events.out.tfevents.*{_SUFFIX}"):
-        events.unlink()

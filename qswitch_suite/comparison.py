@@ -1,147 +1,235 @@
 """Agents × loads × seeds, on paired arrivals."""
 
+import time
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from itertools import combinations
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from baselines.frames import DEFAULT_FRAME
 from baselines.value_iteration import MEMORY_LIMIT
-from qswitch_env import QSwitchError, load_switch, paired_difference, summarize
+from qswitch_env import Metrics, QSwitchError, Switch, summarize
+from qswitch_env.limits import MAX_SEEDS, MAX_SLOTS
 from qswitch_env.loading import SwitchSource
+from qswitch_env.metrics import PooledRuns
 from qswitch_env.trace import BATCHES, Trace
 from qswitch_env.values import checked_count, checked_positive
 from qswitch_suite.measurements import trace_runs
-from qswitch_suite.roster import Tuning, resolve_agents
-from qswitch_suite.study import TIME_LIMIT, Study, results_folder
-from qswitch_suite.sweep import Workers
-from qswitch_suite.yardstick import Yardstick
+from qswitch_suite.progress import log
+from qswitch_suite.roster import Agent, Agents, Tuning
+from qswitch_suite.run_lengths import default_slots, relative_margin, slots_for_precision, slowness
+from qswitch_suite.study import Job, Study
+from qswitch_suite.workers import TIME_LIMIT, Workers
 
-_Runs = dict[tuple[float, str], list[Trace]]
+_WITH_WARMUP = 1.1
+_LEAST_GROWTH = 1.5  # a last run that fits the time left must be this much longer than the one before
+
+
+class _Measured(NamedTuple):
+    agent: Agent
+    pooled: PooledRuns
+    metrics: Metrics
+    validation: Metrics | None
+
+
+_ByLoad = dict[float, list[_Measured]]
 
 
 def compare(
     switch: SwitchSource,
-    agents: str | Sequence[Any] | Mapping[str, Any],
+    agents: Agents,
     *,
     loads: Sequence[float] | None = None,
-    slots: int = 1_000_000,
+    slots: int | None = None,
+    precision: float | None = None,
     seeds: int = 1,
     seed: int = 0,
     frame: int | str = DEFAULT_FRAME,
     solver: str | None = None,
     out: str | Path | None = None,
+    force: bool = False,
     jobs: int | None = None,
     cluster: str | None = None,
     memory_limit: float = MEMORY_LIMIT,
     time_limit: float = TIME_LIMIT,
     progress: Callable[[int, int], None] | None = None,
 ) -> dict[str, Any]:
-    """Run every agent on the same arrivals, and return what `qswitch compare --json` prints.
+    """Run every agent on the same arrivals.
 
     Args:
+        switch: anything that `qswitch_env.load_switch` takes.
         agents: a list, or a dict by label, of names as the command takes them or of anything that
             `qswitch_env.as_scheduler` takes. Python objects run in this process, and are never cached.
         loads: shares of the capacity; by default the switch's own demand.
-        slots: measured in each run, after a tenth as many of warm-up.
-        seeds: how many runs, with seeds from `seed` on.
+        slots: measured in each run, after a tenth as many of warm-up. By default a million, and more
+            where the rates are tiny.
+        precision: lengthen the runs until each interval is within this share of its figure, or until
+            `time_limit` has passed.
+        seeds, seed: how many runs, and the first of their seeds.
+        frame, solver, memory_limit: as for `baselines.make_scheduler`.
         out: a folder for tables, figures, TensorBoard logs, and finished cells to go on from.
+        force: replace files in `out` that are not ours, or that hold results of other settings.
         jobs, cluster: local processes (default: one a core), or a Dask scheduler's address.
-        time_limit: a run estimated to take more seconds is left out.
+        time_limit: in seconds. A run estimated to take longer is left out.
         progress: gets the number of cells done, and in all.
 
-    An agent that fails is listed under "failures", and one that is too large under "left_out".
+    Returns:
+        What `qswitch compare --json` prints. An agent that fails is listed under "failures", and one that is
+        too large under "left_out".
     """
-    switch, tuning = load_switch(switch), Tuning(frame, solver, memory_limit)
     first = checked_count("seed", seed, least=0)
-    run_seeds = list(range(first, first + checked_count("seeds", seeds)))
-    slots = checked_count("slots", slots, least=BATCHES)
+    run_seeds = list(range(first, first + checked_count("seeds", seeds, most=MAX_SEEDS)))
+    slots = None if slots is None else checked_count("slots", slots, least=BATCHES, most=MAX_SLOTS)
+    precision = None if precision is None else checked_positive("precision", precision)
+    if precision and precision >= 1:
+        raise QSwitchError(f"precision is {precision:g}; give a share below 1, such as 0.02 for 2%")
     loads = None if loads is None else [checked_positive("load", load) for load in np.ravel(loads).tolist()]
     if loads is not None and not 0 < len(loads) == len(set(loads)):
         raise QSwitchError("load: give one or more, and none twice")
-    roster, workers = resolve_agents(agents, switch), Workers(jobs, cluster, progress)
-    yardstick = Yardstick.of(switch, memory_limit)
-    for load in loads or ():
-        yardstick.at_load(load)  # before the folder is made
-    study = Study(yardstick, roster, tuning, workers, results_folder(out), checked_positive("time_limit", time_limit))
-    results = run_comparison(study, loads, slots, run_seeds)
-    if study.folder and results["results"]:
+    workers = Workers(jobs, cluster, progress, time_limit)
+    study = Study.of(switch, agents, Tuning(frame, solver, memory_limit), workers, out, force)
+    comparison = Comparison(study, loads, slots, run_seeds, precision)
+    outputs = study.claim(comparison.plan)
+    results = comparison.run()
+    if outputs and results["results"]:
         from qswitch_suite.reports import write_comparison  # Matplotlib and TensorBoard are slow to import
 
-        write_comparison(results, study.folder)
+        write_comparison(results, outputs)
     return results
 
 
-def run_comparison(
-    study: Study,
-    loads: Sequence[float] | None,
-    slots: int,
-    seeds: Sequence[int],
-    validation: tuple[int, int] | None = None,
-) -> dict[str, Any]:
-    """With `validation`, a (seed, slots), each row also holds that run's throughput and backlog."""
-    yardstick = study.yardstick
-    switches = (
-        {load: yardstick.at_load(load) for load in loads} if loads else {1 / yardstick.capacity: yardstick.switch}
-    )
-    places, cells = [], []
-    for load, switch in switches.items():
-        for agent in study.agents:
-            seconds = study.cost(agent, switch, load, lambda per_slot: slots)
-            for seed in seeds if seconds is not None else ():
-                lengths = [(seed, slots), validation] if validation else [(seed, slots)]
-                places.append((load, agent, seed))
-                cells.append(study.cell(trace_runs, agent, switch, seconds or 0, lengths))
+class Comparison:
+    """At each load all agents get the same seeds and slots, so that their runs are paired.
 
-    runs: _Runs = defaultdict(list)
-    extras = {}
-    for (load, agent, seed), outcome in zip(places, study.run(cells), strict=True):
-        if study.succeeded(outcome, agent, load=load, seed=seed):
-            runs[load, agent.label].append(Trace.from_dict(outcome.value[0]))
-            if validation:
-                metrics = summarize(Trace.from_dict(outcome.value[1]))
-                extras[load, agent.label] = {
-                    "validation": {"throughput": metrics.throughput, "backlog": metrics.observed_backlog}
-                }
-    # A row from fewer seeds than the others would not be paired with them.
-    runs = {key: traces for key, traces in runs.items() if len(traces) == len(seeds)}
-    rows = {key: _row(*key, traces) | extras.get(key, {}) for key, traces in runs.items()}
-    differences = _differences(runs, rows)
-    for row in rows.values():
-        optimum = rows.get((row["load"], "optimal"), {}).get("backlog")
-        row["gap"] = row["backlog"] / optimum - 1 if optimum and row["backlog"] is not None else None
-    return study.results(
-        "comparison", results=list(rows.values()), differences=differences, slots=slots, seeds=list(seeds)
-    )
+    With `validation`, a (seed, slots), each row also holds that run's throughput and backlog.
+    """
+
+    def __init__(
+        self,
+        study: Study,
+        loads: Sequence[float] | None,
+        slots: int | None,
+        seeds: Sequence[int],
+        precision: float | None = None,
+        validation: tuple[int, int] | None = None,
+    ) -> None:
+        self._study, self._seeds, self._precision, self._validation = study, seeds, precision, validation
+        own, capacity = study.yardstick.switch, study.yardstick.capacity
+        self._switches: dict[float, Switch] = (
+            {load: study.yardstick.at_load(load) for load in loads} if loads else {1 / capacity: own}
+        )
+        first = slots or default_slots(self._switches.values(), slowness(own, capacity), study.costliest_slot())
+        self._slots = dict.fromkeys(self._switches, first)
+        runs = [(agent.label, load, first) for load in self._switches for agent in study.agents]
+        self.plan = study.plan("comparison", seeds, runs, slots=slots, precision=precision)
+
+    def run(self) -> dict[str, Any]:
+        study = self._study
+        deadline = time.monotonic() + study.workers.time_limit
+        costs = {
+            (load, agent): seconds
+            for load, switch in self._switches.items()
+            for agent in study.agents
+            if (seconds := study.cost(agent, switch, load, self._slots[load])) is not None
+        }
+        measured = self._measure(costs)
+        while self._precision and (longer := self._lengthen(measured, self._precision, deadline - time.monotonic())):
+            self._slots |= longer
+            log.info("Going on with %s slots, for a precision of %g", f"{max(longer.values()):,}", self._precision)
+            again = [(load, each) for load in longer for each in measured[load]]
+            measured |= self._measure({(load, each.agent): _seconds(each, longer[load]) for load, each in again})
+        rows = [row for load, everyone in measured.items() for row in _rows(load, everyone)]
+        differences = [row for load, everyone in measured.items() for row in _differences(load, everyone)]
+        return study.results(self.plan, results=rows, differences=differences, slots=max(self._slots.values()))
+
+    def _measure(self, costs: Mapping[tuple[float, Agent], float]) -> _ByLoad:
+        extra = [self._validation] if self._validation else []
+        jobs = [
+            Job(
+                trace_runs, agent, self._switches[load], ([(seed, self._slots[load]), *extra],), seconds,
+                place={"load": load, "seed": seed},
+            )
+            for (load, agent), seconds in costs.items()
+            for seed in self._seeds
+        ]  # fmt: skip
+        values = defaultdict(list)
+        for job, value in zip(jobs, self._study.run(jobs), strict=True):
+            values[job.place["load"], job.agent].append(value)
+        measured: _ByLoad = {load: [] for load, _ in costs}
+        for (load, agent), by_seed in values.items():
+            if all(by_seed):  # a row from fewer seeds than the others would not be paired with them
+                pooled = PooledRuns([Trace.from_dict(traces[0]) for traces in by_seed])
+                validation = summarize(Trace.from_dict(by_seed[0][1])) if extra else None
+                measured[load].append(_Measured(agent, pooled, _metrics_at(load, pooled), validation))
+        return measured
+
+    def _lengthen(self, measured: _ByLoad, precision: float, seconds_left: float) -> dict[float, int]:
+        """New lengths for the loads that are not yet precise, cut to the time that is left."""
+        wanted = {
+            load: slots_for_precision((each.metrics for each in everyone), self._slots[load], precision)
+            for load, everyone in measured.items()
+        }
+        wanted = {load: slots for load, slots in wanted.items() if slots > self._slots[load]}
+        runs = [(each, slots) for load, slots in wanted.items() for each in measured[load] for _ in self._seeds]
+        seconds = self._study.workers.wall_seconds([_seconds(*run) for run in runs if run[0].agent.is_portable])
+        seconds += sum(_seconds(*run) for run in runs if not run[0].agent.is_portable)
+        share = min(0.8 * seconds_left / seconds, 1) if seconds else 1
+        fitted = {load: int(float(f"{slots * share:.2g}")) for load, slots in wanted.items()}
+        return {load: slots for load, slots in fitted.items() if slots >= _LEAST_GROWTH * self._slots[load]}
 
 
-def _row(load: float, label: str, traces: list[Trace]) -> dict[str, Any]:
-    row = {"agent": label, "load": load, "demand": float(traces[0].demand.sum()), **asdict(summarize(traces))}
-    if load > 1 + 1e-6:  # no run can be stable there, however calm it looked
-        row |= dict.fromkeys(("backlog", "delay", "delay_p95", "delay_p99")) | {"stable": False}
-        row["intervals"] |= {"backlog": None, "delay": None}
-    row["intervals"] = {key: interval and list(interval) for key, interval in row["intervals"].items()}
-    row["timeline"] = {
-        "slots": traces[0].window_ends.tolist(),
-        "backlog": np.mean([trace.window_backlog for trace in traces], axis=0).round(4).tolist(),
-        "throughput": np.mean([trace.window_throughput for trace in traces], axis=0).round(6).tolist(),
-    }
-    return row
+def _seconds(measured: _Measured, slots: int) -> float:
+    return _WITH_WARMUP * slots * measured.metrics.seconds_per_slot
 
 
-def _differences(runs: _Runs, rows: Mapping[tuple[float, str], dict[str, Any]]) -> list[dict[str, Any]]:
-    """Each agent less each earlier one, at each load."""
+def _metrics_at(load: float, pooled: PooledRuns) -> Metrics:
+    metrics = pooled.metrics()
+    if load <= 1 + 1e-6:
+        return metrics
+    return replace(  # no run can be stable there, however calm it looked
+        metrics, stable=False, backlog=None, delay=None, delay_p95=None, delay_p99=None, slots_needed=None,
+        intervals=metrics.intervals | {"backlog": None, "delay": None},
+    )  # fmt: skip
+
+
+def _rows(load: float, everyone: Sequence[_Measured]) -> list[dict[str, Any]]:
+    optimum = next((each.metrics.backlog for each in everyone if each.agent.label == "optimal"), None)
+    rows = []
+    for agent, pooled, metrics, validation in everyone:
+        traces = pooled.runs
+        row = {"agent": agent.label, "load": load, "demand": float(traces[0].demand.sum()), **asdict(metrics)}
+        row["intervals"] = {key: interval and list(interval) for key, interval in metrics.intervals.items()}
+        row["precision"] = relative_margin(metrics)
+        row["timeline"] = {
+            "slots": traces[0].window_ends.tolist(),
+            "backlog": _six_digits(np.mean([trace.window_backlog for trace in traces], axis=0)),
+            "throughput": _six_digits(np.mean([trace.window_throughput for trace in traces], axis=0)),
+        }
+        if validation:
+            row["validation"] = {"throughput": validation.throughput, "backlog": validation.observed_backlog}
+        row["gap"] = metrics.backlog / optimum - 1 if optimum and metrics.backlog is not None else None
+        rows.append(row)
+    return rows
+
+
+def _six_digits(values: Sequence[float]) -> list[float]:
+    return [float(f"{value:.6g}") for value in values]
+
+
+def _differences(load: float, everyone: Sequence[_Measured]) -> list[dict[str, Any]]:
+    """Each agent less each earlier one."""
     found = []
-    for earlier, later in combinations(runs, 2):
-        if earlier[0] == later[0]:
-            pairs = paired_difference(runs[later], runs[earlier])
-            if not (rows[earlier]["stable"] and rows[later]["stable"]):
-                pairs["backlog"] = pairs["backlog_ratio"] = None
-            means = {key: pair and pair[0] for key, pair in pairs.items()}
-            intervals = {key: pair and list(pair[1]) for key, pair in pairs.items()}
-            found.append({"agent": later[1], "versus": earlier[1], "load": later[0], **means, "intervals": intervals})
+    for earlier, later in combinations(everyone, 2):
+        pairs: dict[str, Any] = dict(later.pooled.minus(earlier.pooled))
+        if not (earlier.metrics.stable and later.metrics.stable):
+            pairs["backlog"] = pairs["backlog_ratio"] = None
+        means = {key: pair and pair[0] for key, pair in pairs.items()}
+        intervals = {key: pair and list(pair[1]) for key, pair in pairs.items()}
+        found.append(
+            {"agent": later.agent.label, "versus": earlier.agent.label, "load": load, **means, "intervals": intervals}
+        )
     return found

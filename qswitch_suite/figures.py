@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import EngFormatter
 
+from qswitch_env.arrays import Floats
 from qswitch_env.rendering import printable
 from qswitch_suite.plotting import colours_for, drawing, plain_log_axis
 from qswitch_suite.summaries import VERDICTS, Results, loads_of
@@ -26,10 +27,12 @@ def draw_overview(results: Results, place: Path) -> None:
         served, waiting, *learning = figure.subplots(1, 3 if curves else 2)
         for y, row in enumerate(rows):
             served.barh(
-                y, row["throughput"], xerr=_margin(row, "throughput"), color=colours[row["agent"]], ecolor="grey"
+                y, row["throughput"], xerr=_margins([row], "throughput"), color=colours[row["agent"]], ecolor="grey"
             )
             if row["stable"]:
-                waiting.errorbar(row["backlog"], y, xerr=_margin(row, "backlog"), fmt="o", color=colours[row["agent"]])
+                waiting.errorbar(
+                    row["backlog"], y, xerr=_margins([row], "backlog"), fmt="o", color=colours[row["agent"]]
+                )
             label = f"{row['backlog']:.3g}" if row["stable"] else VERDICTS[row["stable"]]
             waiting.text(1.02, y, label, va="center", transform=waiting.get_yaxis_transform())
         served.axvline(rows[0]["demand"], color="grey", linestyle="--")
@@ -76,7 +79,7 @@ def draw_delay(results: Results, place: Path) -> None:
         axes = figure.subplots()
         for rows, style in _series(results):
             steady = [row for row in rows if row["stable"]]
-            margins = [_margin(row, "delay") for row in steady]
+            margins = _margins(steady, "delay")
             axes.errorbar([row["load"] for row in steady], [row["delay"] for row in steady], margins, **style)
         axes.set(title=f"{_name(results)}: delay, where the queues are stable", ylabel="mean delay in slots")
         _log_if_wide(axes, "y", [row["delay"] for row in results["results"] if row["stable"]])
@@ -95,7 +98,8 @@ def draw_backlog(results: Results, place: Path) -> None:
             timelines = {row["agent"]: row["timeline"] for row in results["results"] if row["load"] == load}
             for label, timeline in timelines.items():
                 axes.plot(np.divide(timeline["slots"], 1e3), timeline["backlog"], color=colours[label], linewidth=1)
-            axes.axvspan(0, results["slots"] / 1e4, color="grey", alpha=0.12, linewidth=0)
+            slots = next(row["slots"] for row in results["results"] if row["load"] == load) / len(results["seeds"])
+            axes.axvspan(0, slots / 1e4, color="grey", alpha=0.12, linewidth=0)
             axes.set(title=f"load {load:.3g}", xlabel="thousand slots (grey: warm-up)", ylabel="requests waiting")
             _log_if_wide(axes, "y", [value for timeline in timelines.values() for value in timeline["backlog"]])
         _legend(figure, results)
@@ -123,8 +127,9 @@ def _colours(results: Results) -> dict[str, str]:
     return colours_for(row["agent"] for row in results["results"])
 
 
-def _margin(row: dict[str, Any], key: str) -> float:
-    return float(row["intervals"][key][1] - row[key])
+def _margins(rows: list[dict[str, Any]], key: str) -> Floats:
+    """The lower and the upper sides of the intervals, as `errorbar` takes them."""
+    return np.abs([np.subtract(row["intervals"][key], row[key]) for row in rows]).reshape(-1, 2).T
 
 
 def _series(results: Results) -> Iterator[tuple[list[dict[str, Any]], dict[str, Any]]]:

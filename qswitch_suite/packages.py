@@ -1,6 +1,5 @@
 """Our own packages: whether another hides them, and which code they hold."""
 
-import hashlib
 from collections.abc import Iterable
 from functools import cache
 from importlib.metadata import PackageNotFoundError, version
@@ -9,6 +8,7 @@ from pathlib import Path
 
 HOME = Path(__file__).resolve().parent.parent
 COMMON_NAMES = ("agents", "baselines")
+PACKAGES = ("qswitch_env", "qswitch_suite", *COMMON_NAMES)
 _SIGNATURE_MODULE = {"agents": "gibbs.py", "baselines": "odd_sets.py"}
 _NUMERICAL = ("numpy", "numba", "scipy", "highspy", "pulp", "rustworkx")
 _OTHERS = ("qswitch", "gymnasium", "networkx", "torch", "stable-baselines3", "sb3-contrib")
@@ -33,19 +33,15 @@ def require_ours(package: str) -> None:
     )
 
 
-def digest_of(paths: Iterable[Path]) -> str:
-    digest = hashlib.sha256()
-    for path in sorted(paths):
-        digest.update(path.read_bytes())
-    return digest.hexdigest()[:16]
-
-
 @cache
 def code_fingerprint() -> str:
     """Changes with anything of ours, or any library, that could change a measurement."""
-    sources = [path for package in ("qswitch_env", *COMMON_NAMES) for path in (HOME / package).glob("*.py")]
-    sources.append(Path(__file__).with_name("measurements.py"))
-    return digest_of(sources) + "/" + "/".join(versions(_NUMERICAL).values())
+    from qswitch_env.storage import digest_of
+
+    sources = sorted(path for package in PACKAGES for path in (HOME / package).rglob("*.py"))
+    return (
+        digest_of(b"".join(path.read_bytes() for path in sources))[:16] + "/" + "/".join(versions(_NUMERICAL).values())
+    )
 
 
 def versions(distributions: Iterable[str] = (*_OTHERS, *_NUMERICAL)) -> dict[str, str]:

@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from qswitch_env.storage import write_atomically
+from qswitch_suite.outputs import Outputs
 
 _COLOURS = {
     "optimal": "#000000", "mdp": "#5e3c99", "mdp-online": "#b2abd2", "price": "#009e73", "ppo": "#d7191c",
@@ -40,9 +41,16 @@ def drawing(place: Path, width: float, height: float) -> Iterator[Figure]:
         save_figure(figure, place)
 
 
-def figure_place(out: Path, name: str) -> Path:
-    """`out` itself if it names an image, else `name` in that folder."""
-    return out if out.suffix.lower() in _ENDINGS else out / name
+def claim_figure(out: Path | None, name: str, settings: Any, force: bool) -> tuple[Outputs, str]:
+    """The outputs for a figure, and the name to draw it under: `out` if it names an image, else `name` in that folder.
+
+    Without `out` it goes to `runs`, where it is a preview, and replaces our last one.
+    """
+    place = out if out and out.suffix.lower() in _ENDINGS else (out or Path("runs")) / name
+    names = [path.name for path in figure_files(place)]
+    outputs = Outputs(place.parent, names, [name, settings], force, supersedes=lambda: out is None)
+    outputs.check()
+    return outputs, place.name
 
 
 def figure_files(place: Path) -> list[Path]:

@@ -5,34 +5,36 @@ from pathlib import Path
 
 from qswitch_env.storage import write_atomically, write_json
 from qswitch_suite import boards, figures, summaries
+from qswitch_suite.outputs import Outputs
 from qswitch_suite.summaries import Results
 from qswitch_suite.tables import Table, as_csv, latex_text, markdown_text
 
 _MOST_EDGE_COLUMNS = 10
 
 
-def write_comparison(results: Results, folder: Path) -> None:
+def write_comparison(results: Results, outputs: Outputs) -> None:
     tables = {
         "Results": summaries.main_table(results),
         "Tails, entanglements and time": summaries.detail_table(results),
     }
     if len(results["switch"]["edges"]) <= _MOST_EDGE_COLUMNS:
         tables["Throughput by edge"] = summaries.edge_table(results)
-    _write_text(results, folder / "results", tables)
-    write_atomically(folder / "results.csv", as_csv(summaries.records(results)))
-    write_atomically(folder / "edges.csv", as_csv(summaries.edge_records(results)))
-    figures.draw_overview(results, folder / "comparison")
-    figures.draw_throughput(results, folder / "throughput")
-    figures.draw_delay(results, folder / "delay")
-    figures.draw_backlog(results, folder / "backlog")
-    (boards.log_baselines if "curves" in results else boards.log_comparison)(results, folder)
+    with outputs.staged() as folder:
+        _write_text(results, folder / "results", tables)
+        write_atomically(folder / "results.csv", as_csv(summaries.records(results)))
+        write_atomically(folder / "edges.csv", as_csv(summaries.edge_records(results)))
+        figures.draw_overview(results, folder / "comparison")
+        figures.draw_throughput(results, folder / "throughput")
+        figures.draw_delay(results, folder / "delay")
+        figures.draw_backlog(results, folder / "backlog")
+    (boards.log_baselines if "curves" in results else boards.log_comparison)(results, outputs.folder)
 
 
-def write_stability(results: Results, folder: Path) -> None:
-    _write_text(results, folder / "stability", {"The highest load held": summaries.stability_table(results)})
-    records = [row | {"format_version": results["format_version"]} for row in results["results"]]
-    write_atomically(folder / "stability.csv", as_csv(records))
-    figures.draw_stability(results, folder / "stability")
+def write_stability(results: Results, outputs: Outputs) -> None:
+    with outputs.staged() as folder:
+        _write_text(results, folder / "stability", {"The highest load held": summaries.stability_table(results)})
+        write_atomically(folder / "stability.csv", as_csv(summaries.stability_records(results)))
+        figures.draw_stability(results, folder / "stability")
 
 
 def _write_text(results: Results, stem: Path, tables: Mapping[str, Table]) -> None:

@@ -1,9 +1,12 @@
 """From what a user calls an agent to a scheduler."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from functools import partial
+from numbers import Real
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, TypeAlias
 
 from baselines.capped_mdp import solve_cost
 from baselines.fixed_weight import check_fits
@@ -13,10 +16,13 @@ from baselines.solvers import pulp_solver
 from baselines.value_iteration import MEMORY_LIMIT
 from qswitch_env import QSwitchError, Scheduler, Switch, as_scheduler
 from qswitch_env.errors import unknown
+from qswitch_env.storage import digest_of
 from qswitch_env.values import checked_positive
-from qswitch_suite.packages import digest_of, require_ours
-from qswitch_suite.user_code import load_user_scheduler
+from qswitch_suite.dependencies import FileDigests, files_read
+from qswitch_suite.packages import require_ours
+from qswitch_suite.user_code import IMPORT_LOCK, shares_modules_with_caller, user_scheduler
 
+Agents: TypeAlias = str | Sequence[Any] | Mapping[str, Any]
 AGENTS = {name: baseline.about for name, baseline in BASELINES.items()} | {"ppo": "the agent shipped for the scenario"}
 
 
@@ -34,46 +40,63 @@ class Tuning:
         pulp_solver(self.solver)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Agent:
     """Enough to build a scheduler in another process."""
 
     label: str
     kind: Literal["baseline", "trained", "code", "object"]
     source: Any
-    digest: str = ""  # of the user's code or weights
-    folder: Path | None = None
+    is_portable: bool = True  # else only this process holds all that decides how it acts
+    digest: str = ""  # of a trained agent's weights
+    folder: Path | None = None  # where a user's code is looked up
+    files: FileDigests = field(default_factory=dict)  # what that code read as it was imported
+
+    @property
+    def is_solved_for_one_demand(self) -> bool:
+        return self.kind == "baseline" and self.source == "optimal"
 
     def identity(self, tuning: Tuning) -> list[Any] | None:
-        """All that decides how it acts, or None for a Python object, of which that cannot be known."""
+        """What decides how it acts, or None where that cannot be known."""
         if self.kind == "baseline":
-            return [self.source, *(getattr(tuning, option) for option in BASELINES[self.source].options)]
-        return {"trained": [self.digest], "code": [self.source, self.digest]}.get(self.kind)
+            options = [getattr(tuning, option) for option in BASELINES[self.source].options]
+            return [self.source, *options] if all(isinstance(each, Real | str | None) for each in options) else None
+        return [self.digest or self.source, sorted(self.files.values())] if self.is_portable else None
 
-    def build(self, switch: Switch, tuning: Tuning) -> Scheduler:
+    @contextmanager
+    def opened(self, tuning: Tuning) -> Iterator[Callable[[Switch], Scheduler]]:
+        """A function that builds its scheduler for a switch. Run the schedulers inside the block."""
         if self.kind == "baseline":
-            return make_scheduler(self.source, switch, **vars(tuning))
-        built, digest = self.source, self.digest
-        if self.kind == "trained":
-            built, digest = _load_trained(switch, self.source)
+            yield partial(make_scheduler, self.source, **vars(tuning))
+        elif self.kind == "trained":
+            yield self._unchanged_trained
         elif self.kind == "code":
-            built, digest = load_user_scheduler(self.source, self.folder or Path.cwd())
+            with user_scheduler(self.source, self.folder or Path.cwd()) as source:
+                yield partial(as_scheduler, source)
+        else:
+            yield partial(as_scheduler, self.source)
+
+    def setup_seconds(self, switch: Switch, tuning: Tuning) -> float:
+        """Rough seconds to get ready. Raises if the agent cannot run on this switch."""
+        seconds = solve_cost(switch, tuning.memory_limit) if self.is_solved_for_one_demand else 0.0
+        if self.kind == "baseline" and "memory_limit" in BASELINES[self.source].options:
+            check_fits(switch, tuning.memory_limit)
+        return seconds
+
+    def slot_seconds(self, switch: Switch, tuning: Tuning) -> float:
+        """Rough seconds for each slot."""
+        if self.kind == "baseline":
+            return BASELINES[self.source].slot_cost(switch, frame_code(tuning.frame) or DEFAULT_FRAME)
+        return 1.2e-7 * (len(switch.nodes) + len(switch.edges)) if self.kind == "trained" else 4e-5
+
+    def _unchanged_trained(self, switch: Switch) -> Scheduler:
+        scheduler, digest = _load_trained(switch, self.source)
         if digest != self.digest:
             raise QSwitchError("its files changed during the sweep; run the sweep again")
-        return as_scheduler(built, switch)
-
-    def cost(self, switch: Switch, tuning: Tuning) -> tuple[float, float]:
-        """Rough seconds to get ready, and for each slot. Raises if the agent cannot run on this switch."""
-        if self.kind != "baseline":
-            return 0.0, (1.2e-7 * (len(switch.nodes) + len(switch.edges)) if self.kind == "trained" else 4e-5)
-        baseline = BASELINES[self.source]
-        setup = solve_cost(switch, tuning.memory_limit) if self.source == "optimal" else 0.0
-        if "memory_limit" in baseline.options:
-            check_fits(switch, tuning.memory_limit)
-        return setup, baseline.slot_cost(switch, frame_code(tuning.frame) or DEFAULT_FRAME)
+        return scheduler
 
 
-def resolve_agents(agents: str | Sequence[Any] | Mapping[str, Any], switch: Switch) -> list[Agent]:
+def resolve_agents(agents: Agents, switch: Switch) -> list[Agent]:
     """Check every agent now, before any long work."""
     if isinstance(agents, str):
         agents = [name.strip() for name in agents.split(",") if name.strip()]
@@ -94,7 +117,7 @@ def _label(source: Any) -> str:
 
 def _resolve(label: str, source: Any, switch: Switch) -> Agent:
     if not isinstance(source, str | Path):
-        return Agent(label, "object", source)
+        return Agent(label, "object", source, is_portable=False)
     name = str(source)
     if name in BASELINES:
         return Agent(label, "baseline", name)
@@ -105,16 +128,25 @@ def _resolve(label: str, source: Any, switch: Switch) -> Agent:
         )
     if name == "ppo" or (Path(name).exists() and not name.endswith(".py")):
         folder = None if name == "ppo" else Path(name).absolute()
-        return Agent(label, "trained", folder, _load_trained(switch, folder)[1])
+        return Agent(label, "trained", folder, digest=_load_trained(switch, folder)[1])
     if ":" in name or name.endswith(".py"):
-        return Agent(label, "code", name, load_user_scheduler(name, Path.cwd())[1], Path.cwd())
+        return _resolve_code(label, name)
     if "/" in name:
         raise QSwitchError(f"agent {name}: there is no such folder; name a run's folder")
     raise QSwitchError(unknown("agent", name, AGENTS))
 
 
-def _load_trained(switch: Switch, folder: Path | None) -> tuple[Scheduler, str]:
-    require_ours("agents")
-    from agents.checkpoints import agent_file, load_agent, shipped_folder
+def _resolve_code(label: str, spec: str) -> Agent:
+    with files_read() as files, user_scheduler(spec, Path.cwd()):
+        pass
+    if shares_modules_with_caller(list(files)):
+        return Agent(label, "code", spec, is_portable=False, folder=Path.cwd())
+    return Agent(label, "code", spec, folder=Path.cwd(), files=files)
 
-    return load_agent(switch, folder), digest_of([agent_file(folder or shipped_folder(switch))])
+
+def _load_trained(switch: Switch, folder: Path | None) -> tuple[Scheduler, str]:
+    with IMPORT_LOCK:
+        require_ours("agents")
+        from agents.checkpoints import agent_file, load_agent, shipped_folder
+
+    return load_agent(switch, folder), digest_of(agent_file(folder or shipped_folder(switch)).read_bytes())

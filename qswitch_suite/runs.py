@@ -13,11 +13,13 @@ from filelock import FileLock, Timeout
 
 from agents.settings import Settings, checked_settings
 from qswitch_env import QSwitchError, Switch
+from qswitch_env.limits import MAX_SLOTS
 from qswitch_env.storage import read_json, writable_folder, write_json
+from qswitch_env.trace import BATCHES
 from qswitch_env.values import checked_count
 from qswitch_suite.packages import versions
+from qswitch_suite.results_folder import RUN_FILE
 from qswitch_suite.roster import Tuning
-from qswitch_suite.study import RUN_FILE
 
 FORMAT_VERSION = 1
 _LOCK_FILE = ".lock"
@@ -53,10 +55,12 @@ def load_run(folder: Path) -> Run:
         raise QSwitchError(f"{folder}: no {RUN_FILE} is there; name the folder of a run of `qswitch train`")
     stored = read_json(path, FORMAT_VERSION)
     try:
+        if not stored["seeds"]:
+            raise ValueError("it has no seeds")
         return Run(
             folder, str(stored["command"]), Switch.from_dict(stored["switch"]), checked_settings(stored["settings"]),
             [checked_count("seed", seed, least=0) for seed in stored["seeds"]], str(stored["agents"]),
-            checked_count("slots", stored["slots"]), Tuning(**stored["tuning"]),
+            checked_count("slots", stored["slots"], BATCHES, MAX_SLOTS), Tuning(**stored["tuning"]),
         )  # fmt: skip
     except (KeyError, TypeError, ValueError) as error:
         raise QSwitchError(f"{path}: the file is damaged ({error}); restore it from a copy") from None

@@ -1,20 +1,36 @@
-"""What every comparison is made of, and how its results start."""
+"""What every comparison is made of: agents on one switch, their cells, and how their results start."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from collections import defaultdict
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-from qswitch_env import QSwitchError, Switch
-from qswitch_env.storage import writable_folder
+from qswitch_env import QSwitchError, Switch, load_switch
+from qswitch_env.loading import SwitchSource
+from qswitch_suite.cells import CELLS_FOLDER, Cell, Outcome, cell_path, save_outcome, saved_outcome
+from qswitch_suite.dependencies import FileDigests, changed_between
+from qswitch_suite.measurements import probe_behaviour
+from qswitch_suite.outputs import Outputs
 from qswitch_suite.packages import versions
-from qswitch_suite.roster import Agent, Tuning
-from qswitch_suite.sweep import Cell, Outcome, Workers, run_cells
+from qswitch_suite.progress import duration, log
+from qswitch_suite.results_folder import FORMAT_VERSION, claim_folder
+from qswitch_suite.roster import Agent, Agents, Tuning, resolve_agents
+from qswitch_suite.workers import Workers
 from qswitch_suite.yardstick import Yardstick
 
-FORMAT_VERSION = 1
-TIME_LIMIT = 3600.0
-RUN_FILE = "run.json"
+_SECONDS_WORTH_AN_ESTIMATE = 10
+
+
+class Job(NamedTuple):
+    """The call `function(agent, switch, tuning, *arguments)`."""
+
+    function: Callable[..., Any]
+    agent: Agent
+    switch: Switch
+    arguments: tuple[Any, ...]
+    seconds: float
+    place: Mapping[str, Any]  # its load and seed, for messages
 
 
 @dataclass
@@ -26,53 +42,122 @@ class Study:
     tuning: Tuning
     workers: Workers
     folder: Path | None
-    time_limit: float
+    force: bool = False
     left_out: list[dict[str, Any]] = field(default_factory=list)
     failures: list[dict[str, Any]] = field(default_factory=list)
 
-    def cost(self, agent: Agent, switch: Switch, load: float | None, slots: Callable[[float], int]) -> float | None:
-        """Rough seconds for the agent's `slots` (given a slot's cost), or None if it is left out."""
+    @staticmethod
+    def of(
+        switch: SwitchSource, agents: Agents, tuning: Tuning, workers: Workers, out: str | Path | None, force: bool
+    ) -> "Study":
+        switch = load_switch(switch)
+        roster = resolve_agents(agents, switch)
+        yardstick = Yardstick.of(switch, tuning.memory_limit)
+        return Study(yardstick, roster, tuning, workers, None if out is None else Path(out), force)
+
+    def plan(self, kind: str, seeds: Sequence[int], runs: Sequence[Any], **asked: Any) -> dict[str, Any]:
+        """What `claim_folder` takes. `asked` are the options on the runs' length, as the user gave them."""
+        solver = self.tuning.solver
+        asked["solver"] = solver if solver is None or isinstance(solver, str) else type(solver).__name__
+        switch, frame = self.yardstick.switch.to_dict(), self.tuning.frame
+        return {"kind": kind, "switch": switch, "seeds": list(seeds), "frame": frame, "asked": asked, "runs": runs}
+
+    def claim(self, plan: Mapping[str, Any], is_training: bool = False) -> Outputs | None:
+        return claim_folder(self.folder, plan, self.force, is_training) if self.folder else None
+
+    def slot_seconds(self, agent: Agent) -> float:
+        return agent.slot_seconds(self.yardstick.switch, self.tuning)
+
+    def costliest_slot(self) -> float:
+        """Rough seconds a slot of the slowest agent that is within the time limit at a million slots."""
+        costs = sorted(map(self.slot_seconds, self.agents))
+        return max((cost for cost in costs if cost * 1e6 <= self.workers.time_limit), default=costs[0])
+
+    def cost(self, agent: Agent, switch: Switch, load: float | None, slots: int) -> float | None:
+        """Rough seconds for the agent's `slots`, or None if it is left out."""
         try:
-            setup, per_slot = agent.cost(switch, self.tuning)
-            seconds = setup + per_slot * slots(per_slot)
-            if seconds <= self.time_limit:
+            seconds = agent.setup_seconds(switch, self.tuning) + self.slot_seconds(agent) * slots
+            if seconds <= self.workers.time_limit:
                 return seconds
-            reason = f"it would take about {_duration(seconds)}; lower --slots, or raise --time-limit"
+            reason = f"it would take about {duration(seconds)}; lower --slots, or raise --time-limit"
         except QSwitchError as error:
             reason = str(error)
         self.left_out.append({"agent": agent.label, "load": load, "reason": reason})
         return None
 
-    def cell(self, function: Callable[..., Any], agent: Agent, switch: Switch, seconds: float, *rest: Any) -> Cell:
-        acts = agent.identity(self.tuning)
-        identity = None if acts is None else [acts, switch.to_dict(), rest]
-        return Cell(function, (agent, switch, self.tuning, *rest), identity, seconds, portable=acts is not None)
+    def run(self, jobs: Sequence[Job]) -> list[Any]:
+        """Each job's value, or None where it failed. With a folder each is saved as it ends, for reuse."""
+        cells = dict(enumerate(map(self._cell, jobs)))
+        paths = self._paths(jobs, cells)
+        outcomes = {index: outcome for index, path in paths.items() if (outcome := saved_outcome(path))}
+        pending = {index: cell for index, cell in cells.items() if index not in outcomes}
+        self._announce(jobs, pending)
+        report = self.workers.progress or (lambda done, total: None)
+        report(len(outcomes), len(cells))
+        for index, outcome in self.workers.run(pending):
+            outcomes[index] = outcome
+            if index in paths and outcome.error is None:
+                save_outcome(paths[index], outcome)
+            report(len(outcomes), len(cells))
+        files: dict[str, FileDigests] = {agent.label: dict(agent.files) for agent in self.agents}
+        return [self._value(job, outcomes[index], files[job.agent.label]) for index, job in enumerate(jobs)]
 
-    def run(self, cells: Sequence[Cell]) -> list[Outcome]:
-        return run_cells(cells, self.workers, self.folder and self.folder / "cells")
+    def results(self, plan: Mapping[str, Any], **contents: Any) -> dict[str, Any]:
+        planned = {key: plan[key] for key in ("seeds", "frame", "asked")}
+        problems = {"left_out": self.left_out, "failures": self.failures}
+        context = {**self.yardstick.to_dict(), "versions": versions()}
+        return {"format_version": FORMAT_VERSION, "kind": plan["kind"], **contents, **problems, **planned, **context}
 
-    def succeeded(self, outcome: Outcome, agent: Agent, **where: Any) -> bool:
+    def _cell(self, job: Job) -> Cell:
+        title = job.agent.label + (f" at load {job.place['load']:.3g}" if job.place.get("load") else "")
+        arguments = job.agent, job.switch, self.tuning, *job.arguments
+        return Cell(
+            job.function, arguments, title, job.seconds, job.agent.is_portable, watched=job.agent.kind == "code"
+        )
+
+    def _paths(self, jobs: Sequence[Job], cells: Mapping[int, Cell]) -> dict[int, Path]:
+        """Where each job that may be reused is saved."""
+        if self.folder is None:
+            return {}
+        behaviours = self._behaviours(jobs, cells)
+        paths = {}
+        for index, job in enumerate(jobs):
+            acts = job.agent.identity(self.tuning)
+            behaviour = behaviours.get((job.agent.label, job.switch), "")
+            if acts is not None and behaviour is not None:
+                identity = [job.function.__name__, acts, behaviour, job.switch.to_dict(), job.arguments]
+                paths[index] = cell_path(self.folder, identity)
+        return paths
+
+    def _behaviours(self, jobs: Sequence[Job], cells: Mapping[int, Cell]) -> dict[tuple[str, Switch], str | None]:
+        """A user's code can depend on more than its files, so how it acts now is part of its identity."""
+        probes = {
+            (job.agent.label, job.switch): replace(cell, function=probe_behaviour, arguments=cell.arguments[:3])
+            for job, cell in zip(jobs, cells.values(), strict=True)
+            if cell.watched and cell.portable
+        }
+        spread = self.workers.are_worthwhile(list(cells.values()))
+        outcomes = dict(self.workers.run(dict(enumerate(probes.values())), spread))
+        return {key: outcomes[index].value for index, key in enumerate(probes)}
+
+    def _announce(self, jobs: Sequence[Job], pending: Mapping[int, Cell]) -> None:
+        if self.folder and len(pending) < len(jobs):
+            reused, place = len(jobs) - len(pending), self.folder / CELLS_FOLDER
+            log.info("Reused %d of %d runs from %s; delete that folder to measure them again", reused, len(jobs), place)
+        seconds = self.workers.wall_seconds([cell.seconds for cell in pending.values()])
+        if seconds > _SECONDS_WORTH_AN_ESTIMATE:
+            by_agent: dict[str, float] = defaultdict(float)
+            for index, cell in pending.items():
+                by_agent[jobs[index].agent.label] += cell.seconds
+            slow = [f"{label} {duration(cost)}" for label, cost in by_agent.items() if cost > seconds / 4]
+            log.info("This should take about %s%s", duration(seconds), f" ({', '.join(slow)})" * bool(slow))
+
+    def _value(self, job: Job, outcome: Outcome, files: FileDigests) -> Any:
+        """`files` are those that the agent has read so far."""
+        if changed := changed_between(files, outcome.files or {}):
+            outcome = Outcome(error=f"its files changed during the sweep ({changed[0]}); run the sweep again")
+        files.update(outcome.files or {})
         if outcome.error is not None:
             problems = self.left_out if outcome.too_large else self.failures
-            problems.append({"agent": agent.label, "load": None, **where, "reason": outcome.error})
-        return outcome.error is None
-
-    def results(self, kind: str, **contents: Any) -> dict[str, Any]:
-        problems = {"left_out": self.left_out, "failures": self.failures}
-        context = {"frame": self.tuning.frame, **self.yardstick.to_dict(), "versions": versions()}
-        return {"format_version": FORMAT_VERSION, "kind": kind, **contents, **problems, **context}
-
-
-def results_folder(out: str | Path | None) -> Path | None:
-    if out is not None and (Path(out) / RUN_FILE).exists():
-        raise QSwitchError(f"{out}: this folder holds a training run, whose results would be replaced; choose another")
-    return None if out is None else writable_folder(Path(out))
-
-
-def _duration(seconds: float) -> str:
-    unit, size = next(
-        pair
-        for pair in (("days", 86400), ("hours", 3600), ("minutes", 60), ("seconds", 1))
-        if seconds >= 2 * pair[1] or pair[1] == 1
-    )
-    return f"{seconds / size:.0f} {unit}"
+            problems.append({"agent": job.agent.label, "load": None, **job.place, "reason": outcome.error})
+        return outcome.value

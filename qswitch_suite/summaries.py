@@ -4,10 +4,11 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-from qswitch_suite.tables import Table
+from qswitch_suite.tables import Table, digits
 
 Results = dict[str, Any]
 _NONE = "–"
+_WIDE_DOUBT = 0.1
 VERDICTS = {True: "stable", False: "unstable", None: "too short"}
 
 
@@ -19,27 +20,40 @@ def loads_of(results: Results) -> list[float]:
     return list(dict.fromkeys(row["load"] for row in results["results"]))
 
 
-def with_margin(value: float | None, interval: Sequence[float] | None, sign: str = "") -> str:
-    """A value ± half its interval, with the digits that the interval supports."""
+def longer_side(value: float, interval: Sequence[float]) -> float:
+    return max(interval[1] - value, value - interval[0])
+
+
+def with_margin(value: float | None, interval: Sequence[float] | None) -> str:
+    """A value ± the longer side of its interval, with the digits that this supports."""
     if value is None or interval is None:
         return _NONE
-    margin = interval[1] - value
-    digits = min(max(1 - math.floor(math.log10(margin)), 0), 4) if margin > 0 else 2
-    return f"{value:{sign}.{digits}f} ± {margin:.{digits}f}"
+    margin = longer_side(value, interval)
+    if not margin:
+        return f"{digits(value, 2)} ± 0"
+    places = max(1 - math.floor(math.log10(margin)), 0)
+    if max(value, margin) >= 1e-3:
+        return f"{value:.{places}f} ± {margin:.{places}f}"
+    power = math.floor(math.log10(max(value, margin)))
+    return " ± ".join(f"{part / 10.0**power:.{places + power}f}e{power}" for part in (value, margin))
 
 
 def heading(results: Results) -> list[str]:
     switch, capacity, guarantee = results["switch"], results["capacity"], results["guarantee"]
+    lp, lp23 = (digits(guarantee[agent], 2, 2) for agent in ("lp", "lp23"))
     basis = "Exact capacity" if results["load_basis"] == "exact" else "LP bound (too large for the exact capacity)"
     lines = [
         f"{switch['name']}: {len(switch['nodes'])} nodes, {len(switch['edges'])} edges, {switch['requests']} requests",
-        f"{basis}: {capacity:.4f} × the demand. That is load 1.",
-        f"The paper's guarantee: lp holds load {guarantee['lp']:.2f} (Γ), and lp23 holds {guarantee['lp23']:.2f}.",
+        f"{basis}: {digits(capacity, 4)} × the demand. That is load 1.",
+        f"The paper's guarantee: lp holds load {lp} (Γ), and lp23 holds {lp23}.",
     ]
     if results["kind"] == "comparison" and results["results"]:
         loads, seeds = ", ".join(f"{load:.3g}" for load in loads_of(results)), len(results["seeds"])
-        runs = f"{results['slots']:,} slots" + (f" × {seeds} seeds" if seeds > 1 else "")
-        lines.append(f"Load {loads}; {runs} of the same arrivals; ± is the 95% interval.")
+        lengths = {row["slots"] for row in results["results"]}
+        runs = (
+            "up to " * (len(lengths) > 1) + f"{results['slots']:,} slots" + (f" × {seeds} seeds" if seeds > 1 else "")
+        )
+        lines.append(f"Load {loads}; {runs} of the same arrivals; ± covers the 95% interval.")
     return lines
 
 
@@ -54,12 +68,21 @@ def remarks(results: Results) -> list[str]:
             who = row["agent"] + (f" at load {row['load']:.3g}" if several else "")
             growing = [names[e] for e in row["growing_edges"]]
             if row["stable"] is None:
+                so_far = f"mean backlog so far {row['observed_backlog']:.4g}"
+                lines.append(f"{who}: too short to tell ({so_far}); it needs about --slots {row['slots_needed']}.")
+            elif row["precision"] > (results["asked"]["precision"] or math.inf):
                 lines.append(
-                    f"{who}: too short to tell (mean backlog so far {row['observed_backlog']:.4g}); raise --slots."
+                    f"{who}: the intervals were at {row['precision']:.1%} when the time was up; raise --time-limit."
                 )
-            elif 0 < len(growing) < len(names):
+            if 0 < len(growing) < len(names):
                 more = f" and {len(growing) - 4} more" * (len(growing) > 4)
                 lines.append(f"{who}: queues grow on {', '.join(growing[:4])}{more}.")
+    for row in results["results"] if results["kind"] == "stability" else ():
+        if row["slots_needed"] and (row["unstable_at"] or 1) - row["sustained"] > _WIDE_DOUBT:
+            lines.append(
+                f"{row['agent']}: from load {row['sustained']:.2f} to {row['unstable_at'] or 1:.2f} the runs were too "
+                f"short to tell; they need about --slots {row['slots_needed']} or more."
+            )
     return lines + [f"Left out: {problem_line(problem)}" for problem in results["left_out"]]
 
 
@@ -89,11 +112,12 @@ def gap_to(results: Results, row: dict[str, Any], reference: str) -> str:
     for difference in results["differences"]:
         pair, ratio = {difference["agent"], difference["versus"]}, difference["backlog_ratio"]
         if difference["load"] == row["load"] and pair == {row["agent"], reference} and ratio:
-            margin = difference["intervals"]["backlog_ratio"][1] - ratio
+            low, high = difference["intervals"]["backlog_ratio"]
             if difference["agent"] == reference:
-                ratio, margin = 1 / ratio, margin / ratio**2
-            digits = int(margin < 0.1)
-            return f"{100 * (ratio - 1):+z.{digits}f} ± {100 * margin:.{digits}f}%"
+                ratio, low, high = 1 / ratio, 1 / high, 1 / low if low > 0 else math.inf
+            margin = longer_side(ratio, (low, high))
+            places = 0 if margin >= 0.1 else 1 if margin >= 0.001 or not margin else -2 - math.floor(math.log10(margin))
+            return f"{100 * (ratio - 1):+z.{places}f} ± {100 * margin:.{places}f}%"
     return _NONE
 
 
@@ -101,8 +125,8 @@ def detail_table(results: Results) -> Table:
     rows = [
         [
             *(_NONE if row[key] is None else f"{row[key]:.0f}" for key in ("delay_p95", "delay_p99")),
-            *(f"{share:.1%}" for share in row["entanglements"].values()),
-            f"{row['seconds_per_slot'] * 1e6:.2f}",
+            *(digits(100 * share, 1, 2) + "%" for share in row["entanglements"].values()),
+            digits(row["seconds_per_slot"] * 1e6, 2, 2),
         ]
         for row in results["results"]
     ]
@@ -111,7 +135,7 @@ def detail_table(results: Results) -> Table:
 
 def edge_table(results: Results) -> Table:
     """Throughput by edge."""
-    rows = [[f"{rate:.4f}" for rate in row["throughput_by_edge"]] for row in results["results"]]
+    rows = [[digits(rate, 4) for rate in row["throughput_by_edge"]] for row in results["results"]]
     return _by_agent(results, edge_names(results), rows)
 
 
@@ -121,7 +145,7 @@ def stability_table(results: Results) -> Table:
             row["agent"],
             f"{row['sustained']:.2f}",
             _NONE if row["unstable_at"] is None else f"{row['unstable_at']:.2f}",
-            f"{results['guarantee'][row['agent']]:.2f}" if row["agent"] in results["guarantee"] else _NONE,
+            digits(results["guarantee"][row["agent"]], 2, 2) if row["agent"] in results["guarantee"] else _NONE,
             f"{row['slots']:,}",
         ]
         for row in results["results"]
@@ -169,4 +193,11 @@ def edge_records(results: Results) -> list[dict[str, Any]]:
         | {"format_version": results["format_version"]}
         for row in results["results"]
         for e, edge in enumerate(results["switch"]["edges"])
+    ]
+
+
+def stability_records(results: Results) -> list[dict[str, Any]]:
+    keys = ("agent", "sustained", "unstable_at", "slots")
+    return [
+        {key: row[key] for key in keys} | {"format_version": results["format_version"]} for row in results["results"]
     ]

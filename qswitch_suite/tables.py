@@ -47,6 +47,13 @@ class Table:
         return "\n".join(lines) + "\n"
 
 
+def digits(value: float, decimals: int, significant: int = 3) -> str:
+    """With `decimals` places, or more where those would show fewer than `significant` digits."""
+    if value == 0 or 10.0 ** (significant - 1 - decimals) <= abs(value) < 1e9:
+        return f"{value:.{decimals}f}"
+    return f"{value:#.{significant}g}" if 1e-4 <= abs(value) < 1 else f"{value:.{significant - 1}e}"
+
+
 def markdown_text(text: str) -> str:
     escaped = re.sub(r"([\\`*_\[\]|~$#!@]|:(?=/)|(?<=www)\.)", r"\\\1", printable(text))
     return escaped.replace("&", "&amp;").replace("<", "&lt;").replace(">", "&gt;")

@@ -10,28 +10,53 @@ from agents.checkpoints import AGENT_FILE, RUN_MODEL_FOLDER, Checkpoint, load_ch
 from agents.training import export_sb3, new_checkpoint, train_from, validation_run
 from baselines.frames import DEFAULT_FRAME
 from baselines.registry import BASELINES
-from qswitch_env import QSwitchError, Switch
+from qswitch_env import QSwitchError
 from qswitch_suite.boards import Board
-from qswitch_suite.comparison import run_comparison
+from qswitch_suite.cells import Cell
+from qswitch_suite.comparison import Comparison
+from qswitch_suite.outputs import Outputs
+from qswitch_suite.progress import report_share
 from qswitch_suite.reports import write_comparison
+from qswitch_suite.results_folder import claim_folder
 from qswitch_suite.roster import resolve_agents
+from qswitch_suite.run_lengths import DEFAULT_SLOTS, default_slots, slowness
 from qswitch_suite.runs import Run
 from qswitch_suite.study import Study
-from qswitch_suite.sweep import Cell, Workers, run_cells
+from qswitch_suite.workers import Workers
 from qswitch_suite.yardstick import Yardstick
 
 SB3_FILE = "model.zip"
 _LP_SECONDS = 30
+_SLOWER_THAN_LP = 20  # keeps a stretched run within the time limit for price and ppo too
 _GLOBAL_SEEDS = threading.Lock()  # training seeds its whole process, and a Dask worker has several threads
 
 
-def evaluation_slots(switch: Switch) -> int:
-    """A million, or as many as `lp` plays in about half a minute."""
-    affordable = _LP_SECONDS / BASELINES["lp"].slot_cost(switch, DEFAULT_FRAME)
-    return next((slots for slots in (1_000_000, 500_000, 200_000, 100_000, 20_000) if slots <= affordable), 5_000)
+def evaluation_slots(yardstick: Yardstick) -> int:
+    """A million, or as many as `lp` plays in about half a minute; and more where the rates are tiny."""
+    switch = yardstick.switch
+    slot_seconds = BASELINES["lp"].slot_cost(switch, DEFAULT_FRAME)
+    lengths = (DEFAULT_SLOTS, 500_000, 200_000, 100_000, 20_000)
+    base = next((slots for slots in lengths if slots * slot_seconds <= _LP_SECONDS), 5_000)
+    return default_slots([switch], slowness(switch, yardstick.capacity), _SLOWER_THAN_LP * slot_seconds, base)
 
 
-def train_member(run: Run, label: str, device: str, progress: Callable[[int, int], None] | None = None) -> None:
+def check_outputs(run: Run, force: bool) -> None:
+    """Before training goes on: raise if it would replace a file of the user's."""
+    labels = [*run.members(), *run.agents.split(",")]
+    claim_folder(run.folder, {"kind": "comparison", "runs": [(label,) for label in labels]}, force, is_training=True)
+    for _, folder in run.members().values():
+        _exported_model(folder, force).check()
+
+
+def _exported_model(folder: Path, force: bool) -> Outputs:
+    return Outputs(
+        folder, [SB3_FILE], settings=None, force=force, supersedes=lambda: True, subfolders=[RUN_MODEL_FOLDER]
+    )
+
+
+def train_member(
+    run: Run, label: str, device: str, force: bool, progress: Callable[[int, int], None] | None = None
+) -> None:
     """Train one of the run's agents, from its checkpoint if it has one."""
     seed, folder = run.members()[label]
     model = folder / RUN_MODEL_FOLDER
@@ -43,30 +68,36 @@ def train_member(run: Run, label: str, device: str, progress: Callable[[int, int
             board.log(steps, scalars)
             if progress:
                 progress(min(steps, run.settings.n_timesteps), run.settings.n_timesteps)
+            else:
+                report_share(min(steps / max(run.settings.n_timesteps, 1), 1))
 
         trained = train_from(replace(start, settings=run.settings), model, device, report)
-        export_sb3(trained, folder / SB3_FILE)
+        with _exported_model(folder, force).staged() as scratch:
+            export_sb3(trained, scratch / SB3_FILE)
 
 
-def train_members(run: Run, device: str, workers: Workers) -> None:
+def train_members(run: Run, device: str, workers: Workers, force: bool) -> None:
     """One agent trains here, with progress in steps; several, or any on a cluster, train as a sweep."""
     labels = list(run.members())
     if len(labels) == 1 and not workers.cluster:
-        train_member(run, labels[0], device, workers.progress)
+        train_member(run, labels[0], device, force, workers.progress)
         return
     placed = replace(run, folder=run.folder.absolute())
-    cells = [Cell(train_member, (placed, label, device), identity=None, seconds=60) for label in labels]
-    for label, outcome in zip(labels, run_cells(cells, workers), strict=True):
+    cells = [Cell(train_member, (placed, label, device, force), title=label, seconds=60) for label in labels]
+    for index, outcome in sorted(workers.run(dict(enumerate(cells)))):
         if outcome.error:
-            raise QSwitchError(f"{label}: {outcome.error}; the other seeds are kept, and --resume {run.folder} goes on")
+            remedy = f"the other seeds are kept, and --resume {run.folder} goes on"
+            raise QSwitchError(f"{labels[index]}: {outcome.error}; {remedy}")
 
 
-def evaluate_run(run: Run, yardstick: Yardstick, workers: Workers, time_limit: float) -> dict[str, Any]:
+def evaluate_run(run: Run, yardstick: Yardstick, workers: Workers, force: bool) -> dict[str, Any]:
     """Every training seed is judged on the traffic of seed 0, which training never draws."""
     folders: dict[str, Path] = {label: folder for label, (_, folder) in run.members().items()}
     roster = resolve_agents(folders, run.switch) + resolve_agents(run.agents, run.switch)
-    study = Study(yardstick, roster, run.tuning, workers, run.folder, time_limit)
-    results = run_comparison(study, None, run.slots, [0], validation_run(run.switch))
+    study = Study(yardstick, roster, run.tuning, workers, run.folder, force)
+    comparison = Comparison(study, None, run.slots, [0], validation=validation_run(run.switch))
+    outputs = study.claim(comparison.plan, is_training=True)
+    results = comparison.run()
     checkpoints: dict[str, Checkpoint] = {label: load_checkpoint(folder) for label, folder in folders.items()}
     results["curves"] = {label: checkpoint.curve for label, checkpoint in checkpoints.items()}
     results["training"] = {
@@ -74,6 +105,6 @@ def evaluate_run(run: Run, yardstick: Yardstick, workers: Workers, time_limit: f
         for label, checkpoint in checkpoints.items()
     }
     results["folder"] = str(run.folder)
-    if results["results"]:
-        write_comparison(results, run.folder)
+    if outputs and results["results"]:
+        write_comparison(results, outputs)
     return results

@@ -38,6 +38,10 @@ def main(arguments: Sequence[str] | None = None) -> NoReturn:
 
         if isinstance(error, QSwitchError):
             say_error(str(error))
+        elif isinstance(error, MemoryError):
+            say_error("out of memory; use a smaller switch, or lower --memory-limit, --jobs or --hyperparams n_envs")
+        elif isinstance(error, OSError) and error.filename:
+            say_error(f"{error.filename}: {error.strerror}; check the path")
         elif hasattr(error, "format_message"):  # a usage error, whose class differs between Typer's versions
             say_error(error.format_message())
         else:

@@ -26,10 +26,17 @@ def compare(
     load: Annotated[
         str | None, Option(metavar="X[,X...]", help="Shares of the capacity. [default: the switch's demand]")
     ] = None,
-    slots: Annotated[int, Option(metavar="N", help="Slots measured in each run.")] = 1_000_000,
+    slots: Annotated[
+        int | None, Option(metavar="N", help="Slots measured in each run. [default: 1000000; more for tiny rates]")
+    ] = None,
+    precision: Annotated[
+        float | None,
+        Option(metavar="X", help="Lengthen the runs until the intervals are within this share, such as 0.02."),
+    ] = None,
     seeds: Annotated[int, Option(metavar="K", help="Runs of each agent at each load.")] = 1,
     seed: Seed = 0,
     out: options.Out = None,
+    force: options.Force = False,
     frame: options.Frame = None,
     solver: options.Solver = None,
     jobs: options.Jobs = None,
@@ -45,7 +52,8 @@ def compare(
     with progress_bar("runs") as progress:
         results = comparison.compare(
             switch, agents, loads=loads, slots=slots, seeds=seeds, seed=seed, out=out, jobs=jobs, cluster=cluster,
-            time_limit=time_limit, progress=progress, **given(frame=frame, solver=solver, memory_limit=memory_limit),
+            precision=precision, force=force, time_limit=time_limit, progress=progress,
+            **given(frame=frame, solver=solver, memory_limit=memory_limit),
         )  # fmt: skip
     tables = [summaries.main_table, summaries.detail_table, summaries.edge_table]
     report(results, as_json, tables[: 2 + (len(switch.edges) <= _MOST_EDGE_COLUMNS)], out)
@@ -56,10 +64,12 @@ def stability(
     source: SwitchOptions,
     agents: Agents = _QUICK_AGENTS,
     slots: Annotated[
-        int | None, Option(metavar="N", help="The longest run. [default: 8000000; fewer for slow agents]")
+        int | None,
+        Option(metavar="N", help="The longest run. [default: 8000000; fewer for slow agents, more for tiny rates]"),
     ] = None,
     seed: Seed = 0,
     out: options.Out = None,
+    force: options.Force = False,
     frame: options.Frame = None,
     solver: options.Solver = None,
     jobs: options.Jobs = None,
@@ -75,7 +85,7 @@ def stability(
     with progress_bar("agents") as progress:
         results = highest_load.stability(
             switch, agents, slots=slots, seed=seed, out=out, jobs=jobs, cluster=cluster, time_limit=time_limit,
-            progress=progress, **given(frame=frame, solver=solver, memory_limit=memory_limit),
+            force=force, progress=progress, **given(frame=frame, solver=solver, memory_limit=memory_limit),
         )  # fmt: skip
     report(results, as_json, [summaries.stability_table], out)
 

@@ -47,7 +47,8 @@ def emit(document: dict[str, Any], as_json: bool, parts: Sequence["str | Table"]
 
 class _Lines(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
-        say(("warning: " if record.levelno >= logging.WARNING else "") + record.getMessage())
+        if not (hasattr(record, "share_done") and sys.stderr.isatty()):  # there the bar shows it
+            say(("warning: " if record.levelno >= logging.WARNING else "") + record.getMessage())
 
 
 @contextmanager
@@ -77,10 +78,20 @@ def progress_bar(title: str) -> Iterator[Callable[[int, int], None]]:
 
     def update(done: int, total: int) -> None:
         nonlocal last_line
-        bar.update(task, completed=done, total=total)
+        bar.update(task, completed=max(done / max(total, 1), bar.tasks[0].completed if done else 0), total=1)
         if not in_terminal and time.monotonic() - last_line > _SECONDS_BETWEEN_LINES:
             say(f"{title}: {done:,} of {total:,}")
             last_line = time.monotonic()
 
-    with redirect_stdout(sys.stderr), bar:
-        yield update
+    def follow_running_cells(record: logging.LogRecord) -> bool:
+        if hasattr(record, "share_done"):
+            bar.update(task, completed=record.share_done, total=1)
+        return True
+
+    log = logging.getLogger("qswitch")
+    log.addFilter(follow_running_cells)
+    try:
+        with redirect_stdout(sys.stderr), bar:
+            yield update
+    finally:
+        log.removeFilter(follow_running_cells)

@@ -1,11 +1,8 @@
 """`qswitch list` and `qswitch show`."""
 
-from pathlib import Path
-
 from qswitch_suite.cli import options
 from qswitch_suite.cli.console import emit, say
 from qswitch_suite.cli.options import SwitchOptions, with_switch
-from qswitch_suite.cli.solving import Figure
 from qswitch_suite.packages import require_ours
 
 
@@ -40,16 +37,21 @@ def list_names(as_json: options.Json = False) -> None:
 
 
 @with_switch
-def show(source: SwitchOptions, out: Figure = Path("runs"), as_json: options.Json = False) -> None:
+def show(
+    source: SwitchOptions, out: options.Figure = None, force: options.Force = False, as_json: options.Json = False
+) -> None:
     """Print and draw a switch as it was understood. Its JSON is a switch file."""
-    from baselines import lp_bound
+    from baselines.linear_program import LEAST_DEMAND, lp_bound
     from qswitch_env.drawing import draw_switch
     from qswitch_env.values import EDGE_FIELDS, NODE_FIELDS
-    from qswitch_suite.plotting import figure_files, figure_place, save_figure
+    from qswitch_suite.plotting import claim_figure, save_figure
     from qswitch_suite.tables import Table
 
-    switch, place = source.load(), figure_place(out, "switch.png")
-    save_figure(draw_switch(switch), place)
+    switch = source.load()
+    bound = lp_bound(switch) if switch.demand.max() >= LEAST_DEMAND else 1
+    outputs, name = claim_figure(out, "switch.png", switch.to_dict(), force)
+    with outputs.staged() as folder:
+        save_figure(draw_switch(switch), folder / name)
     nodes = [[str(node), *(f"{x:.6g}" for x in switch.node_values(v).values())] for v, node in enumerate(switch.nodes)]
     edges = [
         [str(e), name, *(f"{x:.6g}" for x in switch.edge_values(e).values())]
@@ -61,6 +63,6 @@ def show(source: SwitchOptions, out: Figure = Path("runs"), as_json: options.Jso
         as_json,
         [title, Table(["node", *NODE_FIELDS], nodes), Table(["index", "edge", *EDGE_FIELDS], edges, 2)],
     )
-    if switch.demand.any() and (bound := lp_bound(switch)) < 1 - 1e-9:
+    if bound < 1 - 1e-9:
         say(f"note: the demand is beyond capacity; at most {bound:.3g} of it can be served")
-    say(f"Figure: {figure_files(place)[0]}")
+    say(f"Figure: {outputs.first_path}")

@@ -34,7 +34,10 @@ def train(
     device: Annotated[str, Option(metavar="NAME", help="The torch device.")] = "auto",
     load: Annotated[float | None, Option(metavar="X", help="Scale the demand to this share of the capacity.")] = None,
     agents: Annotated[str | None, Option(metavar="A,B", help="Whom to compare with. [default: all baselines]")] = None,
-    slots: Annotated[int | None, Option(metavar="N", help="Slots of evaluation. [default: up to 1000000]")] = None,
+    slots: Annotated[
+        int | None, Option(metavar="N", help="Slots of evaluation. [default: up to 1000000; more for tiny rates]")
+    ] = None,
+    force: options.Force = False,
     frame: options.Frame = None,
     solver: options.Solver = None,
     jobs: options.Jobs = None,
@@ -47,11 +50,12 @@ def train(
     require_ours("agents")
     from agents.settings import checked_settings, settings_for
     from baselines.registry import BASELINES
+    from qswitch_env.limits import MAX_SEEDS, MAX_SLOTS
     from qswitch_env.trace import BATCHES
-    from qswitch_env.values import checked_count, checked_positive
+    from qswitch_env.values import checked_count
     from qswitch_suite import runs, summaries
     from qswitch_suite.roster import Tuning, resolve_agents
-    from qswitch_suite.sweep import Workers
+    from qswitch_suite.workers import Workers
     from qswitch_suite.yardstick import Yardstick
 
     old = runs.load_run(resume) if resume else None
@@ -60,13 +64,12 @@ def train(
     changes = _parse_hyperparams(hyperparams or []) | given(n_timesteps=n_timesteps)
     settings = checked_settings(old.settings.model_dump() | changes) if old else settings_for(switch, changes)
     first = checked_count("seed", (old.seeds[0] if old else 0) if seed is None else seed, least=0)
-    count = checked_count("seeds", (len(old.seeds) if old else 1) if seeds is None else seeds)
+    count = checked_count("seeds", (len(old.seeds) if old else 1) if seeds is None else seeds, most=MAX_SEEDS)
     rivals = agents or (old.agents if old else ",".join(BASELINES))
     names = [
         agent.label for agent in resolve_agents(",".join(n for n in rivals.split(",") if n.strip() != "ppo"), switch)
     ]
-    workers = Workers(jobs, cluster)
-    checked_positive("time_limit", time_limit)
+    workers = Workers(jobs, cluster, time_limit=time_limit)
     if load is not None:
         switch = Yardstick.of(switch, tuning.memory_limit).at_load(load)
     yardstick = Yardstick.of(switch, tuning.memory_limit)
@@ -76,7 +79,10 @@ def train(
 
     device = checked_device(device)
     length = checked_count(
-        "slots", (old.slots if old else training.evaluation_slots(switch)) if slots is None else slots, BATCHES
+        "slots",
+        (old.slots if old else training.evaluation_slots(yardstick)) if slots is None else slots,
+        BATCHES,
+        MAX_SLOTS,
     )
     run = runs.Run(
         out or resume or runs.fresh_folder(switch), old.command if old else shlex.join(["qswitch", *context.obj]),
@@ -85,13 +91,14 @@ def train(
     if old:
         _check_same(old, run)
     with runs.exclusive(run.folder, new=old is None):
+        training.check_outputs(run, force)
         run.save()
         say(f"Training on {switch.name} for {settings.n_timesteps:,} steps, in {run.folder}")
         try:
             with progress_bar("training") as progress:
-                training.train_members(run, device, replace(workers, progress=progress))
+                training.train_members(run, device, replace(workers, progress=progress), force)
             with progress_bar("evaluating") as progress:
-                results = training.evaluate_run(run, yardstick, replace(workers, progress=progress), time_limit)
+                results = training.evaluate_run(run, yardstick, replace(workers, progress=progress), force)
         except KeyboardInterrupt:
             say(f"Saved. Go on with: qswitch train --resume {shlex.quote(str(run.folder))}")
             raise

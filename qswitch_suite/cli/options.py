@@ -17,6 +17,10 @@ if TYPE_CHECKING:
 
 Json = Annotated[bool, Option("--json", help="Print one JSON object instead of a table.")]
 Out = Annotated[Path | None, Option(metavar="DIR", help="A folder for tables, figures and logs.")]
+Force = Annotated[
+    bool, Option("--force", help="Replace files that qswitch did not write, or results of other settings.")
+]
+Figure = Annotated[Path | None, Option(metavar="DIR|FILE", help="Where the figure goes. [default: runs]")]
 Frame = Annotated[
     str | None, Option(metavar="N|adaptive", help="Slots between plans of lp, lp23 and mdp. [default: 10]")
 ]

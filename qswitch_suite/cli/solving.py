@@ -12,7 +12,6 @@ from qswitch_suite.cli.options import SwitchOptions, given, numbers, with_switch
 from qswitch_suite.packages import require_ours
 
 Weights = Annotated[str | None, Option(metavar="W,W,...", help="One for each edge. [default: all 1]")]
-Figure = Annotated[Path, Option(metavar="DIR|FILE", help="Where the figure goes.")]
 Tolerance = Annotated[float | None, Option(metavar="X", help="How close the bounds must come, relatively.")]
 MaxSweeps = Annotated[int | None, Option(metavar="N", help="Stop with the bounds reached by then. [default: 1000000]")]
 
@@ -24,7 +23,8 @@ def capacity(
     two_edges: Annotated[
         str | None, Option("--slice", metavar="E,F", help="Draw the regions of these two edges.")
     ] = None,
-    out: Figure = Path("runs"),
+    out: options.Figure = None,
+    force: options.Force = False,
     memory_limit: options.MemoryLimit = None,
     as_json: options.Json = False,
 ) -> None:
@@ -33,12 +33,12 @@ def capacity(
     from baselines.capacity import affordable_capacity
     from baselines.coherence import guaranteed_load, node_availabilities
     from qswitch_env import TooLargeError
-    from qswitch_suite.tables import Table
+    from qswitch_suite.tables import Table, digits
 
     switch, limit = source.load(), given(memory_limit=memory_limit)
     bound, notes = baselines.lp_bound(switch), []
     if two_edges is not None:
-        notes.append(_draw_slice(switch, numbers("slice", two_edges), out, limit))
+        notes.append(_draw_slice(switch, numbers("slice", two_edges), out, force, limit))
     try:
         solution = (baselines.exact_capacity if exact else affordable_capacity)(switch, **limit)
     except TooLargeError as error:
@@ -50,7 +50,7 @@ def capacity(
     settled = bool(solution and solution.converged)
     inside = False if high < 1 - 1e-9 else True if low >= 1 or settled else None
     availabilities = dict(zip(map(str, switch.nodes), node_availabilities(switch).tolist(), strict=True))
-    document = {
+    document: dict[str, Any] = {
         "exact": solution.value if solution and settled else None,
         "bounds": [low, high],
         "lp_bound": bound,
@@ -60,29 +60,30 @@ def capacity(
         "inside": inside,
     }
     rows = [
-        ["exact capacity (× the demand)", f"{document['exact']:.7f}" if settled else "–"],
-        ["its bounds", f"{low:.8f} to {high:.8f}"],
-        ["LP bound", f"{bound:.7f}"],
-        ["Γ: the load guaranteed to lp", f"{document['gamma']:.4f}"],
-        ["Γ′", f"{document['gamma_scaled']:.4f}"],
-        ["(2/3)Γ′: the load guaranteed to lp23", f"{guaranteed_load(switch, scaled=True):.4f}"],
+        ["exact capacity (× the demand)", digits(document["exact"], 7, 7) if settled else "–"],
+        ["its bounds", f"{digits(low, 8, 8)} to {digits(high, 8, 8)}"],
+        ["LP bound", digits(bound, 7, 7)],
+        ["Γ: the load guaranteed to lp", digits(document["gamma"], 4)],
+        ["Γ′", digits(document["gamma_scaled"], 4)],
+        ["(2/3)Γ′: the load guaranteed to lp23", digits(guaranteed_load(switch, scaled=True), 4)],
         ["the demand is", {True: "inside the region", False: "beyond capacity", None: "between the bounds"}[inside]],
     ]
-    nodes = Table(["node", "availability C"], [[node, f"{value:.4f}"] for node, value in availabilities.items()])
+    nodes = Table(["node", "availability C"], [[node, digits(value, 4)] for node, value in availabilities.items()])
     emit(document, as_json, [Table([switch.name, ""], rows), nodes])
     for note in notes:
         say(note)
 
 
-def _draw_slice(switch: Any, indexes: list[float], out: Path, limit: dict[str, Any]) -> str:
+def _draw_slice(switch: Any, indexes: list[float], out: Path | None, force: bool, limit: dict[str, Any]) -> str:
     from baselines import capacity_slice
     from qswitch_suite.paper_study import draw_slice
-    from qswitch_suite.plotting import figure_files, figure_place
+    from qswitch_suite.plotting import claim_figure
 
     edges: Any = tuple(int(index) if index.is_integer() else index for index in indexes)
-    place = figure_place(out, "capacity")
-    draw_slice(switch, edges, capacity_slice(switch, edges, **limit), place)
-    return f"Figure: {figure_files(place)[0]}"
+    outputs, name = claim_figure(out, "capacity", [switch.to_dict(), edges], force)
+    with outputs.staged() as folder:
+        draw_slice(switch, edges, capacity_slice(switch, edges, **limit), folder / name)
+    return f"Figure: {outputs.first_path}"
 
 
 @with_switch
@@ -96,7 +97,7 @@ def schedule(
     """Solve the paper's LP, and decompose its rates into matchings."""
     from baselines import decompose, solve_lp
     from qswitch_env.errors import QSwitchError, unknown
-    from qswitch_suite.tables import Table
+    from qswitch_suite.tables import Table, digits
 
     switch = source.load()
     if agent not in ("lp", "lp23"):
@@ -111,9 +112,9 @@ def schedule(
         "matchings": [{"probability": chance, "edges": list(edges)} for chance, edges in pairs],
     }
     rates = Table(
-        ["edge", "rate"], [[name, f"{rate:.6f}"] for name, rate in zip(names, solution.rates, strict=True) if rate]
+        ["edge", "rate"], [[name, digits(rate, 6, 5)] for name, rate in zip(names, solution.rates, strict=True) if rate]
     )
-    rows = [[f"{chance:.6f}", ", ".join(names[e] for e in edges) or "(idle)"] for chance, edges in pairs]
+    rows = [[digits(chance, 6, 5), ", ".join(names[e] for e in edges) or "(idle)"] for chance, edges in pairs]
     emit(
         document,
         as_json,
@@ -161,7 +162,8 @@ def solve(
     if objective == "backlog":
         solution = baselines.least_backlog(switch, **accuracy, **limit)
     elif method == "lp":
-        solution = baselines.solve_occupancy_lp(switch, _weights(weights, len(switch.edges)), solver=solver, **limit)
+        gains = _weights(weights, len(switch.edges))
+        solution = baselines.solve_occupancy_lp(switch, gains, solver=solver, **given(tolerance=tolerance), **limit)
     else:
         solution = baselines.solve_mdp(switch, _weights(weights, len(switch.edges)), **accuracy, **limit)
     document, backlog = asdict(solution), objective == "backlog"
@@ -182,24 +184,26 @@ def coherence(
     ] = None,
     buffer: Annotated[str | None, Option(metavar="B[,B...]", help="[default: 5 to 25]")] = None,
     gamma: Annotated[float, Option(metavar="X", help="Find the smallest buffer that reaches this guarantee.")] = 0.5,
-    out: Figure = Path("runs"),
+    out: options.Figure = None,
+    force: options.Force = False,
     as_json: options.Json = False,
 ) -> None:
     """The paper's parameter study: the guarantee against the hardware."""
     require_ours("baselines")
     from qswitch_env.values import checked_value
     from qswitch_suite import paper_study
-    from qswitch_suite.plotting import figure_files, figure_place
-    from qswitch_suite.tables import Table
+    from qswitch_suite.plotting import claim_figure
+    from qswitch_suite.tables import Table, digits
 
     generations = numbers("generation", generation) if generation else None
     hardware = paper_study.hardware_grid(generations, numbers("decoherence", decoherence) if decoherence else None)
     buffers = (
         sorted({int(checked_value("buffer", size)) for size in buffer.split(",")}) if buffer else paper_study.BUFFERS
     )
+    outputs, name = claim_figure(out, "coherence", [hardware, buffers], force)
     study = paper_study.parameter_study(hardware, buffers, gamma)
-    place = figure_place(out, "coherence")
-    paper_study.draw_parameter_study(study, place)
+    with outputs.staged() as folder:
+        paper_study.draw_parameter_study(study, folder / name)
 
     shown = buffers if buffer else buffers[::5]
     parts: list[str | Table] = []
@@ -209,14 +213,14 @@ def coherence(
             [
                 f"{lam:g}",
                 f"{mu:g}",
-                *(f"{by_point[lam, mu, size]['gamma' + suffix]:.4f}" for size in shown),
-                f"{limit['gamma' + suffix]:.4f}",
+                *(digits(by_point[lam, mu, size]["gamma" + suffix], 4) for size in shown),
+                digits(limit["gamma" + suffix], 4),
                 str(limit["smallest_buffer" + suffix] or "none"),
             ]
             for (lam, mu), limit in zip(hardware, study["limits"], strict=True)
         ]
         parts += [title, Table(["λ", "μ", *(f"B {size}" for size in shown), "B ∞", f"least B for {gamma:g}"], rows, 2)]
-    emit(study | {"figure": str(figure_files(place)[0])}, as_json, [*parts, f"Figure: {figure_files(place)[0]}"])
+    emit(study | {"figure": str(outputs.first_path)}, as_json, [*parts, f"Figure: {outputs.first_path}"])
 
 
 def _weights(text: str | None, edges: int) -> list[float]:

@@ -2,7 +2,8 @@ import json
 from typing import NamedTuple
 
 import pytest
-from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from tensorboard.backend.event_processing.plugin_event_accumulator import EventAccumulator
+from tensorboard.util.tensor_util import make_ndarray
 
 from qswitch_suite.cli import main
 
@@ -31,6 +32,8 @@ def qswitch(in_tmp, capsys):
 @pytest.fixture
 def scalars():
     def read(folder, tag):
-        return [(event.step, event.value) for event in EventAccumulator(str(folder)).Reload().Scalars(tag)]
+        """As TensorBoard's server loads them."""
+        events = EventAccumulator(str(folder), tensor_size_guidance={"scalars": 0}).Reload().Tensors(tag)
+        return [(event.step, make_ndarray(event.tensor_proto).item()) for event in events]
 
     return read

@@ -43,6 +43,18 @@ def test_solve(qswitch):
     assert re.search("converged +no", stopped.out)
 
 
+def test_running_out_of_memory_under_a_raised_limit_is_one_line(tmp_path):
+    code = (
+        "import resource, sys\nimport baselines\nfrom qswitch_suite.cli import main\n"
+        "used = int(open('/proc/self/statm').read().split()[0]) * resource.getpagesize()\n"
+        "resource.setrlimit(resource.RLIMIT_AS, (used + 2**29,) * 2)\nmain(sys.argv[1:])"
+    )
+    line = "solve --switch complete:10 --memory-limit 3"
+    done = subprocess.run([sys.executable, "-c", code, *line.split()], cwd=tmp_path, capture_output=True, text=True)
+    assert (done.returncode, len(done.stderr.splitlines())) == (2, 1), done.stderr
+    assert "ran out of memory" in done.stderr
+
+
 def test_coherence(qswitch):
     rows = qswitch("coherence --json").json["results"]
     assert len(rows) == 5 * 2 * 21
@@ -72,6 +84,14 @@ def test_list_and_show(qswitch):
         ("compare --load 0.5,x", "load is '0.5,x'"),
         ("compare --slots many", "--slots"),
         ("compare --seeds 0", "seeds is 0"),
+        ("compare --seeds 100000000", "past the limit of 10,000"),
+        ("train --seeds 100000000", "past the limit of 10,000"),
+        ("compare --slots 100000000000000000000", "past the limit"),
+        ("compare --precision 2", "share below 1"),
+        ("compare --precision 0", "above 0"),
+        *((f"{command} --demand 1e-320", "too small") for command in ("compare", "stability", "capacity", "train")),
+        ("solve --objective backlog --demand 1e-320", "too small"),
+        ("solve --switch complete:16 --memory-limit 1e9", "past this machine's"),
         ("compare --frame 0", "frame is '0'"),
         ("compare --agnets lp", "--agents"),
         ("compare --out taken/results", "cannot be written"),

@@ -1,11 +1,15 @@
 import csv
 import json
+import re
+import subprocess
+import sys
+import time
 from pathlib import Path
 
 import pytest
 
 from baselines import make_scheduler
-from qswitch_env import SCENARIOS, simulate, summarize
+from qswitch_env import SCENARIOS, Scheduler, Switch, simulate, summarize
 from qswitch_suite import compare, stability
 
 
@@ -82,3 +86,70 @@ def test_highest_loads_agree_with_a_separate_prototype(tmp_path, name, expected)
     assert [row["sustained"] for row in found["results"]] == pytest.approx(expected, abs=0.0301)
     assert found["results"][0]["sustained"] > found["guarantee"]["lp"]
     assert {path.suffix for path in tmp_path.glob("stability.*")} == {".json", ".csv", ".md", ".tex", ".png", ".pdf"}
+
+
+def slowed(factor):
+    switch = SCENARIOS["bottleneck"]
+    return switch.replace(**{key: getattr(switch, key) / factor for key in ("generation", "decoherence", "demand")})
+
+
+def test_slow_hardware_is_not_called_stable_for_lack_of_events(qswitch):
+    Path("slow.json").write_text(json.dumps(slowed(1000).to_dict()))
+    assert stability("slow.json", "lp", slots=10_000)["results"][0]["sustained"] == 0
+    assert (
+        "too short to tell; they need about --slots"
+        in qswitch("stability --switch slow.json --agents lp --slots 10000").out
+    )
+    rare = qswitch("compare --agents greedy --demand 1e-6 --slots 5000").out
+    assert "it needs about --slots 100000000" in rare
+    assert "0.00 ± 0.00" not in rare
+
+
+def test_default_lengths_follow_the_rates_and_tables_keep_their_digits(qswitch):
+    Path("slow.json").write_text(json.dumps(slowed(100).to_dict()))
+    shown = qswitch("compare --switch slow.json --agents greedy --load 0.3").out
+    assert "20,000,000 slots" in shown
+    assert re.search(r"greedy +stable +\d\.\d+e-4 ± 0\.\d+e-4", shown)
+    assert re.search(r"greedy +0\.0004\d\d +0\.0004\d\d", shown)
+    assert compare("bottleneck", "greedy", loads=[0.05])["slots"] == 1_000_000
+
+
+def test_precision_lengthens_the_runs_and_keeps_them_paired():
+    found = compare("triangle", "greedy,random", loads=[0.3, 0.7], slots=3000, precision=0.04, jobs=1)
+    for row in found["results"]:
+        assert max(abs(end / row["backlog"] - 1) for end in row["intervals"]["backlog"]) <= 0.04
+    light, _, heavy, other = (row["slots"] for row in found["results"])
+    assert 3000 < light < heavy == other == found["slots"]
+    assert len(found["differences"]) == 2
+
+
+def test_precision_stops_when_time_is_up(qswitch):
+    began = time.monotonic()
+    shown = qswitch("compare --agents greedy --slots 50000 --precision 0.00001 --time-limit 2")
+    assert (shown.status, "when the time was up" in shown.out) == (0, True)
+    assert time.monotonic() - began < 20
+
+
+class Paced(Scheduler):
+    """Serves at 1.3 times the demand that it was built for."""
+
+    def schedule(self, entanglements, requests):
+        return [0] if self.rng.random() < 1.3 * self.switch.demand[0] else []
+
+
+def test_stability_builds_a_users_scheduler_for_each_load():
+    switch = Switch([(0, 1)], generation=1, decoherence=0, buffer=1, demand=0.05, swap_success=0.9)
+    assert stability(switch, [Paced], slots=20_000)["results"][0]["sustained"] > 0.8
+
+
+def test_a_long_sweep_says_its_estimate_first_and_then_how_far_it_is(tmp_path):
+    line = "compare --switch complete:60 --agents lp --jobs 1"
+    with subprocess.Popen(
+        [sys.executable, "-m", "qswitch_suite", *line.split()], stderr=subprocess.PIPE, text=True
+    ) as sweep:
+        try:
+            first, second = sweep.stderr.readline(), sweep.stderr.readline()
+        finally:
+            sweep.kill()
+    assert re.match(r"This should take about 1\d minutes \(lp 1\d minutes\)", first)
+    assert re.match(r"running: lp at load \S+ \d+%; about .* left", second)

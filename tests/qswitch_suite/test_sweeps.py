@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from distributed import Client
+from distributed import Client, LocalCluster
 
 from agents.checkpoints import load_checkpoint
 from qswitch_suite import compare
@@ -54,9 +54,14 @@ def test_cells_are_reused_only_for_the_same_settings():
     assert [cells_after(), cells_after(), cells_after(frame=5), cells_after(seeds=2)] == [2, 2, 3, 5]
     assert [cells_after(slots=4000), cells_after(loads=[0.5]), cells_after("mixed")] == [7, 9, 11]
     before = compare("triangle", "greedy,lp", out="x", slots=3000)
-    for cell in Path("x/cells").iterdir():
-        cell.write_text("{")
-    assert without_timing(compare("triangle", "greedy,lp", out="x", slots=3000)) == without_timing(before)
+    for damage in (
+        lambda text: text[:-9],
+        lambda text: text.replace('"served"', '"other"'),
+        lambda text: text.replace('"backlog": [[', '"backlog": [[9'),
+    ):
+        for cell in Path("x/cells").iterdir():
+            cell.write_text(damage(cell.read_text()))
+        assert without_timing(compare("triangle", "greedy,lp", out="x", slots=3000)) == without_timing(before)
 
 
 def test_a_killed_sweep_goes_on_where_it_stopped():
@@ -103,6 +108,14 @@ def cluster(in_tmp):
         for process in processes:
             process.kill()
             process.wait()
+
+
+def test_a_cluster_without_workers_says_so_and_gives_up_in_time(qswitch):
+    with LocalCluster(n_workers=0, host="127.0.0.1", dashboard_address=None) as empty:
+        status, _, err = qswitch(f"compare --agents greedy --time-limit 1 --cluster {empty.scheduler_address}")
+    assert status == 2
+    assert "has no workers; waiting" in err
+    assert "no worker came" in err
 
 
 def test_a_dask_cluster_that_loses_a_worker_gives_the_same_results(cluster, qswitch):

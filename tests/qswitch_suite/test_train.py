@@ -2,11 +2,13 @@ import json
 import subprocess
 import sys
 import time
+from itertools import product
 from pathlib import Path
 
 import pytest
 
 from agents.checkpoints import load_checkpoint
+from qswitch_suite.boards import Board
 
 TRAIN = Path(__file__).parents[2] / "train.py"
 
@@ -72,3 +74,34 @@ def test_a_killed_run_resumes_with_one_unbroken_curve(qswitch, scalars):
     assert logged == [(point["steps"], pytest.approx(point["backlog"])) for point in found["curves"]["ppo"]]
     updates = [step for step, _ in scalars("run/tensorboard/ppo", "train/loss")]
     assert updates == list(range(32768, saved.steps + 3 * 32768, 32768))
+
+
+def test_a_resumed_board_forgets_the_points_past_its_checkpoint(tmp_path, scalars):
+    for resume_after, steps in ((None, [0, 10, 20, 30]), (10, [25, 40]), (25, [50])):
+        with Board(tmp_path, "ppo", resume_after) as board:
+            for step in steps:
+                board.log(step, {"train/loss": step})
+    assert [step for step, _ in scalars(tmp_path / "tensorboard" / "ppo", "train/loss")] == [0, 10, 25, 50]
+
+
+def test_resuming_a_damaged_run_gives_one_line_and_keeps_the_users_files(qswitch):
+    assert qswitch("train -n 256 --agents greedy --slots 100 --out run").status == 0
+    for name, keys in (
+        ("run.json", ["seeds", "slots", "settings", "switch", "tuning", "agents"]),
+        ("model/agent.json", ["seed", "steps", "curve", "settings", "switch", "weights"]),
+    ):
+        path = Path("run", name)
+        whole = path.read_text()
+        for key, value in [*product(keys, (None, [[]], -1)), *([("seeds", [])] if "seeds" in keys else [])]:
+            path.write_text(json.dumps(json.loads(whole) | {key: value}))
+            status, _, err = qswitch("train --resume run")
+            assert (status, err.splitlines()[-1][:6]) == (2, "error:"), (key, value)
+        path.write_text(whole)
+
+    Path("run/model/weights-best.npz").write_text("mine")
+    for name in ("results.tex", "model.zip"):
+        Path("run", name).write_text("mine")
+        refused = qswitch("train --resume run -n 512")
+        assert (refused.status, name in refused.err, load_checkpoint(Path("run")).steps) == (2, True, 256)
+        assert qswitch("train --resume run --force").status == 0
+    assert Path("run/model/weights-best.npz").read_text() == "mine"
