@@ -18,13 +18,13 @@ import numpy as np
 from agents.features import END_FEATURES
 from agents.scheduler import ACTOR_LAYERS, LearnedScheduler
 from agents.settings import Settings, checked_settings
-from qswitch_env.arrays import Array
+from qswitch_env.common.arrays import Array
+from qswitch_env.common.storage import digest_of, read_json, write_atomically, write_json
+from qswitch_env.common.values import checked_count
 from qswitch_env.errors import QSwitchError
 from qswitch_env.loading import SwitchSource, load_switch
 from qswitch_env.scenarios import same_hardware, scenario_of
-from qswitch_env.storage import digest_of, read_json, write_atomically, write_json
 from qswitch_env.switch import Switch
-from qswitch_env.values import checked_count
 
 FORMAT_VERSION = 1
 AGENT_FILE = "agent.json"
@@ -119,9 +119,16 @@ def shipped_folder(switch: Switch) -> Path:
 def load_agent(
     switch: SwitchSource, folder: str | os.PathLike[str] | None = None, *, actions: str | None = None
 ) -> LearnedScheduler:
-    """The agent trained in a run's `folder`, or the one shipped for the scenario, as a scheduler.
+    """A trained agent. Loading it needs no torch and runs no pickle.
 
-    `switch` must be the one that it was trained on, at any demand.
+    Args:
+        switch: anything that `qswitch_env.load_switch` takes. It must be the one that it was trained on, at any
+            demand.
+        folder: a run of `qswitch train`; by default the agent shipped for the scenario.
+        actions: the environment's action form, for `predict`.
+
+    Returns:
+        A `Scheduler`, for `simulate` or the environment.
     """
     switch = load_switch(switch)
     place = shipped_folder(switch) if folder is None else Path(folder)

@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qswitch_env.arrays import Array, Floats, Ints
-from qswitch_env.compilation import kernel, small_kernel
-from qswitch_env.dynamics import build_model
+from qswitch_env.common.arrays import Array, Floats, Ints
+from qswitch_env.engine.compilation import kernel, small_kernel
+from qswitch_env.engine.dynamics import build_model
 from qswitch_env.switch import Switch
 
 NODE_FEATURES = 20
@@ -39,8 +39,14 @@ def build_layout(switch: Switch) -> Layout:
     partners_fragility = np.bincount(ends.ravel(), (share * fragility[ends[:, ::-1]]).ravel(), nodes)
     utilisation = np.minimum(asked / np.maximum(switch.generation, 1e-12), 2)
     fixed = np.column_stack([switch.generation, fragility, 1 / switch.buffer, utilisation, partners_fragility])
-    buffer, swap_success = np.array(switch.buffer), np.array(switch.swap_success)
-    return Layout(build_model(switch).edges, fixed, buffer, share, swap_success, np.zeros((nodes, 9)))
+    return Layout(
+        edges=build_model(switch).edges,
+        fixed=fixed,
+        buffer=np.array(switch.buffer),
+        share=share,
+        swap_success=np.array(switch.swap_success),
+        sums=np.zeros((nodes, 9)),
+    )
 
 
 @small_kernel

@@ -10,9 +10,9 @@ import math
 import numpy as np
 from numba.cpython.unsafe.numbers import trailing_zeros
 
-from baselines.matching import clash
-from qswitch_env.arrays import Array, Floats, Ints
-from qswitch_env.compilation import kernel
+from baselines.common.matching import clash
+from qswitch_env.common.arrays import Array, Floats, Ints
+from qswitch_env.engine.compilation import kernel
 
 _BLOCK = 12
 

@@ -11,11 +11,11 @@ from torch import Tensor, nn
 
 from agents.features import END_FEATURES, NODE_FEATURES, build_layout, describe_batch
 from agents.gibbs import draw_or_score
-from baselines.matching import max_weight_matching, new_matcher
+from baselines.common.matching import max_weight_matching, new_matcher
 from qswitch_env import Switch
-from qswitch_env.actions import ActionForm
-from qswitch_env.arrays import Array, Ints
-from qswitch_env.states import checked_observations
+from qswitch_env.common.arrays import Array, Ints
+from qswitch_env.engine.actions import ActionForm
+from qswitch_env.engine.states import checked_observations
 
 
 class _Inputs(NamedTuple):
@@ -98,7 +98,10 @@ class SharedPolicy(MaskableActorCriticPolicy):
         shapes = ((len(counts), n, NODE_FEATURES), (len(counts), n), (len(rows), 2, END_FEATURES), (2, len(rows)))
         arrays = [np.empty(shape, np.float32) for shape in shapes]
         describe_batch(self._layout, counts, starts, candidates, *arrays)
-        return _Inputs(rows, candidates, starts, *map(self._tensor, arrays))
+        nodes, waiting, ends, terms = map(self._tensor, arrays)
+        return _Inputs(
+            rows=rows, candidates=candidates, starts=starts, nodes=nodes, waiting=waiting, ends=ends, terms=terms
+        )
 
     def _scores(self, inputs: _Inputs) -> Tensor:
         weight, reach = inputs.terms

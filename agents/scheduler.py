@@ -6,11 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from agents.features import END_FEATURES, NODE_FEATURES, Layout, build_layout, describe_edge, describe_nodes
-from baselines.matching import Matcher, MatchingScheduler, match
-from qswitch_env.arrays import Array, Ints
-from qswitch_env.compilation import kernel, vector_kernel
-from qswitch_env.dynamics import Model, is_servable
-from qswitch_env.slot_loop import Run, run_slots
+from baselines.common.matching import Matcher, MatchingScheduler, match
+from qswitch_env.common.arrays import Array, Ints
+from qswitch_env.engine.compilation import kernel, vector_kernel
+from qswitch_env.engine.dynamics import is_servable
 from qswitch_env.switch import Switch
 
 ACTOR_LAYERS = ("actor.0", "actor.2", "actor.4")
@@ -53,18 +52,13 @@ def _decide(policy: _Policy, edges: Array, slot: int, levels: Ints, requests: In
     return match(policy.matcher, edges, matching)
 
 
-@kernel
-def _loop(policy: Any, model: Model, run: Run, stream: int, slot: int, stop: int) -> int:
-    return run_slots(_decide, policy, model, run, stream, slot, stop)
-
-
 class LearnedScheduler(MatchingScheduler):
     """Serves the policy's likeliest matching: the maximum-weight matching of its edge scores.
 
     `switch` is the one that it was trained on; at another load it keeps that switch's features.
     """
 
-    decide, loop = _decide, _loop
+    decide = _decide
 
     def __init__(self, switch: Switch, weights: Mapping[str, Array], *, actions: str | None = None) -> None:
         super().__init__(switch, actions=actions)
@@ -77,6 +71,12 @@ class LearnedScheduler(MatchingScheduler):
         return self._weights, self._biases
 
     def new_policy(self, stream: int) -> _Policy:
-        shapes = (len(self.switch.nodes), NODE_FEATURES), (2, END_FEATURES), (2, 2, len(self._biases[0]))
-        work_space = (np.zeros(shape, np.float32) for shape in shapes)
-        return _Policy(self.new_matcher(), build_layout(self.switch), self._weights, self._biases, *work_space)
+        return _Policy(
+            matcher=self.new_matcher(),
+            layout=build_layout(self.switch),
+            weights=self._weights,
+            biases=self._biases,
+            nodes=np.zeros((len(self.switch.nodes), NODE_FEATURES), np.float32),
+            ends=np.zeros((2, END_FEATURES), np.float32),
+            hidden=np.zeros((2, 2, len(self._biases[0])), np.float32),
+        )

@@ -3,36 +3,29 @@
 import io
 import signal
 import threading
-import time
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 from sb3_contrib import MaskablePPO
-from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.utils import LinearSchedule, set_random_seed
 from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper
 
-from agents.checkpoints import OPTIMIZER, Checkpoint, save_checkpoint
+from agents.callbacks import CheckpointCallback, Report
+from agents.checkpoints import Checkpoint
+from agents.model_arrays import restore_arrays
 from agents.policy import SharedPolicy
 from agents.settings import Settings
 from agents.vec_env import SwitchVecEnv
-from qswitch_env import QSwitchError, Switch, simulate, summarize
-from qswitch_env.arrays import Array
-from qswitch_env.storage import write_atomically
+from qswitch_env import QSwitchError, Switch
+from qswitch_env.common.storage import write_atomically
 
-Report = Callable[[int, dict[str, float]], None]
-
-# Evaluation uses small seeds, so these streams are never the ones that an agent is judged on.
-VALIDATION_SEED, _FIRST_TRAINING_SEED = 2**62, 2**63
-_CURVE_POINTS = 25
-_SECONDS_BETWEEN_SAVES = 5
+_FIRST_TRAINING_SEED = 2**63  # evaluation uses small seeds, so no agent is judged on traffic that it trained on
 _PPO_SETTINGS = {
     "n_steps", "batch_size", "n_epochs", "gamma", "gae_lambda", "clip_range", "ent_coef", "vf_coef", "max_grad_norm",
 }  # fmt: skip
@@ -40,12 +33,9 @@ _PPO_SETTINGS = {
 
 def new_checkpoint(switch: Switch, settings: Settings, seed: int, command: str = "") -> Checkpoint:
     """The starting point of a run: no steps, and no weights yet."""
-    return Checkpoint(switch, settings, seed, steps=0, seconds=0.0, command=command, curve=[], arrays={})
-
-
-def validation_run(switch: Switch) -> tuple[int, int]:
-    """The seed and the slots of the run that the learning curve is measured on."""
-    return VALIDATION_SEED, min(200_000, max(1_000, 2_000_000 // len(switch.edges)))
+    return Checkpoint(
+        switch=switch, settings=settings, seed=seed, steps=0, seconds=0.0, command=command, curve=[], arrays={}
+    )
 
 
 def train_from(start: Checkpoint, folder: Path, device: str = "cpu", report: Report | None = None) -> Checkpoint:
@@ -62,11 +52,11 @@ def train_from(start: Checkpoint, folder: Path, device: str = "cpu", report: Rep
         fresh = int(np.random.SeedSequence([start.seed, start.steps]).generate_state(1)[0])
         env.seed(_FIRST_TRAINING_SEED + fresh * settings.n_envs)
         set_random_seed(fresh)  # torch draws the actions, and NumPy's global generator the minibatches
-        keeper = _Keeper(start, folder, report, interrupted)
-        model.learn(max(settings.n_timesteps - start.steps, 0), keeper, reset_num_timesteps=False)
+        callback = CheckpointCallback(start, folder, report, interrupted)
+        model.learn(max(settings.n_timesteps - start.steps, 0), callback, reset_num_timesteps=False)
     if interrupted.is_set():
         raise KeyboardInterrupt
-    return keeper.latest
+    return callback.latest
 
 
 def export_sb3(checkpoint: Checkpoint, path: Path) -> None:
@@ -102,27 +92,8 @@ def _build_model(checkpoint: Checkpoint, env: VecEnv, device: str) -> MaskablePP
     model.set_logger(Logger(None, []))
     model.num_timesteps = checkpoint.steps
     if checkpoint.arrays:
-        _restore(model, checkpoint.arrays)
+        restore_arrays(model, checkpoint.arrays)
     return model
-
-
-def _arrays(model: Any) -> dict[str, Array]:
-    tensors = dict(model.policy.state_dict())
-    for index, state in model.policy.optimizer.state_dict()["state"].items():
-        tensors |= {f"{OPTIMIZER}{index}.{key}": value for key, value in state.items()}
-    return {name: tensor.detach().cpu().numpy().copy() for name, tensor in tensors.items()}
-
-
-def _restore(model: MaskablePPO, arrays: dict[str, Array]) -> None:
-    weights, optimizer = {}, model.policy.optimizer.state_dict()
-    for name, array in arrays.items():
-        if name.startswith(OPTIMIZER):
-            _, index, key = name.split(".")
-            optimizer["state"].setdefault(int(index), {})[key] = torch.tensor(array)
-        else:
-            weights[name] = torch.tensor(array)
-    model.policy.load_state_dict(weights)
-    model.policy.optimizer.load_state_dict(optimizer)
 
 
 class _ScaledReward(VecEnvWrapper):
@@ -138,49 +109,6 @@ class _ScaledReward(VecEnvWrapper):
     def step_wait(self) -> Any:
         observations, rewards, dones, infos = self.venv.step_wait()
         return observations, rewards * self._factor, dones, infos
-
-
-class _Keeper(BaseCallback):
-    """Between updates: validates, reports and saves."""
-
-    def __init__(self, start: Checkpoint, folder: Path, report: Report | None, interrupted: threading.Event) -> None:
-        super().__init__()
-        self.latest = start
-        self._folder, self._report, self._interrupted = folder, report, interrupted
-        self._began = time.monotonic() - start.seconds
-        self._saved = -float("inf")
-
-    def _on_step(self) -> bool:
-        return not self._interrupted.is_set()
-
-    def _on_rollout_start(self) -> None:
-        self._record(last=False)
-        if time.monotonic() - self._saved > _SECONDS_BETWEEN_SAVES:
-            save_checkpoint(self.latest, self._folder)
-            self._saved = time.monotonic()
-
-    def _on_training_end(self) -> None:
-        if not self._interrupted.is_set():  # else a rollout was cut short, and `latest` stands
-            self._record(last=True)
-        save_checkpoint(self.latest, self._folder)
-
-    def _record(self, last: bool) -> None:
-        steps, curve = self.model.num_timesteps, self.latest.curve
-        arrays = _arrays(self.model)
-        if not all(np.isfinite(array).all() for array in arrays.values()):
-            raise QSwitchError(f"training diverged at step {steps}; lower the learning_rate")
-        self.latest = replace(self.latest, steps=steps, seconds=time.monotonic() - self._began, arrays=arrays)
-        scalars = {key: float(value) for key, value in self.logger.name_to_value.items() if key.startswith("train/")}
-        gap = 0 if last else self.latest.settings.n_timesteps / _CURVE_POINTS
-        if not curve or steps > curve[-1]["steps"] + gap:
-            switch = self.latest.switch
-            seed, slots = validation_run(switch)
-            metrics = summarize(simulate(switch, self.latest.scheduler(), slots, seed=seed))
-            point = {"throughput": metrics.throughput, "backlog": metrics.observed_backlog}
-            self.latest = replace(self.latest, curve=[*curve, {"steps": steps, **point}])
-            scalars |= point
-        if self._report:
-            self._report(steps, scalars)
 
 
 @contextmanager

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices
 
-from qswitch_env.arrays import Array
-from qswitch_env.batch import BatchOwner, Reward, SwitchBatch
+from qswitch_env.common.arrays import Array
+from qswitch_env.display.rendering import RENDER_METADATA, checked_render_mode, render_state
+from qswitch_env.engine.batch import BatchOwner, Reward, SwitchBatch
+from qswitch_env.engine.states import start_state
 from qswitch_env.env import EPISODE_SLOTS
 from qswitch_env.loading import SwitchSource, load_switch
-from qswitch_env.rendering import RENDER_METADATA, checked_render_mode, render_state
-from qswitch_env.states import start_state
 from qswitch_env.vector_env import time_limit
 
 
@@ -22,6 +22,11 @@ class SwitchVecEnv(BatchOwner, VecEnv):
     all copies start again, empty, and `infos` hold `terminal_observation` and `TimeLimit.truncated`, so
     that the value is bootstrapped. Other steps' infos are empty, for speed: `served` holds the edges
     served in the last step, a row for each copy. Wrap it in `VecMonitor` for episode returns.
+
+    Args:
+        num_envs: how many copies.
+        switch, actions, reward, render_mode, values: as for `QuantumSwitchEnv`.
+        max_episode_steps: the slots after which the copies are truncated; None for never.
     """
 
     def __init__(
@@ -68,6 +73,7 @@ class SwitchVecEnv(BatchOwner, VecEnv):
         return observations, rewards.astype(np.float32), np.full(self.num_envs, truncated), infos
 
     def action_masks(self) -> Array:
+        """The present masks as booleans, a row for each copy."""
         return self._batch.masks().view(np.bool_)
 
     def get_images(self) -> Sequence[Any]:

@@ -1,15 +1,15 @@
 """What is computed rather than learned: the paper's LP schedulers, exact MDPs, capacity and heuristics."""
 
-from baselines.capacity import exact_capacity, in_capacity_region
-from baselines.coherence import availability, coherence_factor, reference_chain, smallest_buffer
-from baselines.decomposition import decompose
-from baselines.fixed_weight import solve_mdp
-from baselines.linear_program import lp_bound, solve_lp
-from baselines.occupancy import solve_occupancy_lp
-from baselines.optimal import least_backlog
-from baselines.regions import capacity_slice
+from baselines.exact.capacity import exact_capacity, in_capacity_region
+from baselines.exact.fixed_weight import solve_mdp
+from baselines.exact.occupancy import solve_occupancy_lp
+from baselines.exact.optimal import least_backlog
+from baselines.exact.regions import capacity_slice
+from baselines.exact.value_iteration import Solution
+from baselines.lp.coherence import availability, coherence_factor, reference_chain, smallest_buffer
+from baselines.lp.decomposition import decompose
+from baselines.lp.linear_program import lp_bound, solve_lp
 from baselines.registry import make_scheduler
-from baselines.value_iteration import Solution
 
 __all__ = [
     "Solution",

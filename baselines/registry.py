@@ -1,19 +1,22 @@
 """The computed schedulers, by name."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
-from baselines.fixed_weight import sweep_cost
-from baselines.frames import DEFAULT_FRAME, frame_code
-from baselines.heuristics import Greedy, MaxWeight, RandomMaximal
-from baselines.lp_scheduler import FEW_EDGES, LpScheduler
-from baselines.mdp_scheduler import MdpScheduler
-from baselines.optimal import OptimalScheduler
-from baselines.price import PriceScheduler
-from baselines.value_iteration import MEMORY_LIMIT
+from baselines.common.frames import DEFAULT_FRAME, frame_code
+from baselines.exact.fixed_weight import sweep_cost
+from baselines.exact.mdp_scheduler import MdpScheduler
+from baselines.exact.optimal import OptimalScheduler
+from baselines.exact.value_iteration import MEMORY_LIMIT
+from baselines.lp.scheduler import FEW_EDGES, LpScheduler
+from baselines.rules.greedy import Greedy
+from baselines.rules.maxweight import MaxWeight
+from baselines.rules.price import PriceScheduler
+from baselines.rules.random_matching import RandomMaximal
 from qswitch_env.errors import QSwitchError, unknown
 from qswitch_env.loading import SwitchSource, load_switch
-from qswitch_env.scheduler import Scheduler
+from qswitch_env.schedulers.base import Scheduler
 from qswitch_env.switch import Switch
 
 
@@ -26,43 +29,50 @@ def _lp_cost(switch: Switch, frame: int) -> float:
     return 2e-8 * edges + (2e-6 if edges <= FEW_EDGES else 3e-4 + 3e-6 * edges * (1 + len(switch.nodes) / 200)) / frame
 
 
+def _mdp_cost(switch: Switch, frame: int) -> float:
+    return 1e-6 + 80 * sweep_cost(switch) / frame
+
+
+def _online_cost(switch: Switch, frame: int) -> float:
+    return 1e-6 + 1.5 * sweep_cost(switch)
+
+
 class Baseline(NamedTuple):
     about: str
-    kind: Callable[..., Scheduler]
-    fixed: dict[str, Any]
-    options: tuple[str, ...]
-    slot_cost: Callable[[Switch, int], float]  # rough seconds a slot, given the frame; see `sweep_seconds`
+    build: Callable[..., Scheduler]
+    slot_cost: Callable[[Switch, int], float] = _per_count(1.5e-8)  # rough seconds a slot, given the frame
+    options: tuple[str, ...] = ()  # those of `make_scheduler` that it takes
 
 
 BASELINES = {
     "optimal": Baseline(
         "least backlog: the exact MDP over entanglements and requests",
         OptimalScheduler,
-        {},
-        ("memory_limit",),
-        _per_count(5e-8),
+        slot_cost=_per_count(5e-8),
+        options=("memory_limit",),
     ),
     "mdp": Baseline(
         "throughput-optimal: the fixed-weight MDP, solved again each frame",
         MdpScheduler,
-        {},
-        ("frame", "memory_limit"),
-        lambda switch, frame: 1e-6 + 80 * sweep_cost(switch) / frame,
+        slot_cost=_mdp_cost,
+        options=("frame", "memory_limit"),
     ),
     "mdp-online": Baseline(
         "the same MDP, with one value-iteration sweep a slot",
-        MdpScheduler,
-        {"online": True},
-        ("memory_limit",),
-        lambda switch, frame: 1e-6 + 1.5 * sweep_cost(switch),
+        partial(MdpScheduler, online=True),
+        slot_cost=_online_cost,
+        options=("memory_limit",),
     ),
-    "price": Baseline("MaxWeight less a price on each entanglement", PriceScheduler, {}, (), _per_count(8e-8)),
-    "maxweight": Baseline("the maximum-weight matching of servable edges", MaxWeight, {}, (), _per_count(2e-8)),
-    "greedy": Baseline("longest queue first", Greedy, {}, (), _per_count(1.5e-8)),
-    "random": Baseline("a random maximal matching of servable edges", RandomMaximal, {}, (), _per_count(1.5e-8)),
-    "lp": Baseline("the paper's LP scheduler", LpScheduler, {}, ("frame", "solver"), _lp_cost),
+    "price": Baseline("MaxWeight less a price on each entanglement", PriceScheduler, slot_cost=_per_count(8e-8)),
+    "maxweight": Baseline("the maximum-weight matching of servable edges", MaxWeight, slot_cost=_per_count(2e-8)),
+    "greedy": Baseline("longest queue first", Greedy),
+    "random": Baseline("a random maximal matching of servable edges", RandomMaximal),
+    "lp": Baseline("the paper's LP scheduler", LpScheduler, slot_cost=_lp_cost, options=("frame", "solver")),
     "lp23": Baseline(
-        "its 2/3-scaled variant, without odd sets", LpScheduler, {"scaled": True}, ("frame", "solver"), _lp_cost
+        "its 2/3-scaled variant, without odd sets",
+        partial(LpScheduler, scaled=True),
+        slot_cost=_lp_cost,
+        options=("frame", "solver"),
     ),
 }
 
@@ -76,13 +86,18 @@ def make_scheduler(
     memory_limit: float = MEMORY_LIMIT,
     actions: str | None = None,
 ) -> Scheduler:
-    """A computed scheduler by name. Each takes the options that concern it, and ignores the others.
+    """A computed scheduler. Each takes the options that concern it, and ignores the others.
 
     Args:
+        name: one that `qswitch list` shows, such as "maxweight".
+        switch: anything that `qswitch_env.load_switch` takes.
         frame: slots between plans, or "adaptive" (`lp`, `lp23`, `mdp`).
         solver: a PuLP solver or its name (`lp`, `lp23`).
         memory_limit: in GB (`mdp`, `mdp-online`, `optimal`).
         actions: the environment's action form, for `predict`.
+
+    Returns:
+        A `Scheduler`, for `simulate` or the environment.
     """
     if name not in BASELINES:
         raise QSwitchError(unknown("agent", name, BASELINES))
@@ -90,4 +105,4 @@ def make_scheduler(
     baseline = BASELINES[name]
     given = {"frame": frame, "solver": solver, "memory_limit": memory_limit}
     options = {key: given[key] for key in baseline.options}
-    return baseline.kind(load_switch(switch), actions=actions, **baseline.fixed, **options)
+    return baseline.build(load_switch(switch), actions=actions, **options)

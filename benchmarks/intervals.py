@@ -8,7 +8,7 @@ from pages import publish
 
 from baselines import exact_capacity, least_backlog, make_scheduler
 from qswitch_env import SCENARIOS, Switch, simulate, summarize
-from qswitch_suite.tables import Table
+from qswitch_suite.reports.tables import Table
 
 LENGTHS = (2_000, 20_000, 100_000, 1_000_000)
 QUEUE_LOADS, BOTTLENECK_LOADS = (0.1, 0.5, 0.8, 0.9, 0.96, 0.98, 0.99), (0.5, 0.8, 0.9, 0.95)

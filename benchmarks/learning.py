@@ -19,7 +19,7 @@ from stable_baselines3 import PPO
 from agents.checkpoints import OPTIMIZER, SHIPPED, load_checkpoint, save_checkpoint
 from baselines import make_scheduler
 from qswitch_env import SCENARIOS, paired_difference, simulate, summarize
-from qswitch_suite.tables import Table
+from qswitch_suite.reports.tables import Table
 
 # scenario: the judge, the most that ppo may have of its backlog, and the slots
 TARGETS = {

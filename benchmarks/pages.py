@@ -5,7 +5,7 @@ import platform
 import re
 from pathlib import Path
 
-from qswitch_env.storage import write_atomically
+from qswitch_env.common.storage import write_atomically
 
 ROOT = Path(__file__).resolve().parent.parent
 IMAGES = ROOT / "docs" / "images"

@@ -12,8 +12,8 @@ import pulp
 from mdptoolbox.mdp import RelativeValueIteration
 
 from qswitch_env import Switch
-from qswitch_env.actions import list_matchings
-from qswitch_env.arrays import Array
+from qswitch_env.common.arrays import Array
+from qswitch_env.engine.actions import list_matchings
 
 warnings.filterwarnings("ignore", message=".*PULP_CBC_CMD.*")
 Rule = Callable[[int, Array, Array], list[int]]

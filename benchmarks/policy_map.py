@@ -8,7 +8,7 @@ from matplotlib.patches import Patch
 
 from agents import load_agent
 from baselines import make_scheduler
-from qswitch_suite.plotting import drawing
+from qswitch_suite.reports.plotting import drawing
 
 LONGEST = 16
 SERVES, HOLDS = "#dddddd", "#0072b2"

@@ -6,7 +6,7 @@ from random_switches import with_verdicts
 
 from qswitch_env import Switch
 from qswitch_suite import stability
-from qswitch_suite.tables import Table
+from qswitch_suite.reports.tables import Table
 
 FIRST_SEED = 100_000  # price's constants were chosen on the scenarios and on seeds below 1,000
 EACH = 10

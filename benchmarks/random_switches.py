@@ -7,7 +7,7 @@ import networkx as nx
 import numpy as np
 
 from baselines import exact_capacity
-from baselines.heuristics import MaxWeight
+from baselines.rules.maxweight import MaxWeight
 from qswitch_env import Switch, simulate, summarize
 
 

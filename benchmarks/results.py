@@ -11,10 +11,11 @@ from policy_map import draw_policy_map
 
 from baselines import capacity_slice
 from qswitch_env import SCENARIOS
-from qswitch_suite import compare, figures, paper_study, stability
-from qswitch_suite.roster import AGENTS
-from qswitch_suite.summaries import VERDICTS, gap_to, with_margin
-from qswitch_suite.tables import Table
+from qswitch_suite import compare, stability
+from qswitch_suite.loading.resolve import AGENTS
+from qswitch_suite.reports import figures, paper_study
+from qswitch_suite.reports.summaries import VERDICTS, gap_to, with_margin
+from qswitch_suite.reports.tables import Table
 
 FOLDER = ROOT / "runs" / "results"
 # Slowest scenario first. The slots of the quick agents, and of those that solve as they go.

@@ -23,7 +23,7 @@ from pages import hardware, publish
 
 from baselines import decompose, make_scheduler, solve_lp, solve_mdp
 from qswitch_env import SCENARIOS, Switch, load_switch, simulate
-from qswitch_suite.tables import Table
+from qswitch_suite.reports.tables import Table
 
 PAGE = "docs/performance.md"
 Job = tuple[Callable[[], Any], int]  # a call, and how many units of work it does

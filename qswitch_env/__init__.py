@@ -6,10 +6,11 @@ from qswitch_env.env import EPISODE_SLOTS, QuantumSwitchEnv
 from qswitch_env.errors import InputWarning, QSwitchError, SchedulerError, TooLargeError
 from qswitch_env.hardware import from_hardware
 from qswitch_env.loading import load_switch
-from qswitch_env.metrics import Metrics, paired_difference, summarize
 from qswitch_env.scenarios import SCENARIO_BY_ID, SCENARIOS
-from qswitch_env.scheduler import Scheduler, as_scheduler
-from qswitch_env.simulation import simulate
+from qswitch_env.schedulers.adapters import as_scheduler
+from qswitch_env.schedulers.base import Scheduler
+from qswitch_env.simulation.metrics import Metrics, paired_difference, summarize
+from qswitch_env.simulation.runner import simulate
 from qswitch_env.switch import Switch
 from qswitch_env.vector_env import QuantumSwitchVectorEnv
 

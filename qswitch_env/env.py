@@ -5,11 +5,11 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from qswitch_env.actions import Matching
-from qswitch_env.arrays import Array
-from qswitch_env.batch import BatchOwner, Reward, SwitchBatch
+from qswitch_env.common.arrays import Array
+from qswitch_env.display.rendering import RENDER_METADATA, checked_render_mode, render_state
+from qswitch_env.engine.actions import Matching
+from qswitch_env.engine.batch import BatchOwner, Reward, SwitchBatch
 from qswitch_env.loading import SwitchSource, load_switch
-from qswitch_env.rendering import RENDER_METADATA, checked_render_mode, render_state
 
 EPISODE_SLOTS = 1000
 
@@ -45,7 +45,7 @@ class QuantumSwitchEnv(BatchOwner, gym.Env[Array, Any]):
 
     ## Arguments
     `switch` is a `Switch`, a scenario's name, a graph such as "cycle:5", a file's path or a NetworkX
-    graph. `render_mode` is "ansi" or "rgb_array". Other keywords, such as `demand=0.05`, go to `load_switch`.
+    graph. `render_mode` is "ansi" or "rgb_array". Other `values`, such as `demand=0.05`, go to `load_switch`.
     """
 
     metadata = RENDER_METADATA
@@ -67,6 +67,7 @@ class QuantumSwitchEnv(BatchOwner, gym.Env[Array, Any]):
         self._served = np.zeros(len(self.switch.edges), np.int64)
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Array, dict[str, Any]]:
+        """Start from the counts in `options`, or empty. `seed` picks the traffic. Returns the observation and info."""
         super().reset(seed=seed)
         if seed is None and not self._batch.started:
             seed = int(self.np_random.integers(2**63))
@@ -75,13 +76,16 @@ class QuantumSwitchEnv(BatchOwner, gym.Env[Array, Any]):
         return self._batch.observe()[0], {"action_mask": self._batch.masks()[0], "served": self._served.copy()}
 
     def step(self, action: Any) -> tuple[Array, float, bool, bool, dict[str, Any]]:
+        """Play one slot with `action`. Returns the observation, the reward, False, False and the info."""
         observations, rewards, served, masks = self._batch.step(self._batch.form.checked(action))
         if self.render_mode:
             self._served = served[0].copy()
         return observations[0], rewards.item(), False, False, {"action_mask": masks[0], "served": served[0]}
 
     def action_masks(self) -> Array:
+        """The present mask as booleans, as sb3-contrib takes it."""
         return self._batch.masks()[0].view(np.bool_)
 
     def render(self) -> Any:
+        """The present state as text or as an RGB array, by `render_mode`."""
         return render_state(self.render_mode, self.switch, self._batch.counts[0], self._served)

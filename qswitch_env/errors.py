@@ -38,3 +38,8 @@ def unknown(kind: str, name: object, known: Iterable[str]) -> str:
     guess = nearest(str(name), options)
     remedy = f"did you mean {guess!r}?" if guess else f"choose from {', '.join(options[:20])}"
     return f"unknown {kind} {brief(name)}; {remedy}"
+
+
+def printable(name: object) -> str:
+    """A name from a user's file, with control characters spelt out."""
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(name))

@@ -2,14 +2,20 @@
 
 import math
 
-from qswitch_env.values import checked_positive
+from qswitch_env.common.values import checked_positive
 
 
 def from_hardware(*, rate_hz: float, coherence_time: float, slot_length: float) -> dict[str, float]:
-    """`generation` (λ) and `decoherence` (μ), as keywords for `Switch` or `load_switch`.
+    """Per-slot probabilities from hardware figures.
 
-    Times are in seconds. Successes are a Poisson process of which a slot keeps at most one, and
-    lifetimes are exponential: λ = 1 − exp(−rate × slot), μ = 1 − exp(−slot / coherence time).
+    Args:
+        rate_hz: entanglements a second, as a Poisson process of which a slot keeps at most one.
+        coherence_time: the mean of their exponential lifetimes, in seconds; `math.inf` for no decay.
+        slot_length: in seconds.
+
+    Returns:
+        Keywords for `Switch` or `load_switch`: "generation", 1 − exp(−rate × slot), and "decoherence",
+        1 − exp(−slot / coherence time).
     """
     slot = checked_positive("slot_length", slot_length)
     rate = 0.0 if rate_hz == 0 else checked_positive("rate_hz", rate_hz)

@@ -7,10 +7,10 @@ import re
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias, Union
 
-from qswitch_env.errors import QSwitchError, brief, unknown
+from qswitch_env.common.values import FIELDS, check_keys
+from qswitch_env.errors import QSwitchError, brief, printable, unknown
 from qswitch_env.scenarios import SCENARIO_BY_ID, SCENARIOS
 from qswitch_env.switch import Switch
-from qswitch_env.values import FIELDS
 
 if TYPE_CHECKING:
     import networkx as nx
@@ -19,13 +19,17 @@ SwitchSource: TypeAlias = Union[Switch, str, os.PathLike[str], "nx.Graph"]
 
 
 def load_switch(source: SwitchSource, *, encoding: str | None = None, **values: Any) -> Switch:
-    """A `Switch` from a scenario's name or id, a graph such as "cycle:5", a file or a NetworkX graph.
+    """A `Switch` from anything that names one.
 
-    `values` (generation, decoherence, buffer, demand, swap_success, requests) fill in what the source
-    lacks and override what it has, on every node or edge. `encoding` names a file's code page.
+    Args:
+        source: a `Switch`, a scenario's name or id, a graph such as "cycle:5", a file's path or a NetworkX graph.
+        encoding: a file's code page, if it is not UTF-8 or UTF-16.
+        values: keywords of `Switch`, such as `demand`. They fill in what the source lacks and override what it has.
+
+    Returns:
+        The switch. Bad input raises `QSwitchError`, and a doubt warns with `InputWarning`.
     """
-    for key in values.keys() - set(FIELDS):
-        raise QSwitchError(unknown("argument", key, FIELDS))
+    check_keys("argument", values, FIELDS)
     values = {key: value for key, value in values.items() if value is not None}
     if isinstance(source, str):
         name = source.removeprefix("qswitch_env:")
@@ -40,13 +44,16 @@ def load_switch(source: SwitchSource, *, encoding: str | None = None, **values: 
         return Switch.from_networkx(source, **values)
     if isinstance(source, str) and not os.path.exists(source):  # noqa: PTH110 (Path raises on long names)
         if re.fullmatch(r"[A-Za-z]{2,}:[^/\\]*", source):
-            from qswitch_env.graphs import from_family
+            from qswitch_env.families import from_family
 
             return from_family(source, values)
         if source.lower().startswith("quantumswitch") and "." not in source:
             raise QSwitchError(unknown("environment id", source, SCENARIO_BY_ID))
         if not re.search(r"[./\\]", source):
             raise QSwitchError(unknown("scenario or file", source, SCENARIOS))
-    from qswitch_env.files import read_switch
+    from qswitch_env.files.formats import read_switch
 
-    return read_switch(Path(source), encoding, values)
+    try:
+        return Switch(**read_switch(Path(source), encoding, values))
+    except QSwitchError as error:
+        raise type(error)(printable(f"{Path(source)}: {error}")) from None

@@ -9,15 +9,24 @@ from typing import TYPE_CHECKING, Any, NoReturn, TypeAlias
 
 import numpy as np
 
-from qswitch_env.arrays import Array, Floats, Ints
-from qswitch_env.errors import QSwitchError, TooLargeError, brief, nearest, unknown
-from qswitch_env.limits import MAX_EDGES, MAX_TOTAL_BUFFER, check_size
-from qswitch_env.values import EDGE_FIELDS, FIELDS, NODE_FIELDS, checked_process, checked_value
+from qswitch_env.common.arrays import Array, Floats, Ints
+from qswitch_env.common.limits import MAX_EDGES, MAX_TOTAL_BUFFER, check_size
+from qswitch_env.common.values import (
+    EDGE_FIELDS,
+    FIELDS,
+    FORMAT_VERSION,
+    NODE_FIELDS,
+    check_keys,
+    checked_process,
+    checked_value,
+    describe_edge,
+    stray_node,
+)
+from qswitch_env.errors import QSwitchError, TooLargeError, brief
 
 if TYPE_CHECKING:
     import networkx as nx
 
-FORMAT_VERSION = 1
 Edge: TypeAlias = tuple[Hashable, Hashable]
 Values: TypeAlias = float | Sequence[Any] | Array | Mapping[Any, float] | None
 
@@ -94,9 +103,8 @@ class Switch:
             )
 
     def replace(self, **values: Any) -> Switch:
-        """A copy with other values, or another `name`."""
-        for key in values.keys() - {*FIELDS, "name"}:
-            raise QSwitchError(unknown("value", key, FIELDS))
+        """A copy with other `values`, given as to the constructor, or another `name`."""
+        check_keys("value", values, (*FIELDS, "name"))
         return Switch(**(self._arguments() | values))
 
     def scaled(self, factor: float) -> Switch:
@@ -104,7 +112,7 @@ class Switch:
         return self.replace(demand=self.demand * factor)
 
     def servable(self, entanglements: Array, requests: Array) -> Array:
-        """By edge, whether it has a request and an entanglement at both ends."""
+        """By edge, whether it has one of the `requests` and both ends hold `entanglements`. Counts may be batched."""
         stocked = np.asarray(entanglements) > 0
         return (np.asarray(requests) > 0) & stocked[..., self.ends[:, 0]] & stocked[..., self.ends[:, 1]]
 
@@ -114,22 +122,28 @@ class Switch:
 
     @staticmethod
     def from_networkx(graph: nx.Graph, **values: Any) -> Switch:
-        """From a graph's node, edge and graph attributes. `values` fill in or override them."""
-        from qswitch_env.graphs import from_networkx
+        """The switch in the node, edge and graph attributes of `graph`. `values` fill in or override them."""
+        from qswitch_env.files.graphs import from_networkx
 
-        return from_networkx(graph, values)
+        return Switch(**from_networkx(graph, values))
 
     def to_networkx(self) -> nx.Graph:
-        from qswitch_env.graphs import to_networkx
+        """A graph with the values as attributes, from which `from_networkx` gives this switch again."""
+        import networkx as nx
 
-        return to_networkx(self)
+        from qswitch_env.files.graphs import POSITION
+
+        graph = nx.Graph(name=self.name, requests=self.requests)
+        graph.add_nodes_from((node, self.node_values(v)) for v, node in enumerate(self.nodes))
+        graph.add_edges_from((*edge, {**self.edge_values(e), POSITION: e}) for e, edge in enumerate(self.edges))
+        return graph
 
     @staticmethod
     def from_dict(document: Mapping[str, Any], **values: Any) -> Switch:
-        """From the contents of a switch file. `values` fill in or override them."""
+        """The switch in `document`, the contents of a switch file. `values` fill in or override them."""
         from qswitch_env.files.schema import from_document
 
-        return from_document(document, values)
+        return Switch(**from_document(document, values))
 
     def to_dict(self) -> dict[str, Any]:
         """The contents of a switch file, ready for `json.dump`. Node names become text."""
@@ -141,13 +155,16 @@ class Switch:
         return {**header, "nodes": nodes, "edges": edges}
 
     def node_values(self, index: int) -> dict[str, Any]:
+        """The values of the node at `index`, by name."""
         return {field: getattr(self, field)[index].item() for field in NODE_FIELDS}
 
     def edge_values(self, index: int) -> dict[str, Any]:
+        """The values of the edge at `index`, by name."""
         return {field: getattr(self, field)[index].item() for field in EDGE_FIELDS}
 
     @property
     def edge_names(self) -> list[str]:
+        """A label for each edge, such as a–b."""
         return [f"{u}–{v}" for u, v in self.edges]
 
     def _arguments(self) -> dict[str, Any]:
@@ -177,10 +194,6 @@ class Switch:
 
     def __repr__(self) -> str:
         return f"<Switch {self.name!r}: {len(self.nodes)} nodes, {len(self.edges)} edges>"
-
-
-def describe_edge(pair: Sequence[Hashable]) -> str:
-    return f"edge {brief(pair[0])}–{brief(pair[1])}"
 
 
 def _checked_edges(edges: Iterable[Sequence[Hashable]]) -> tuple[Edge, ...]:
@@ -217,12 +230,6 @@ def _node_index(listed: Iterable[Hashable], pairs: Sequence[Edge]) -> dict[Hasha
         if twin is not node:
             raise QSwitchError(f"nodes {brief(twin)} and {brief(node)} read the same; rename one")
     return {node: position for position, node in enumerate(nodes)}
-
-
-def stray_node(node: Hashable, known: Iterable[Hashable]) -> QSwitchError:
-    guess = nearest(str(node), map(str, known))
-    remedy = f"did you mean {brief(guess)}?" if guess else "add an edge for it, or remove it"
-    return QSwitchError(f"nodes: {brief(node)} has values but is on no edge; {remedy}")
 
 
 def _spread(field: str, given: Values, owners: Mapping[Any, str]) -> Floats:

@@ -7,21 +7,25 @@ import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
-from qswitch_env.arrays import Array
-from qswitch_env.batch import BatchOwner, Reward, SwitchBatch
+from qswitch_env.common.arrays import Array
+from qswitch_env.common.values import checked_count
+from qswitch_env.display.rendering import RENDER_METADATA, checked_render_mode, render_state
+from qswitch_env.engine.batch import BatchOwner, Reward, SwitchBatch
 from qswitch_env.env import EPISODE_SLOTS
 from qswitch_env.errors import QSwitchError, brief
 from qswitch_env.loading import SwitchSource, load_switch
-from qswitch_env.rendering import RENDER_METADATA, checked_render_mode, render_state
-from qswitch_env.values import checked_count
 
 
 class QuantumSwitchVectorEnv(BatchOwner, VectorEnv[Array, Array, Array]):
-    """`num_envs` copies of `QuantumSwitchEnv`, with its arguments, stepped by one compiled call.
+    """Copies of `QuantumSwitchEnv`, stepped by one compiled call.
 
-    After `reset(seed=s)` copy i follows the single environment with seed s + i. Autoreset is
-    `NEXT_STEP`: the step after a truncation ignores the action, and returns the empty switch with
-    reward 0. Reset options hold one state for all copies or a row for each; `reset_mask` picks the copies.
+    After `reset(seed=s)` copy i follows the single environment with seed s + i. Autoreset is `NEXT_STEP`: the
+    step after a truncation ignores the action, and returns the empty switch with reward 0.
+
+    Args:
+        num_envs: how many copies.
+        switch, actions, reward, render_mode, values: as for `QuantumSwitchEnv`.
+        max_episode_steps: the slots after which a copy is truncated; None for never.
     """
 
     metadata = RENDER_METADATA | {"autoreset_mode": AutoresetMode.NEXT_STEP}
@@ -56,6 +60,15 @@ class QuantumSwitchVectorEnv(BatchOwner, VectorEnv[Array, Array, Array]):
     def reset(
         self, *, seed: int | Sequence[int | None] | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Array, dict[str, Any]]:
+        """Start the copies again.
+
+        Args:
+            seed: the first copy's, or one for each.
+            options: one start state for all copies or a row for each, and "reset_mask", a boolean for each copy.
+
+        Returns:
+            The observations and the infos.
+        """
         if seed is None or np.ndim(seed) == 0:  # type: ignore[arg-type]
             first = None if seed is None else checked_count("seed", seed, least=0)
             super().reset(seed=first)
@@ -73,6 +86,7 @@ class QuantumSwitchVectorEnv(BatchOwner, VectorEnv[Array, Array, Array]):
         return self._batch.observe(), self._info(self._batch.masks(), np.zeros_like(self._served))
 
     def step(self, actions: Array) -> tuple[Array, Array, Array, Array, dict[str, Any]]:
+        """Play one slot with `actions`, one a copy. Returns observations, rewards, terminations, truncations, infos."""
         rows = self._batch.checked(actions)
         observations, rewards, served, masks = self._batch.step(rows, self._restarting)
         self._steps += 1
@@ -88,9 +102,11 @@ class QuantumSwitchVectorEnv(BatchOwner, VectorEnv[Array, Array, Array]):
         return observations, rewards, np.zeros(self.num_envs, np.bool_), truncated, self._info(masks, served)
 
     def action_masks(self) -> Array:
+        """The present masks as booleans, a row for each copy."""
         return self._batch.masks().view(np.bool_)
 
     def render(self) -> Any:
+        """A tuple with each copy's state as text or as an RGB array, by `render_mode`."""
         states = zip(self._batch.counts, self._served, strict=True)
         return tuple(render_state(self.render_mode, self.switch, *state) for state in states)
 

@@ -3,7 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from qswitch_suite.packages import require_ours
+from qswitch_suite.common.packages import require_ours
 
 if TYPE_CHECKING:
     from qswitch_suite.comparison import compare

@@ -1,36 +1,42 @@
 """Agents × loads × seeds, on paired arrivals."""
 
 import time
-from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, replace
 from itertools import combinations
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
-from baselines.frames import DEFAULT_FRAME
-from baselines.value_iteration import MEMORY_LIMIT
+from baselines.common.frames import DEFAULT_FRAME
+from baselines.exact.value_iteration import MEMORY_LIMIT
 from qswitch_env import Metrics, QSwitchError, Switch, summarize
-from qswitch_env.limits import MAX_SEEDS, MAX_SLOTS
+from qswitch_env.common.limits import MAX_SEEDS, MAX_SLOTS
+from qswitch_env.common.values import checked_count, checked_positive
 from qswitch_env.loading import SwitchSource
-from qswitch_env.metrics import PooledRuns
-from qswitch_env.trace import BATCHES, Trace
-from qswitch_env.values import checked_count, checked_positive
-from qswitch_suite.measurements import trace_runs
-from qswitch_suite.progress import log
-from qswitch_suite.roster import Agent, Agents, Tuning
-from qswitch_suite.run_lengths import default_slots, relative_margin, slots_for_precision, slowness
-from qswitch_suite.study import Job, Study
-from qswitch_suite.workers import TIME_LIMIT, Workers
+from qswitch_env.simulation.metrics import PooledRuns
+from qswitch_env.simulation.trace import BATCHES, Trace
+from qswitch_suite.common.results import (
+    ComparisonResults,
+    ComparisonRow,
+    Difference,
+    Timeline,
+)
+from qswitch_suite.loading.agent_spec import AgentSpec, SchedulerOptions
+from qswitch_suite.loading.resolve import Agents
+from qswitch_suite.sweeps.experiment import Experiment, Job
+from qswitch_suite.sweeps.measurements import trace_runs
+from qswitch_suite.sweeps.progress import log
+from qswitch_suite.sweeps.run_lengths import default_slots, relative_margin, slots_for_precision, slowness
+from qswitch_suite.sweeps.workers import TIME_LIMIT, Workers
 
 _WITH_WARMUP = 1.1
 _LEAST_GROWTH = 1.5  # a last run that fits the time left must be this much longer than the one before
 
 
 class _Measured(NamedTuple):
-    agent: Agent
+    agent: AgentSpec
     pooled: PooledRuns
     metrics: Metrics
     validation: Metrics | None
@@ -57,7 +63,7 @@ def compare(
     memory_limit: float = MEMORY_LIMIT,
     time_limit: float = TIME_LIMIT,
     progress: Callable[[int, int], None] | None = None,
-) -> dict[str, Any]:
+) -> ComparisonResults:
     """Run every agent on the same arrivals.
 
     Args:
@@ -91,12 +97,12 @@ def compare(
     if loads is not None and not 0 < len(loads) == len(set(loads)):
         raise QSwitchError("load: give one or more, and none twice")
     workers = Workers(jobs, cluster, progress, time_limit)
-    study = Study.of(switch, agents, Tuning(frame, solver, memory_limit), workers, out, force)
-    comparison = Comparison(study, loads, slots, run_seeds, precision)
-    outputs = study.claim(comparison.plan)
+    experiment = Experiment.of(switch, agents, SchedulerOptions(frame, solver, memory_limit), workers, out, force)
+    comparison = Comparison(experiment, loads, slots, run_seeds, precision=precision)
+    outputs = experiment.claim(comparison.plan)
     results = comparison.run()
     if outputs and results["results"]:
-        from qswitch_suite.reports import write_comparison  # Matplotlib and TensorBoard are slow to import
+        from qswitch_suite.reports.writing import write_comparison  # Matplotlib and TensorBoard are slow to import
 
         write_comparison(results, outputs)
     return results
@@ -110,31 +116,31 @@ class Comparison:
 
     def __init__(
         self,
-        study: Study,
+        experiment: Experiment,
         loads: Sequence[float] | None,
         slots: int | None,
         seeds: Sequence[int],
         precision: float | None = None,
         validation: tuple[int, int] | None = None,
     ) -> None:
-        self._study, self._seeds, self._precision, self._validation = study, seeds, precision, validation
-        own, capacity = study.yardstick.switch, study.yardstick.capacity
+        self._experiment, self._seeds, self._precision, self._validation = experiment, seeds, precision, validation
+        own, capacity = experiment.scale.switch, experiment.scale.capacity
         self._switches: dict[float, Switch] = (
-            {load: study.yardstick.at_load(load) for load in loads} if loads else {1 / capacity: own}
+            {load: experiment.scale.at_load(load) for load in loads} if loads else {1 / capacity: own}
         )
-        first = slots or default_slots(self._switches.values(), slowness(own, capacity), study.costliest_slot())
+        first = slots or default_slots(self._switches.values(), slowness(own, capacity), experiment.costliest_slot())
         self._slots = dict.fromkeys(self._switches, first)
-        runs = [(agent.label, load, first) for load in self._switches for agent in study.agents]
-        self.plan = study.plan("comparison", seeds, runs, slots=slots, precision=precision)
+        runs = [(agent.label, load, first) for load in self._switches for agent in experiment.agents]
+        self.plan = experiment.plan("comparison", seeds, runs, slots=slots, precision=precision)
 
-    def run(self) -> dict[str, Any]:
-        study = self._study
-        deadline = time.monotonic() + study.workers.time_limit
+    def run(self) -> ComparisonResults:
+        experiment = self._experiment
+        deadline = time.monotonic() + experiment.workers.time_limit
         costs = {
             (load, agent): seconds
             for load, switch in self._switches.items()
-            for agent in study.agents
-            if (seconds := study.cost(agent, switch, load, self._slots[load])) is not None
+            for agent in experiment.agents
+            if (seconds := experiment.cost(agent, switch, load, self._slots[load])) is not None
         }
         measured = self._measure(costs)
         while self._precision and (longer := self._lengthen(measured, self._precision, deadline - time.monotonic())):
@@ -144,23 +150,23 @@ class Comparison:
             measured |= self._measure({(load, each.agent): _seconds(each, longer[load]) for load, each in again})
         rows = [row for load, everyone in measured.items() for row in _rows(load, everyone)]
         differences = [row for load, everyone in measured.items() for row in _differences(load, everyone)]
-        return study.results(self.plan, results=rows, differences=differences, slots=max(self._slots.values()))
+        context, slots = experiment.context(self.plan), max(self._slots.values())
+        return {**context, "kind": "comparison", "results": rows, "differences": differences, "slots": slots}
 
-    def _measure(self, costs: Mapping[tuple[float, Agent], float]) -> _ByLoad:
+    def _measure(self, costs: Mapping[tuple[float, AgentSpec], float]) -> _ByLoad:
         extra = [self._validation] if self._validation else []
         jobs = [
             Job(
-                trace_runs, agent, self._switches[load], ([(seed, self._slots[load]), *extra],), seconds,
-                place={"load": load, "seed": seed},
+                trace_runs, agent, self._switches[load], arguments=([(seed, self._slots[load]), *extra],),
+                seconds=seconds, load=load, seed=seed,
             )
             for (load, agent), seconds in costs.items()
             for seed in self._seeds
         ]  # fmt: skip
-        values = defaultdict(list)
-        for job, value in zip(jobs, self._study.run(jobs), strict=True):
-            values[job.place["load"], job.agent].append(value)
+        values = iter(self._experiment.run(jobs))
         measured: _ByLoad = {load: [] for load, _ in costs}
-        for (load, agent), by_seed in values.items():
+        for load, agent in costs:
+            by_seed = [next(values) for _ in self._seeds]
             if all(by_seed):  # a row from fewer seeds than the others would not be paired with them
                 pooled = PooledRuns([Trace.from_dict(traces[0]) for traces in by_seed])
                 validation = summarize(Trace.from_dict(by_seed[0][1])) if extra else None
@@ -175,7 +181,7 @@ class Comparison:
         }
         wanted = {load: slots for load, slots in wanted.items() if slots > self._slots[load]}
         runs = [(each, slots) for load, slots in wanted.items() for each in measured[load] for _ in self._seeds]
-        seconds = self._study.workers.wall_seconds([_seconds(*run) for run in runs if run[0].agent.is_portable])
+        seconds = self._experiment.workers.wall_seconds([_seconds(*run) for run in runs if run[0].agent.is_portable])
         seconds += sum(_seconds(*run) for run in runs if not run[0].agent.is_portable)
         share = min(0.8 * seconds_left / seconds, 1) if seconds else 1
         fitted = {load: int(float(f"{slots * share:.2g}")) for load, slots in wanted.items()}
@@ -196,19 +202,20 @@ def _metrics_at(load: float, pooled: PooledRuns) -> Metrics:
     )  # fmt: skip
 
 
-def _rows(load: float, everyone: Sequence[_Measured]) -> list[dict[str, Any]]:
+def _rows(load: float, everyone: Sequence[_Measured]) -> list[ComparisonRow]:
     optimum = next((each.metrics.backlog for each in everyone if each.agent.label == "optimal"), None)
     rows = []
     for agent, pooled, metrics, validation in everyone:
         traces = pooled.runs
-        row = {"agent": agent.label, "load": load, "demand": float(traces[0].demand.sum()), **asdict(metrics)}
-        row["intervals"] = {key: interval and list(interval) for key, interval in metrics.intervals.items()}
+        row = cast(ComparisonRow, {"agent": agent.label, "load": load, **asdict(metrics)})
+        row["demand"] = float(traces[0].demand.sum())
+        row["intervals"] = {key: list(pair) if pair else None for key, pair in metrics.intervals.items()}
         row["precision"] = relative_margin(metrics)
-        row["timeline"] = {
-            "slots": traces[0].window_ends.tolist(),
-            "backlog": _six_digits(np.mean([trace.window_backlog for trace in traces], axis=0)),
-            "throughput": _six_digits(np.mean([trace.window_throughput for trace in traces], axis=0)),
-        }
+        row["timeline"] = Timeline(
+            slots=traces[0].window_ends.tolist(),
+            backlog=_six_digits(np.mean([trace.window_backlog for trace in traces], axis=0)),
+            throughput=_six_digits(np.mean([trace.window_throughput for trace in traces], axis=0)),
+        )
         if validation:
             row["validation"] = {"throughput": validation.throughput, "backlog": validation.observed_backlog}
         row["gap"] = metrics.backlog / optimum - 1 if optimum and metrics.backlog is not None else None
@@ -220,7 +227,7 @@ def _six_digits(values: Sequence[float]) -> list[float]:
     return [float(f"{value:.6g}") for value in values]
 
 
-def _differences(load: float, everyone: Sequence[_Measured]) -> list[dict[str, Any]]:
+def _differences(load: float, everyone: Sequence[_Measured]) -> list[Difference]:
     """Each agent less each earlier one."""
     found = []
     for earlier, later in combinations(everyone, 2):
@@ -229,7 +236,6 @@ def _differences(load: float, everyone: Sequence[_Measured]) -> list[dict[str, A
             pairs["backlog"] = pairs["backlog_ratio"] = None
         means = {key: pair and pair[0] for key, pair in pairs.items()}
         intervals = {key: pair and list(pair[1]) for key, pair in pairs.items()}
-        found.append(
-            {"agent": later.agent.label, "versus": earlier.agent.label, "load": load, **means, "intervals": intervals}
-        )
+        who = {"agent": later.agent.label, "versus": earlier.agent.label, "load": load}
+        found.append(cast(Difference, {**who, **means, "intervals": intervals}))
     return found

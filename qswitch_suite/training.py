@@ -4,26 +4,30 @@ import threading
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
+from agents.callbacks import validation_run
 from agents.checkpoints import AGENT_FILE, RUN_MODEL_FOLDER, Checkpoint, load_checkpoint
-from agents.training import export_sb3, new_checkpoint, train_from, validation_run
-from baselines.frames import DEFAULT_FRAME
+from agents.training import export_sb3, new_checkpoint, train_from
+from baselines.common.frames import DEFAULT_FRAME
 from baselines.registry import BASELINES
 from qswitch_env import QSwitchError
-from qswitch_suite.boards import Board
-from qswitch_suite.cells import Cell
+from qswitch_env.simulation.pace import DEFAULT_SLOTS
+from qswitch_suite.common.results import (
+    ComparisonResults,
+)
 from qswitch_suite.comparison import Comparison
-from qswitch_suite.outputs import Outputs
-from qswitch_suite.progress import report_share
-from qswitch_suite.reports import write_comparison
-from qswitch_suite.results_folder import claim_folder
-from qswitch_suite.roster import resolve_agents
-from qswitch_suite.run_lengths import DEFAULT_SLOTS, default_slots, slowness
-from qswitch_suite.runs import Run
-from qswitch_suite.study import Study
-from qswitch_suite.workers import Workers
-from qswitch_suite.yardstick import Yardstick
+from qswitch_suite.loading.resolve import resolve_agents
+from qswitch_suite.reports.tensorboard_logs import TensorBoardLogger
+from qswitch_suite.reports.writing import write_comparison
+from qswitch_suite.storage.cells import Cell
+from qswitch_suite.storage.outputs import Outputs
+from qswitch_suite.storage.results_folder import claim_folder
+from qswitch_suite.storage.run_folder import TrainingRun
+from qswitch_suite.sweeps.experiment import Experiment
+from qswitch_suite.sweeps.load_scale import LoadScale
+from qswitch_suite.sweeps.progress import report_share
+from qswitch_suite.sweeps.run_lengths import default_slots, slowness
+from qswitch_suite.sweeps.workers import Workers
 
 SB3_FILE = "model.zip"
 _LP_SECONDS = 30
@@ -31,16 +35,16 @@ _SLOWER_THAN_LP = 20  # keeps a stretched run within the time limit for price an
 _GLOBAL_SEEDS = threading.Lock()  # training seeds its whole process, and a Dask worker has several threads
 
 
-def evaluation_slots(yardstick: Yardstick) -> int:
+def evaluation_slots(scale: LoadScale) -> int:
     """A million, or as many as `lp` plays in about half a minute; and more where the rates are tiny."""
-    switch = yardstick.switch
+    switch = scale.switch
     slot_seconds = BASELINES["lp"].slot_cost(switch, DEFAULT_FRAME)
     lengths = (DEFAULT_SLOTS, 500_000, 200_000, 100_000, 20_000)
     base = next((slots for slots in lengths if slots * slot_seconds <= _LP_SECONDS), 5_000)
-    return default_slots([switch], slowness(switch, yardstick.capacity), _SLOWER_THAN_LP * slot_seconds, base)
+    return default_slots([switch], slowness(switch, scale.capacity), _SLOWER_THAN_LP * slot_seconds, base)
 
 
-def check_outputs(run: Run, force: bool) -> None:
+def check_outputs(run: TrainingRun, force: bool) -> None:
     """Before training goes on: raise if it would replace a file of the user's."""
     labels = [*run.members(), *run.agents.split(",")]
     claim_folder(run.folder, {"kind": "comparison", "runs": [(label,) for label in labels]}, force, is_training=True)
@@ -55,17 +59,17 @@ def _exported_model(folder: Path, force: bool) -> Outputs:
 
 
 def train_member(
-    run: Run, label: str, device: str, force: bool, progress: Callable[[int, int], None] | None = None
+    run: TrainingRun, label: str, device: str, force: bool, progress: Callable[[int, int], None] | None = None
 ) -> None:
     """Train one of the run's agents, from its checkpoint if it has one."""
     seed, folder = run.members()[label]
     model = folder / RUN_MODEL_FOLDER
     resumed = (model / AGENT_FILE).exists()
     start = load_checkpoint(model) if resumed else new_checkpoint(run.switch, run.settings, seed, run.command)
-    with _GLOBAL_SEEDS, Board(run.folder, label, start.steps if resumed else None) as board:
+    with _GLOBAL_SEEDS, TensorBoardLogger(run.folder, label, start.steps if resumed else None) as logger:
 
         def report(steps: int, scalars: dict[str, float]) -> None:
-            board.log(steps, scalars)
+            logger.log(steps, scalars)
             if progress:
                 progress(min(steps, run.settings.n_timesteps), run.settings.n_timesteps)
             else:
@@ -76,7 +80,7 @@ def train_member(
             export_sb3(trained, scratch / SB3_FILE)
 
 
-def train_members(run: Run, device: str, workers: Workers, force: bool) -> None:
+def train_members(run: TrainingRun, device: str, workers: Workers, force: bool) -> None:
     """One agent trains here, with progress in steps; several, or any on a cluster, train as a sweep."""
     labels = list(run.members())
     if len(labels) == 1 and not workers.cluster:
@@ -90,13 +94,15 @@ def train_members(run: Run, device: str, workers: Workers, force: bool) -> None:
             raise QSwitchError(f"{labels[index]}: {outcome.error}; {remedy}")
 
 
-def evaluate_run(run: Run, yardstick: Yardstick, workers: Workers, force: bool) -> dict[str, Any]:
+def evaluate_run(run: TrainingRun, scale: LoadScale, workers: Workers, force: bool) -> ComparisonResults:
     """Every training seed is judged on the traffic of seed 0, which training never draws."""
     folders: dict[str, Path] = {label: folder for label, (_, folder) in run.members().items()}
-    roster = resolve_agents(folders, run.switch) + resolve_agents(run.agents, run.switch)
-    study = Study(yardstick, roster, run.tuning, workers, run.folder, force)
-    comparison = Comparison(study, None, run.slots, [0], validation=validation_run(run.switch))
-    outputs = study.claim(comparison.plan, is_training=True)
+    specs = resolve_agents(folders, run.switch) + resolve_agents(run.agents, run.switch)
+    experiment = Experiment(
+        scale=scale, agents=specs, options=run.options, workers=workers, folder=run.folder, force=force
+    )
+    comparison = Comparison(experiment, None, run.slots, [0], validation=validation_run(run.switch))
+    outputs = experiment.claim(comparison.plan, is_training=True)
     results = comparison.run()
     checkpoints: dict[str, Checkpoint] = {label: load_checkpoint(folder) for label, folder in folders.items()}
     results["curves"] = {label: checkpoint.curve for label, checkpoint in checkpoints.items()}

@@ -1,4 +1,6 @@
+import json
 import os
+from typing import NamedTuple
 
 import pytest
 from hypothesis import HealthCheck, settings
@@ -14,3 +16,39 @@ os.environ.setdefault("OMP_NUM_THREADS", "1")  # the tests already run on every 
 def in_tmp(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     return tmp_path
+
+
+class Outcome(NamedTuple):
+    status: int
+    out: str
+    err: str
+
+    @property
+    def json(self):
+        assert self.status == 0, self.err
+        return json.loads(self.out)
+
+
+@pytest.fixture
+def qswitch(in_tmp, capsys):
+    from qswitch_suite.cli import main  # late: the check under PuLP 4 installs only what the LP needs
+
+    def run(line, *more):
+        with pytest.raises(SystemExit) as stop:
+            main([*line.split(), *more])
+        return Outcome(stop.value.code, *capsys.readouterr())
+
+    return run
+
+
+@pytest.fixture
+def scalars():
+    from tensorboard.backend.event_processing.plugin_event_accumulator import EventAccumulator
+    from tensorboard.util.tensor_util import make_ndarray
+
+    def read(folder, tag):
+        """As TensorBoard's server loads them."""
+        events = EventAccumulator(str(folder), tensor_size_guidance={"scalars": 0}).Reload().Tensors(tag)
+        return [(event.step, make_ndarray(event.tensor_proto).item()) for event in events]
+
+    return read

@@ -1,35 +1,48 @@
+"""import-linter holds the layers; see pyproject.toml."""
+
 import ast
+import importlib
+import inspect
 import re
 from pathlib import Path
 
 import pytest
 
 ROOT = Path(__file__).parents[1]
-ORDER = ["qswitch_env", "baselines", "agents", "qswitch_suite"]
+PACKAGES = ["qswitch_env", "baselines", "agents", "qswitch_suite"]
+SOURCES = [path for package in PACKAGES for path in (ROOT / package).rglob("*.py")]
 
 
-@pytest.mark.parametrize("package", ORDER[:-1])
-def test_imports_run_one_way(package):
-    imported = set()
-    for path in (ROOT / package).rglob("*.py"):
-        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
-            names = (
-                [node.module]
-                if isinstance(node, ast.ImportFrom)
-                else [a.name for a in node.names]
-                if isinstance(node, ast.Import)
-                else []
-            )
-            imported |= {name.partition(".")[0] for name in names}
-    assert package in imported
-    assert not imported & set(ORDER[ORDER.index(package) + 1 :])
+def test_each_folder_and_file_says_what_it_is_for():
+    trees = {path: ast.parse(path.read_text("utf-8")) for path in SOURCES if path.name != "__main__.py"}
+    assert [path for path, tree in trees.items() if not ast.get_docstring(tree)] == []
 
 
-def test_the_map_of_the_paper_names_real_tests_and_functions():
-    page = (ROOT / "docs" / "paper.md").read_text("utf-8")
+@pytest.mark.parametrize("package", PACKAGES)
+def test_each_public_name_documents_its_arguments(package):
+    module = importlib.import_module(package)
+    for name in module.__all__:
+        value = getattr(module, name)
+        if callable(value):
+            arguments = [] if name.endswith(("Error", "Warning")) else inspect.signature(value).parameters
+            assert value.__doc__, name
+            assert [word for word in arguments if not re.search(rf"\b{word}\b", value.__doc__)] == [], name
+
+
+def test_the_docs_name_real_tests_functions_and_pages():
+    pages = {path: path.read_text("utf-8") for path in (ROOT / "README.md", *(ROOT / "docs").glob("*.md"))}
     tests = "".join(path.read_text("utf-8") for path in (ROOT / "tests").rglob("test_*.py"))
-    named = re.findall(r"`(test_\w+)`", page)
-    assert len(named) > 10
+    text = "".join(pages.values())
+    named, code = re.findall(r"`(test_\w+)`", text), re.findall(r"`(\w+/[\w/]+\.py)(?:: (\w+))?`", text)
+    assert min(len(named), len(code)) > 10
     assert [name for name in named if f"def {name}(" not in tests] == []
-    for package, module, name in re.findall(r"`(baselines|qswitch_env)/(\w+)\.py: (\w+)`", page):
-        assert re.search(rf"(def|class) {name}\b", (ROOT / package / f"{module}.py").read_text("utf-8")), name
+    for file, name in code:
+        assert re.search(rf"(def|class) {name}\b" if name else "", (ROOT / file).read_text("utf-8")), name
+    for path, page in pages.items():
+        for target, anchor in re.findall(r"\]\(([\w./-]*)(?:#([\w-]+))?\)", page):
+            linked = (path.parent / target if target else path).resolve()
+            headings = re.findall(r"^#+ (.*)", pages.get(linked, ""), re.MULTILINE)
+            assert linked.exists(), (path.name, target)
+            assert not anchor or anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings], (
+                anchor
+            )

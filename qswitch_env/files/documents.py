@@ -8,8 +8,8 @@ from typing import Any
 
 import yaml
 
+from qswitch_env.common.limits import MAX_FILE_ITEMS, MAX_NESTING
 from qswitch_env.errors import QSwitchError, TooLargeError, brief
-from qswitch_env.limits import MAX_FILE_ITEMS, MAX_NESTING
 
 _YAML_LOADER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
 _TOML_STRING_OR_COMMENT = re.compile(

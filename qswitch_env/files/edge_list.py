@@ -9,13 +9,12 @@ from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from qswitch_env.common.limits import MAX_EDGES, check_size
+from qswitch_env.common.values import EDGE_FIELDS, FIELDS, as_number, checked_value, plain_key
 from qswitch_env.errors import QSwitchError, brief, nearest, unknown
 from qswitch_env.files.documents import check_items, unique_keys
-from qswitch_env.files.schema import assemble, with_decimal_point
+from qswitch_env.files.schema import SwitchArguments, assemble, with_decimal_point
 from qswitch_env.files.text import clean_name, note
-from qswitch_env.limits import MAX_EDGES, check_size
-from qswitch_env.switch import Switch
-from qswitch_env.values import EDGE_FIELDS, FIELDS, as_number, checked_value, plain_key
 
 _DELIMITERS = "\t;,|"
 _END_HEADERS = (
@@ -31,7 +30,7 @@ class _Row(NamedTuple):
     cells: list[str]  # without empty ones at the end
 
 
-def read_edge_list(text: str, path: Path, overrides: Mapping[str, Any]) -> Switch:
+def read_edge_list(text: str, path: Path, overrides: Mapping[str, Any]) -> SwitchArguments:
     rows = _rows(text, _delimiter(text))
     header = next((i for i in range(min(len(rows), _HEADER_SEARCH)) if _is_header(rows, i)), None)
     if header is None:

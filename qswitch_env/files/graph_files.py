@@ -12,16 +12,16 @@ import networkx as nx
 from defusedxml import DefusedXmlException
 from defusedxml.ElementTree import iterparse
 
+from qswitch_env.common.limits import check_size
+from qswitch_env.common.values import EDGE_FIELDS
 from qswitch_env.errors import QSwitchError, brief
 from qswitch_env.files.documents import check_brackets, check_items, check_nesting
+from qswitch_env.files.graphs import from_networkx, pick_values
+from qswitch_env.files.schema import SwitchArguments
 from qswitch_env.files.text import clean_name, note
-from qswitch_env.graphs import from_networkx, pick_values
-from qswitch_env.limits import check_size
-from qswitch_env.switch import Switch
-from qswitch_env.values import EDGE_FIELDS
 
 
-def read_graph_file(text: str, path: Path, overrides: Mapping[str, Any]) -> Switch:
+def read_graph_file(text: str, path: Path, overrides: Mapping[str, Any]) -> SwitchArguments:
     is_gml = path.suffix.lower() == ".gml"
     try:
         with warnings.catch_warnings():

@@ -1,4 +1,4 @@
-"""The schema of a switch file, and the step from defaults and values to a `Switch`."""
+"""The schema of a switch file, and the step from defaults and values to the arguments of a `Switch`."""
 
 import re
 from collections.abc import Hashable, Mapping, Sequence
@@ -6,12 +6,23 @@ from typing import Annotated, Any, TypeVar
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError
 
+from qswitch_env.common.limits import check_size
+from qswitch_env.common.values import (
+    EDGE_FIELDS,
+    FIELDS,
+    FORMAT_VERSION,
+    NODE_FIELDS,
+    check_keys,
+    checked_value,
+    describe_edge,
+    plain_key,
+    stray_node,
+)
 from qswitch_env.errors import QSwitchError, brief, unknown
 from qswitch_env.files.documents import unique_keys
 from qswitch_env.files.text import clean_name
-from qswitch_env.limits import check_size
-from qswitch_env.switch import FORMAT_VERSION, Switch, describe_edge, stray_node
-from qswitch_env.values import EDGE_FIELDS, FIELDS, NODE_FIELDS, checked_value, plain_key
+
+SwitchArguments = dict[str, Any]  # the keywords of `Switch`
 
 
 def _as_name(value: object) -> object:
@@ -65,7 +76,7 @@ _SHAPES = {
 }
 
 
-def from_document(document: object, overrides: Mapping[str, Any], name: str = "switch") -> Switch:
+def from_document(document: object, overrides: Mapping[str, Any], name: str = "switch") -> SwitchArguments:
     _check_version(document)
     file = _validated(_File, document, "")
     check_size(edges=len(file.edges))
@@ -95,10 +106,9 @@ def assemble(
     nodes: Mapping[Any, Mapping[str, Any]],
     edges: Sequence[tuple[tuple[Hashable, Hashable], Mapping[str, Any]]],
     overrides: Mapping[str, Any],
-) -> Switch:
+) -> SwitchArguments:
     """An override beats a node's or edge's own value, which beats the default."""
-    for key in overrides.keys() - {*FIELDS, "name"}:
-        raise QSwitchError(unknown("argument", key, FIELDS))
+    check_keys("argument", overrides, (*FIELDS, "name"))
     pairs = [pair for pair, _ in edges]
     order = list(dict.fromkeys([*nodes, *(node for pair in pairs for node in pair)]))
     values: dict[str, Any] = {"name": name, "swap_success": 1.0, **defaults}
@@ -110,7 +120,7 @@ def assemble(
                 values[field] = checked_value(field, values[field])
             if any(field in own for _, own in owners):
                 values[field] = [checked_value(field, own.get(field, values.get(field)), who) for who, own in owners]
-    return Switch(pairs, nodes=order, **(values | dict(overrides)))
+    return {"edges": pairs, "nodes": order, **values, **overrides}
 
 
 def _check_version(document: object) -> None:

@@ -6,9 +6,8 @@ import unicodedata
 import warnings
 from pathlib import Path
 
-from qswitch_env.errors import InputWarning, QSwitchError, TooLargeError
-from qswitch_env.limits import MAX_FILE_BYTES
-from qswitch_env.rendering import printable
+from qswitch_env.common.limits import MAX_FILE_BYTES
+from qswitch_env.errors import InputWarning, QSwitchError, TooLargeError, printable
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),

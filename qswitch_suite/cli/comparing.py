@@ -9,20 +9,18 @@ from typer import Exit, Option
 
 from qswitch_suite.cli import options
 from qswitch_suite.cli.console import emit, progress_bar, say, say_error
-from qswitch_suite.cli.options import SwitchOptions, given, numbers, with_switch
+from qswitch_suite.cli.options import SwitchOptions, given, numbers, with_option_groups
+from qswitch_suite.common.results import (
+    Results,
+)
 
-Agents = Annotated[
-    str, Option(metavar="A,B", help="Names from `qswitch list`, run folders, module:name or file.py:name.")
-]
-Seed = Annotated[int, Option(metavar="N", help="The first seed of the traffic.")]
-_QUICK_AGENTS = "maxweight,price,greedy,random,lp,lp23"
 _MOST_EDGE_COLUMNS = 6
 
 
-@with_switch
+@with_option_groups
 def compare(
     source: SwitchOptions,
-    agents: Agents = _QUICK_AGENTS,
+    sweep: options.SweepOptions,
     load: Annotated[
         str | None, Option(metavar="X[,X...]", help="Shares of the capacity. [default: the switch's demand]")
     ] = None,
@@ -34,65 +32,52 @@ def compare(
         Option(metavar="X", help="Lengthen the runs until the intervals are within this share, such as 0.02."),
     ] = None,
     seeds: Annotated[int, Option(metavar="K", help="Runs of each agent at each load.")] = 1,
-    seed: Seed = 0,
-    out: options.Out = None,
-    force: options.Force = False,
-    frame: options.Frame = None,
-    solver: options.Solver = None,
-    jobs: options.Jobs = None,
-    cluster: options.Cluster = None,
-    memory_limit: options.MemoryLimit = None,
-    time_limit: options.TimeLimit = 3600,
     as_json: options.Json = False,
 ) -> None:
     """Compare agents on the same arrivals."""
-    from qswitch_suite import comparison, summaries
+    from qswitch_suite import comparison
+    from qswitch_suite.reports import summaries
 
     switch, loads = source.load(), None if load is None else numbers("load", load)
     with progress_bar("runs") as progress:
         results = comparison.compare(
-            switch, agents, loads=loads, slots=slots, seeds=seeds, seed=seed, out=out, jobs=jobs, cluster=cluster,
-            precision=precision, force=force, time_limit=time_limit, progress=progress,
-            **given(frame=frame, solver=solver, memory_limit=memory_limit),
-        )  # fmt: skip
-    tables = [summaries.main_table, summaries.detail_table, summaries.edge_table]
-    report(results, as_json, tables[: 2 + (len(switch.edges) <= _MOST_EDGE_COLUMNS)], out)
+            switch,
+            loads=loads,
+            slots=slots,
+            precision=precision,
+            seeds=seeds,
+            progress=progress,
+            **given(**vars(sweep)),
+        )
+    tables = [summaries.main_table, summaries.detail_table]
+    if len(switch.edges) <= _MOST_EDGE_COLUMNS:
+        tables.append(summaries.edge_table)
+    report(results, as_json, tables, sweep.out)
 
 
-@with_switch
+@with_option_groups
 def stability(
     source: SwitchOptions,
-    agents: Agents = _QUICK_AGENTS,
+    sweep: options.SweepOptions,
     slots: Annotated[
         int | None,
         Option(metavar="N", help="The longest run. [default: 8000000; fewer for slow agents, more for tiny rates]"),
     ] = None,
-    seed: Seed = 0,
-    out: options.Out = None,
-    force: options.Force = False,
-    frame: options.Frame = None,
-    solver: options.Solver = None,
-    jobs: options.Jobs = None,
-    cluster: options.Cluster = None,
-    memory_limit: options.MemoryLimit = None,
-    time_limit: options.TimeLimit = 3600,
     as_json: options.Json = False,
 ) -> None:
     """Find the highest load that each agent holds."""
-    from qswitch_suite import highest_load, summaries
+    from qswitch_suite import highest_load
+    from qswitch_suite.reports import summaries
 
     switch = source.load()
     with progress_bar("agents") as progress:
-        results = highest_load.stability(
-            switch, agents, slots=slots, seed=seed, out=out, jobs=jobs, cluster=cluster, time_limit=time_limit,
-            force=force, progress=progress, **given(frame=frame, solver=solver, memory_limit=memory_limit),
-        )  # fmt: skip
-    report(results, as_json, [summaries.stability_table], out)
+        results = highest_load.stability(switch, slots=slots, progress=progress, **given(**vars(sweep)))
+    report(results, as_json, [summaries.stability_table], sweep.out)
 
 
-def report(results: dict[str, Any], as_json: bool, tables: Sequence[Any], folder: Path | None) -> None:
+def report(results: Results, as_json: bool, tables: Sequence[Any], folder: Path | None) -> None:
     """Print what was measured. Any failure, or having no result at all, ends with status 2."""
-    from qswitch_suite import summaries
+    from qswitch_suite.reports import summaries
 
     if results["results"]:
         parts = [*summaries.heading(results), *(table(results) for table in tables), *summaries.remarks(results)]

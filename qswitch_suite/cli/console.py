@@ -5,7 +5,7 @@ import logging
 import sys
 import time
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, redirect_stdout
 from typing import TYPE_CHECKING, Any
 
@@ -13,13 +13,13 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
 
 if TYPE_CHECKING:
-    from qswitch_suite.tables import Table
+    from qswitch_suite.reports.tables import Table
 
 _SECONDS_BETWEEN_LINES = 10
 
 
 def say(message: str) -> None:
-    from qswitch_env.rendering import printable
+    from qswitch_env.errors import printable
 
     print(printable(message), file=sys.stderr, flush=True)
 
@@ -28,9 +28,9 @@ def say_error(message: str) -> None:
     say("error: " + " ".join(message.splitlines()))
 
 
-def emit(document: dict[str, Any], as_json: bool, parts: Sequence["str | Table"]) -> None:
+def emit(document: Mapping[str, Any], as_json: bool, parts: Sequence["str | Table"]) -> None:
     """Print the document as JSON, or else the lines and tables."""
-    from qswitch_env.rendering import printable
+    from qswitch_env.errors import printable
 
     if as_json:
         print(json.dumps({"format_version": 1, **document}, allow_nan=False))

@@ -2,17 +2,17 @@
 
 from qswitch_suite.cli import options
 from qswitch_suite.cli.console import emit, say
-from qswitch_suite.cli.options import SwitchOptions, with_switch
-from qswitch_suite.packages import require_ours
+from qswitch_suite.cli.options import SwitchOptions, with_option_groups
+from qswitch_suite.common.packages import require_ours
 
 
 def list_names(as_json: options.Json = False) -> None:
     """List the scenarios, the agents and the families of graphs."""
     require_ours("baselines")
-    from qswitch_env.graphs import FAMILIES
+    from qswitch_env.families import FAMILIES
     from qswitch_env.scenarios import DEFAULT_ID, PURPOSES, SCENARIO_BY_ID, SCENARIOS
-    from qswitch_suite.roster import AGENTS
-    from qswitch_suite.tables import Table
+    from qswitch_suite.loading.resolve import AGENTS
+    from qswitch_suite.reports.tables import Table
 
     ids = {name: env_id for env_id, name in SCENARIO_BY_ID.items()}
     scenarios = [
@@ -36,16 +36,16 @@ def list_names(as_json: options.Json = False) -> None:
     )
 
 
-@with_switch
+@with_option_groups
 def show(
     source: SwitchOptions, out: options.Figure = None, force: options.Force = False, as_json: options.Json = False
 ) -> None:
     """Print and draw a switch as it was understood. Its JSON is a switch file."""
-    from baselines.linear_program import LEAST_DEMAND, lp_bound
-    from qswitch_env.drawing import draw_switch
-    from qswitch_env.values import EDGE_FIELDS, NODE_FIELDS
-    from qswitch_suite.plotting import claim_figure, save_figure
-    from qswitch_suite.tables import Table
+    from baselines.lp.linear_program import LEAST_DEMAND, lp_bound
+    from qswitch_env.common.values import EDGE_FIELDS, NODE_FIELDS
+    from qswitch_env.display.drawing import draw_switch
+    from qswitch_suite.reports.plotting import claim_figure, save_figure
+    from qswitch_suite.reports.tables import Table
 
     switch = source.load()
     bound = lp_bound(switch) if switch.demand.max() >= LEAST_DEMAND else 1

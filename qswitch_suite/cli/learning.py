@@ -10,16 +10,16 @@ from typer import Context, Option
 from qswitch_suite.cli import options
 from qswitch_suite.cli.comparing import report
 from qswitch_suite.cli.console import progress_bar, say
-from qswitch_suite.cli.options import SwitchOptions, given, with_switch
-from qswitch_suite.packages import require_ours
+from qswitch_suite.cli.options import SwitchOptions, given, with_option_groups
+from qswitch_suite.common.packages import require_ours
 
 if TYPE_CHECKING:
-    from qswitch_suite.runs import Run
+    from qswitch_suite.storage.run_folder import TrainingRun
 
 _HYPERPARAMS = ("--hyperparams", "-params")
 
 
-@with_switch
+@with_option_groups
 def train(
     source: SwitchOptions,
     context: Context,
@@ -50,16 +50,20 @@ def train(
     require_ours("agents")
     from agents.settings import checked_settings, settings_for
     from baselines.registry import BASELINES
-    from qswitch_env.limits import MAX_SEEDS, MAX_SLOTS
-    from qswitch_env.trace import BATCHES
-    from qswitch_env.values import checked_count
-    from qswitch_suite import runs, summaries
-    from qswitch_suite.roster import Tuning, resolve_agents
-    from qswitch_suite.workers import Workers
-    from qswitch_suite.yardstick import Yardstick
+    from qswitch_env.common.limits import MAX_SEEDS, MAX_SLOTS
+    from qswitch_env.common.values import checked_count
+    from qswitch_env.simulation.trace import BATCHES
+    from qswitch_suite.loading.agent_spec import SchedulerOptions
+    from qswitch_suite.loading.resolve import resolve_agents
+    from qswitch_suite.reports import summaries
+    from qswitch_suite.storage import run_folder
+    from qswitch_suite.sweeps.load_scale import LoadScale
+    from qswitch_suite.sweeps.workers import Workers
 
-    old = runs.load_run(resume) if resume else None
-    tuning = replace(old.tuning if old else Tuning(), **given(frame=frame, solver=solver, memory_limit=memory_limit))
+    old = run_folder.load_run(resume) if resume else None
+    scheduler_options = replace(
+        old.options if old else SchedulerOptions(), **given(frame=frame, solver=solver, memory_limit=memory_limit)
+    )
     switch = source.load(old.switch if old else "triangle")
     changes = _parse_hyperparams(hyperparams or []) | given(n_timesteps=n_timesteps)
     settings = checked_settings(old.settings.model_dump() | changes) if old else settings_for(switch, changes)
@@ -71,8 +75,8 @@ def train(
     ]
     workers = Workers(jobs, cluster, time_limit=time_limit)
     if load is not None:
-        switch = Yardstick.of(switch, tuning.memory_limit).at_load(load)
-    yardstick = Yardstick.of(switch, tuning.memory_limit)
+        switch = LoadScale.of(switch, scheduler_options.memory_limit).at_load(load)
+    scale = LoadScale.of(switch, scheduler_options.memory_limit)
 
     from agents.training import checked_device  # torch loads only once the input has passed
     from qswitch_suite import training
@@ -80,17 +84,23 @@ def train(
     device = checked_device(device)
     length = checked_count(
         "slots",
-        (old.slots if old else training.evaluation_slots(yardstick)) if slots is None else slots,
+        (old.slots if old else training.evaluation_slots(scale)) if slots is None else slots,
         BATCHES,
         MAX_SLOTS,
     )
-    run = runs.Run(
-        out or resume or runs.fresh_folder(switch), old.command if old else shlex.join(["qswitch", *context.obj]),
-        switch, settings, list(range(first, first + count)), ",".join(names), length, tuning,
-    )  # fmt: skip
+    run = run_folder.TrainingRun(
+        folder=out or resume or run_folder.fresh_folder(switch),
+        command=old.command if old else shlex.join(["qswitch", *context.obj]),
+        switch=switch,
+        settings=settings,
+        seeds=list(range(first, first + count)),
+        agents=",".join(names),
+        slots=length,
+        options=scheduler_options,
+    )
     if old:
         _check_same(old, run)
-    with runs.exclusive(run.folder, new=old is None):
+    with run_folder.exclusive(run.folder, new=old is None):
         training.check_outputs(run, force)
         run.save()
         say(f"Training on {switch.name} for {settings.n_timesteps:,} steps, in {run.folder}")
@@ -98,14 +108,14 @@ def train(
             with progress_bar("training") as progress:
                 training.train_members(run, device, replace(workers, progress=progress), force)
             with progress_bar("evaluating") as progress:
-                results = training.evaluate_run(run, yardstick, replace(workers, progress=progress), force)
+                results = training.evaluate_run(run, scale, replace(workers, progress=progress), force)
         except KeyboardInterrupt:
             say(f"Saved. Go on with: qswitch train --resume {shlex.quote(str(run.folder))}")
             raise
     report(results, as_json, [summaries.main_table], run.folder)
 
 
-def _check_same(old: "Run", new: "Run") -> None:
+def _check_same(old: "TrainingRun", new: "TrainingRun") -> None:
     from qswitch_env.errors import QSwitchError
 
     same = {
@@ -114,15 +124,17 @@ def _check_same(old: "Run", new: "Run") -> None:
         "the seeds": old.seeds == new.seeds,
         "--hyperparams": old.settings == new.settings.model_copy(update={"n_timesteps": old.settings.n_timesteps}),
     }
-    for what in (what for what, unchanged in same.items() if not unchanged):
-        raise QSwitchError(f"{old.folder}: a resumed run cannot change {what}; leave that out, or start a new run")
+    if changed := [what for what, unchanged in same.items() if not unchanged]:
+        raise QSwitchError(
+            f"{old.folder}: a resumed run cannot change {changed[0]}; leave that out, or start a new run"
+        )
 
 
 def _parse_hyperparams(pairs: list[str]) -> dict[str, Any]:
     from qswitch_env.errors import QSwitchError, brief
 
-    for pair in (pair for pair in pairs if ":" not in pair):
-        raise QSwitchError(f"--hyperparams has {brief(pair)}; write key:value, such as gamma:0.99")
+    if malformed := [pair for pair in pairs if ":" not in pair]:
+        raise QSwitchError(f"--hyperparams has {brief(malformed[0])}; write key:value, such as gamma:0.99")
     return {key.strip(): value.strip() for key, value in (pair.split(":", 1) for pair in pairs)}
 
 

@@ -4,19 +4,18 @@ import functools
 import inspect
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, is_dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
-from qswitch_suite.packages import require_ours
+from qswitch_suite.common.packages import require_ours
 
 if TYPE_CHECKING:
     from qswitch_env import Switch
 
 Json = Annotated[bool, Option("--json", help="Print one JSON object instead of a table.")]
-Out = Annotated[Path | None, Option(metavar="DIR", help="A folder for tables, figures and logs.")]
 Force = Annotated[
     bool, Option("--force", help="Replace files that qswitch did not write, or results of other settings.")
 ]
@@ -70,18 +69,42 @@ class SwitchOptions:
         return load_switch(source, encoding=self.encoding, requests=self.requests, **values)
 
 
-def with_switch(command: Callable[..., None]) -> Callable[..., None]:
-    """Replace a command's `source` parameter by the options that name a switch."""
+@dataclass(frozen=True)
+class SweepOptions:
+    """Named as the keywords of `compare` and `stability`."""
+
+    agents: Annotated[
+        str, Option(metavar="A,B", help="Names from `qswitch list`, run folders, module:name or file.py:name.")
+    ] = "maxweight,price,greedy,random,lp,lp23"
+    seed: Annotated[int, Option(metavar="N", help="The first seed of the traffic.")] = 0
+    out: Annotated[Path | None, Option(metavar="DIR", help="A folder for tables, figures and logs.")] = None
+    force: Force = False
+    frame: Frame = None
+    solver: Solver = None
+    jobs: Jobs = None
+    cluster: Cluster = None
+    memory_limit: MemoryLimit = None
+    time_limit: TimeLimit = 3600
+
+
+def with_option_groups(command: Callable[..., None]) -> Callable[..., None]:
+    """Replace each parameter that is a dataclass by its fields, since Typer has no groups of options."""
+    parameters = inspect.signature(command).parameters
+    groups: dict[str, Any] = {
+        name: each.annotation for name, each in parameters.items() if is_dataclass(each.annotation)
+    }
 
     @functools.wraps(command)
     def run(**arguments: Any) -> None:
         require_ours("baselines")
-        source = SwitchOptions(**{field.name: arguments.pop(field.name) for field in fields(SwitchOptions)})
-        command(source=source, **arguments)
+        for name, group in groups.items():
+            arguments[name] = group(**{field.name: arguments.pop(field.name) for field in fields(group)})
+        command(**arguments)
 
-    own = [parameter for name, parameter in inspect.signature(command).parameters.items() if name != "source"]
-    shared = list(inspect.signature(SwitchOptions).parameters.values())
-    merged = [parameter.replace(kind=parameter.KEYWORD_ONLY) for parameter in (*shared[:2], *own, *shared[2:])]
+    own = [parameter for name, parameter in parameters.items() if name not in groups]
+    shared = [parameter for group in groups.values() for parameter in inspect.signature(group).parameters.values()]
+    in_help_order = sorted([*own, *shared], key=lambda parameter: parameter.name not in ("switch", "env", "agents"))
+    merged = [parameter.replace(kind=parameter.KEYWORD_ONLY) for parameter in in_help_order]
     run.__signature__ = inspect.Signature(merged)  # type: ignore[attr-defined]
     run.__annotations__ = {parameter.name: parameter.annotation for parameter in merged}
     return run
@@ -93,8 +116,8 @@ def given(**options: Any) -> dict[str, Any]:
 
 
 def numbers(name: str, text: str) -> list[float]:
+    from qswitch_env.common.values import as_number
     from qswitch_env.errors import QSwitchError, brief
-    from qswitch_env.values import as_number
 
     values = [as_number(part) for part in text.split(",")]
     if not all(map(math.isfinite, values)):

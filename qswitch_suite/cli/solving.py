@@ -8,15 +8,15 @@ from typer import Option
 
 from qswitch_suite.cli import options
 from qswitch_suite.cli.console import emit, say
-from qswitch_suite.cli.options import SwitchOptions, given, numbers, with_switch
-from qswitch_suite.packages import require_ours
+from qswitch_suite.cli.options import SwitchOptions, given, numbers, with_option_groups
+from qswitch_suite.common.packages import require_ours
 
 Weights = Annotated[str | None, Option(metavar="W,W,...", help="One for each edge. [default: all 1]")]
 Tolerance = Annotated[float | None, Option(metavar="X", help="How close the bounds must come, relatively.")]
 MaxSweeps = Annotated[int | None, Option(metavar="N", help="Stop with the bounds reached by then. [default: 1000000]")]
 
 
-@with_switch
+@with_option_groups
 def capacity(
     source: SwitchOptions,
     exact: Annotated[bool, Option("--exact", help="Solve exactly, however long it takes.")] = False,
@@ -30,10 +30,10 @@ def capacity(
 ) -> None:
     """The exact capacity, the LP bound and the paper's guarantee."""
     import baselines
-    from baselines.capacity import affordable_capacity
-    from baselines.coherence import guaranteed_load, node_availabilities
+    from baselines.exact.capacity import affordable_capacity
+    from baselines.lp.coherence import guaranteed_load, node_availabilities
     from qswitch_env import TooLargeError
-    from qswitch_suite.tables import Table, digits
+    from qswitch_suite.reports.tables import Table, digits
 
     switch, limit = source.load(), given(memory_limit=memory_limit)
     bound, notes = baselines.lp_bound(switch), []
@@ -76,8 +76,8 @@ def capacity(
 
 def _draw_slice(switch: Any, indexes: list[float], out: Path | None, force: bool, limit: dict[str, Any]) -> str:
     from baselines import capacity_slice
-    from qswitch_suite.paper_study import draw_slice
-    from qswitch_suite.plotting import claim_figure
+    from qswitch_suite.reports.paper_study import draw_slice
+    from qswitch_suite.reports.plotting import claim_figure
 
     edges: Any = tuple(int(index) if index.is_integer() else index for index in indexes)
     outputs, name = claim_figure(out, "capacity", [switch.to_dict(), edges], force)
@@ -86,7 +86,7 @@ def _draw_slice(switch: Any, indexes: list[float], out: Path | None, force: bool
     return f"Figure: {outputs.first_path}"
 
 
-@with_switch
+@with_option_groups
 def schedule(
     source: SwitchOptions,
     weights: Weights = None,
@@ -97,7 +97,7 @@ def schedule(
     """Solve the paper's LP, and decompose its rates into matchings."""
     from baselines import decompose, solve_lp
     from qswitch_env.errors import QSwitchError, unknown
-    from qswitch_suite.tables import Table, digits
+    from qswitch_suite.reports.tables import Table, digits
 
     switch = source.load()
     if agent not in ("lp", "lp23"):
@@ -122,7 +122,7 @@ def schedule(
     )
 
 
-@with_switch
+@with_option_groups
 def solve(
     source: SwitchOptions,
     weights: Weights = None,
@@ -142,9 +142,9 @@ def solve(
     """Solve an MDP exactly, with a lower and an upper bound."""
     import baselines
     from qswitch_env.errors import QSwitchError, unknown
-    from qswitch_suite.roster import Tuning
-    from qswitch_suite.tables import Table
-    from qswitch_suite.yardstick import Yardstick
+    from qswitch_suite.loading.agent_spec import SchedulerOptions
+    from qswitch_suite.reports.tables import Table
+    from qswitch_suite.sweeps.load_scale import LoadScale
 
     switch, limit = source.load(), given(memory_limit=memory_limit)
     for kind, choice, known in (
@@ -156,7 +156,7 @@ def solve(
     if objective == "backlog" and (weights is not None or method == "lp"):
         raise QSwitchError("--objective backlog takes neither --weights nor --method lp; leave them out")
     if load is not None:
-        switch = Yardstick.of(switch, Tuning(**limit).memory_limit).at_load(load)
+        switch = LoadScale.of(switch, SchedulerOptions(**limit).memory_limit).at_load(load)
     accuracy = given(tolerance=tolerance, max_sweeps=max_sweeps)
     solution: baselines.Solution
     if objective == "backlog":
@@ -170,7 +170,7 @@ def solve(
     rows = [
         ["least backlog" if backlog else "optimal gain", f"{solution.value:.{5 if backlog else 9}g}"],
         ["lower bound", f"{solution.bounds[0]:.9g}"],
-        ["upper bound" + " (99.9% confidence)" * backlog, f"{solution.bounds[1]:.9g}"],
+        ["upper bound (99.9% confidence)" if backlog else "upper bound", f"{solution.bounds[1]:.9g}"],
         ["states" + (f", with queues up to {document['cap']}" if backlog else ""), f"{solution.states:,}"],
         ["converged", "yes" if solution.converged else "no"],
     ]
@@ -190,10 +190,10 @@ def coherence(
 ) -> None:
     """The paper's parameter study: the guarantee against the hardware."""
     require_ours("baselines")
-    from qswitch_env.values import checked_value
-    from qswitch_suite import paper_study
-    from qswitch_suite.plotting import claim_figure
-    from qswitch_suite.tables import Table, digits
+    from qswitch_env.common.values import checked_value
+    from qswitch_suite.reports import paper_study
+    from qswitch_suite.reports.plotting import claim_figure
+    from qswitch_suite.reports.tables import Table, digits
 
     generations = numbers("generation", generation) if generation else None
     hardware = paper_study.hardware_grid(generations, numbers("decoherence", decoherence) if decoherence else None)

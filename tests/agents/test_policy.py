@@ -11,7 +11,7 @@ from agents.policy import SharedPolicy
 from agents.scheduler import LearnedScheduler
 from baselines import make_scheduler
 from qswitch_env import SCENARIOS, QSwitchError, QuantumSwitchEnv, load_switch, simulate
-from qswitch_env.dynamics import build_model
+from qswitch_env.engine.dynamics import build_model
 
 
 def policy_for(name, actions, noise=0.3):

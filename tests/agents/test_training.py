@@ -28,7 +28,7 @@ def start(steps, **changes):
 
 @pytest.fixture(autouse=True)
 def short_validation(monkeypatch):
-    monkeypatch.setattr("agents.training.validation_run", lambda switch: (2**62, 2000))
+    monkeypatch.setattr("agents.callbacks.validation_run", lambda switch: (2**62, 2000))
 
 
 def test_ppo_learns_to_beat_maxweight_on_bottleneck(tmp_path):

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from oracles import all_matchings, full_lp_value, switches
 
 from baselines import coherence_factor, exact_capacity, make_scheduler, solve_lp
-from baselines.linear_program import RateProgram
+from baselines.lp.linear_program import RateProgram
 from baselines.registry import BASELINES
 from qswitch_env import SCENARIOS, QSwitchError, QuantumSwitchEnv, as_scheduler, load_switch, simulate, summarize
 

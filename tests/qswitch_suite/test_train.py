@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 from agents.checkpoints import load_checkpoint
-from qswitch_suite.boards import Board
+from qswitch_suite.reports.tensorboard_logs import TensorBoardLogger
 
 TRAIN = Path(__file__).parents[2] / "train.py"
 
@@ -78,7 +78,7 @@ def test_a_killed_run_resumes_with_one_unbroken_curve(qswitch, scalars):
 
 def test_a_resumed_board_forgets_the_points_past_its_checkpoint(tmp_path, scalars):
     for resume_after, steps in ((None, [0, 10, 20, 30]), (10, [25, 40]), (25, [50])):
-        with Board(tmp_path, "ppo", resume_after) as board:
+        with TensorBoardLogger(tmp_path, "ppo", resume_after) as board:
             for step in steps:
                 board.log(step, {"train/loss": step})
     assert [step for step, _ in scalars(tmp_path / "tensorboard" / "ppo", "train/loss")] == [0, 10, 25, 50]

@@ -1,0 +1,233 @@
+"""Average-reward MDPs on a product of queues, and the kernels of one Bellman sweep.
+
+An action takes one from some queues; then each queue moves by its own small matrix. So the expectation is
+that matrix applied along each axis of the value array, and no transition matrix is ever built.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from qswitch_env.common.arrays import Array, Floats, Ints
+from qswitch_env.engine.compilation import kernel, small_kernel, vector_kernel
+
+# With λ or μ at 0 or 1 a chain can be periodic, and undamped sweeps would cycle.
+DAMPING = 0.9
+_SHORTEST_BLOCK = 128
+_FORBIDDEN = -1e300
+
+
+class Action(NamedTuple):
+    needs: Sequence[int]  # the axes that must not be empty
+    outcomes: Sequence[tuple[float, Sequence[int]]]  # each a probability and the axes that lose one
+
+
+class Axes(NamedTuple):
+    """The axes' matrices, stacked in compressed sparse rows."""
+
+    sizes: Ints
+    strides: Ints
+    first_row: Ints
+    row_starts: Array
+    columns: Array
+    chances: Floats
+
+
+class FactoredMdp(NamedTuple):
+    """States are rows (the leading axes) × one block (the trailing axes). Action 0 idles."""
+
+    axes: Axes
+    row_stocked: Ints  # bits: the leading axes that are not empty
+    row_cost: Floats
+    block_cost: Floats
+    barriers: Floats  # a row over the block for each set of trailing needs: 0 where they are met
+    row_needs: Ints  # by action, as are the next three
+    barrier_of: Ints
+    first_allowed: Ints
+    outcome_starts: Ints
+    outcome_offsets: Ints
+    outcome_chances: Floats
+
+
+class Values(NamedTuple):
+    relative: Floats  # h
+    after_service: Floats  # the expected next h
+    spare: Floats
+
+
+def new_values(states: int) -> Values:
+    return Values(np.zeros(states), np.zeros(states), np.zeros(states))
+
+
+def build_axes(matrices: Sequence[csr_array]) -> Axes:
+    sizes = np.array([matrix.shape[0] for matrix in matrices])
+    entries = np.concatenate([[0], *(np.diff(matrix.indptr) for matrix in matrices)])
+    return Axes(
+        sizes=sizes,
+        strides=np.array([math.prod(sizes[axis + 1 :].tolist()) for axis in range(len(sizes))]),
+        first_row=np.cumsum(sizes) - sizes,
+        row_starts=np.cumsum(entries).astype(np.uint64),
+        columns=np.concatenate([matrix.indices for matrix in matrices]).astype(np.uint64),
+        chances=np.concatenate([matrix.data for matrix in matrices]),
+    )
+
+
+def build_mdp(matrices: Sequence[csr_array], actions: Sequence[Action], costly: Sequence[int] = ()) -> FactoredMdp:
+    """A slot costs the sum of the `costly` axes' counts."""
+    axes = build_axes(matrices)
+    # The block starts at the last axis that leaves it long enough for SIMD.
+    split = max(int((axes.sizes * axes.strides >= _SHORTEST_BLOCK).sum()) - 1, 0)
+
+    def stocked_and_cost(group: range) -> tuple[Ints, Floats]:
+        stocked, cost = np.zeros(1, np.int64), np.zeros(1)
+        for axis in group:
+            counts = np.arange(axes.sizes[axis])
+            stocked = np.add.outer(stocked, (counts > 0) << axis).ravel()
+            cost = np.add.outer(cost, counts * (axis in costly)).ravel()
+        return stocked, cost
+
+    row_stocked, row_cost = stocked_and_cost(range(split))
+    block_stocked, block_cost = stocked_and_cost(range(split, len(matrices)))
+    needs = np.array([sum(1 << int(axis) for axis in action.needs) for action in actions])
+    leading_axes = (1 << split) - 1
+    block_needs, barrier_of = np.unique(needs & ~leading_axes, return_inverse=True)
+    met = (block_stocked & block_needs[:, None]) == block_needs[:, None]
+    outcomes = [outcome for action in actions for outcome in action.outcomes]
+    return FactoredMdp(
+        axes=axes,
+        row_stocked=row_stocked,
+        row_cost=row_cost,
+        block_cost=block_cost,
+        barriers=np.where(met, 0, _FORBIDDEN),
+        row_needs=needs & leading_axes,
+        barrier_of=barrier_of,
+        first_allowed=met.argmax(axis=1)[barrier_of],
+        outcome_starts=np.cumsum([0, *(len(action.outcomes) for action in actions)]),
+        outcome_offsets=np.array([axes.strides[list(losing)].sum() for _, losing in outcomes]),
+        outcome_chances=np.array([chance for chance, _ in outcomes], np.float64),
+    )
+
+
+@vector_kernel
+def apply_axis(axes: Axes, axis: int, source: Floats, target: Floats, start: int, stop: int) -> None:
+    """Multiply along `axis`, which leads in `source`, and make it the last in `target`.
+
+    So every pass reads long runs, and after all axes the order is the first again. `start` and `stop`
+    count places in the other axes.
+    """
+    size = np.uint64(axes.sizes[axis])
+    run, starts = np.uint64(len(source)) // size, axes.row_starts[axes.first_row[axis] :]
+    one, two, three, four = np.uint64(1), np.uint64(2), np.uint64(3), np.uint64(4)
+    place, end = np.uint64(start), np.uint64(stop)
+    while place + four <= end:  # four sums at once stay in registers
+        for level in range(size):
+            a = b = c = d = 0.0
+            for entry in range(starts[level], starts[level + one]):
+                chance, at = axes.chances[entry], axes.columns[entry] * run + place
+                a += chance * source[at]
+                b += chance * source[at + one]
+                c += chance * source[at + two]
+                d += chance * source[at + three]
+            at = place * size + level
+            target[at], target[at + size], target[at + two * size], target[at + three * size] = a, b, c, d
+        place += four
+    for last in range(place, end):
+        for level in range(size):
+            a = 0.0
+            for entry in range(starts[level], starts[level + one]):
+                a += axes.chances[entry] * source[axes.columns[entry] * run + last]
+            target[last * size + level] = a
+
+
+@small_kernel
+def axis_buffers(values: Values, axis: int, axis_count: int) -> tuple[Floats, Floats]:
+    """The source and target of each axis' pass, alternating so that the last lands in `after_service`."""
+    if (axis_count - axis) % 2:
+        return (values.spare if axis else values.relative), values.after_service
+    return (values.after_service if axis else values.relative), values.spare
+
+
+@kernel
+def expect(axes: Axes, values: Values) -> None:
+    for axis in range(len(axes.sizes)):
+        source, target = axis_buffers(values, axis, len(axes.sizes))
+        apply_axis(axes, axis, source, target, 0, len(source) // axes.sizes[axis])
+
+
+@small_kernel
+def action_value(mdp: FactoredMdp, after_service: Floats, state: int, action: int) -> float:
+    total = 0.0
+    for outcome in range(mdp.outcome_starts[action], mdp.outcome_starts[action + 1]):
+        total += mdp.outcome_chances[outcome] * after_service[state - mdp.outcome_offsets[outcome]]
+    return total
+
+
+@small_kernel
+def is_allowed(mdp: FactoredMdp, row: int, place: int, action: int) -> bool:
+    return (mdp.row_needs[action] & ~mdp.row_stocked[row]) == 0 and mdp.barriers[mdp.barrier_of[action], place] == 0
+
+
+@kernel
+def best_action(mdp: FactoredMdp, rewards: Floats, after_service: Floats, state: int) -> int:
+    row, place = divmod(state, len(mdp.block_cost))
+    best, best_value = 0, after_service[state]
+    for action in range(1, len(rewards)):
+        if is_allowed(mdp, row, place, action):
+            value = rewards[action] + action_value(mdp, after_service, state, action)
+            if value > best_value:
+                best, best_value = action, value
+    return best
+
+
+@vector_kernel
+def improve(mdp: FactoredMdp, rewards: Floats, values: Values, start: int, stop: int) -> tuple[float, float]:
+    """Take a damped step h ← Th on some rows. The least and the largest Th − h bound the optimal gain."""
+    block, after = len(mdp.block_cost), values.after_service
+    shift = after[0]  # Th − h of the empty state, whose h stays 0
+    least, largest = -_FORBIDDEN, _FORBIDDEN
+    for row in range(start, stop):
+        base = row * block
+        best, idle = values.spare[base : base + block], after[base : base + block]
+        for j in range(block):
+            best[j] = idle[j]
+        for action in range(1, len(rewards)):
+            if mdp.row_needs[action] & ~mdp.row_stocked[row]:
+                continue
+            first, outcome, reward = mdp.first_allowed[action], mdp.outcome_starts[action], rewards[action]
+            out, barrier = best[first:], mdp.barriers[mdp.barrier_of[action], first:]
+            if mdp.outcome_starts[action + 1] == outcome + 1:
+                landing = after[base + first - mdp.outcome_offsets[outcome] :]
+                for j in range(len(out)):  # a plain max would compile to masked stores, which are slow
+                    out[j] += max(landing[j] + reward + barrier[j] - out[j], 0.0)
+            else:
+                for j in range(len(out)):
+                    out[j] = max(out[j], action_value(mdp, after, base + first + j, action) + reward + barrier[j])
+        relative, row_cost = values.relative[base : base + block], mdp.row_cost[row]
+        for j in range(block):
+            gain = best[j] - row_cost - mdp.block_cost[j] - relative[j]
+            least, largest = min(least, gain), max(largest, gain)
+            relative[j] += DAMPING * (gain - shift)
+    return least, largest
+
+
+@small_kernel
+def is_tight(least: float, largest: float, tolerance: float, unit: float) -> bool:
+    """`tolerance` is relative to the gain, or to `unit` where the gain is larger."""
+    return largest - least <= tolerance * min(abs(largest), unit) + 1e-14
+
+
+@kernel
+def sweep(
+    mdp: FactoredMdp, rewards: Floats, values: Values, tolerance: float, unit: float, most: int
+) -> tuple[float, float, int]:
+    """Up to `most` sweeps on one core. Returns the last bounds and the number of sweeps."""
+    count = 0
+    while True:
+        expect(mdp.axes, values)
+        least, largest = improve(mdp, rewards, values, 0, len(mdp.row_cost))
+        count += 1
+        if count >= most or is_tight(least, largest, tolerance, unit):
+            return least, largest, count

@@ -1,0 +1,1 @@
+"""The paper's LP, its decomposition into matchings, its schedulers, and their guarantee."""

@@ -1,0 +1,157 @@
+"""The paper's LP for the rates at which edges are attempted."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import highspy
+import numpy as np
+import pulp
+from numpy.typing import ArrayLike
+
+from baselines.common.solvers import (
+    DUAL_SIMPLEX,
+    SolverError,
+    accepted,
+    linear_sum,
+    pulp_solver,
+    run_highs,
+    solve_with_pulp,
+)
+from baselines.common.weights import by_edge
+from baselines.lp.odd_sets import inside, odd_sets_are_redundant, violated_odd_sets
+from qswitch_env.common.arrays import Array, Floats
+from qswitch_env.errors import QSwitchError
+from qswitch_env.loading import SwitchSource, load_switch
+from qswitch_env.switch import Switch
+
+SCALING = 2 / 3
+_LARGEST_RESIDUAL = 1e-6
+LEAST_DEMAND = 1e-100  # far below any real rate, and far above where a capacity overflows
+# Costs are scaled to about 2^20: weights 1e9 apart then both stand clear of the solver's tolerance.
+_COST_EXPONENT = 20
+_MANY_EDGES = 1000  # from here on the dual simplex solves again about twice as fast as the primal
+
+
+@dataclass(frozen=True, eq=False)
+class LpSolution:
+    value: float  # Σ weight × swap_success × rate
+    rates: Floats  # x, by edge
+
+
+class RateProgram:
+    """max Σ w_e x_e  subject to  Σ_δ(v) x_e ≤ λ_v,  Σ_E(S) x_e ≤ (|S| − 1) / 2 for odd S,  x ≥ 0.
+
+    Odd sets enter as cutting planes, and stay for later weights. `scaled` is the paper's simpler variant:
+    no odd sets, and 2/3 of the solution. With the default solver later solves start from the last basis.
+    """
+
+    def __init__(self, switch: Switch, *, scaled: bool = False, solver: Any = None) -> None:
+        self.switch, self.scaled = switch, scaled
+        self._separates = not scaled and not odd_sets_are_redundant(switch)
+        self._solver, self._stays_warm = pulp_solver(solver), solver is None
+        self._highs: highspy.Highs | None = None
+        self._rows: list[tuple[Array, float]] = []
+        self._problem = pulp.LpProblem("rates", pulp.LpMinimize)
+        self._x = [self._problem.add_variable(f"x{e:06}", lowBound=0) for e in range(len(switch.edges))]
+        at_node: list[list[int]] = [[] for _ in switch.nodes]
+        for e, ends in enumerate(switch.ends.tolist()):
+            for v in ends:
+                at_node[v].append(e)
+        for edges, generation in zip(at_node, switch.generation, strict=True):
+            if edges:
+                self._limit(np.array(edges), generation)
+        self._node_rows = len(self._rows)
+
+    def solve(self, weights: Floats) -> LpSolution:
+        gains = weights * self.switch.swap_success
+        costs = -np.ldexp(gains, _COST_EXPONENT - math.frexp(gains.max())[1])
+        while True:
+            rates = self._feasible(self._optimum(costs))
+            cuts = violated_odd_sets(self.switch.ends, rates) if self._separates else []
+            if not cuts:
+                break
+            for nodes in cuts:
+                self._limit(inside(self.switch.ends, nodes), (len(nodes) - 1) / 2)
+        rates *= SCALING if self.scaled else 1
+        return LpSolution(float(gains @ rates), rates)
+
+    def optimality_cone(self) -> Floats | None:
+        """A matrix K such that the last solution is optimal for all weights w with K w ≥ 0, if one is known."""
+        if self._highs is None:
+            return None
+        basis, size = self._highs.getBasis(), len(self._x)
+        tight = [
+            -np.eye(size)[e] for e, status in enumerate(basis.col_status) if status != highspy.HighsBasisStatus.kBasic
+        ]
+        for (edges, _), status in zip(self._rows, basis.row_status, strict=True):
+            if status != highspy.HighsBasisStatus.kBasic:
+                tight.append(np.bincount(edges, minlength=size))
+        return np.linalg.inv(np.transpose(tight)) * self.switch.swap_success if basis.valid else None
+
+    def _limit(self, edges: Array, bound: float) -> None:
+        self._rows.append((edges, bound))
+        if self._highs is None:
+            self._problem += linear_sum((self._x[e], 1) for e in edges.tolist()) <= float(bound)
+        else:
+            accepted(
+                self._highs.addRow(-highspy.kHighsInf, bound, len(edges), edges.astype(np.int32), np.ones(len(edges)))
+            )
+
+    def _optimum(self, costs: Floats) -> Floats:
+        if self._highs is not None:
+            accepted(self._highs.changeColsCost(len(costs), np.arange(len(costs), dtype=np.int32), costs))
+            return np.array(run_highs(self._highs).col_value)
+        self._problem.setObjective(linear_sum(zip(self._x, costs.tolist(), strict=True)))
+        solve_with_pulp(self._problem, self._solver)
+        if self._stays_warm:
+            self._highs = self._problem.solverModel
+            if len(costs) > _MANY_EDGES:
+                accepted(self._highs.setOptionValue("simplex_strategy", DUAL_SIMPLEX))
+        return np.array([x.value() or 0.0 for x in self._x])
+
+    def _feasible(self, raw: Floats) -> Floats:
+        """Check the residuals, then shrink away what the solver's rounding left."""
+        switch = self.switch
+        rates = np.where(raw > 1e-12, raw, 0.0)
+        used = np.bincount(switch.ends.ravel(), rates.repeat(2), len(switch.nodes))
+        cuts = [(rates[edges].sum(), bound) for edges, bound in self._rows[self._node_rows :]]
+        residual = np.max([-raw.min(), (used - switch.generation).max(), *(total - bound for total, bound in cuts)])
+        if not residual <= _LARGEST_RESIDUAL:
+            raise SolverError(f"solver {self._solver.name} breaks a constraint by {residual:.2g}; try another")
+        room = np.minimum(switch.generation / np.maximum(used, 1e-300), 1)
+        return rates * room[switch.ends].min(axis=1) / max([1.0, *(total / bound for total, bound in cuts)])
+
+
+def solve_lp(switch: SwitchSource, weights: ArrayLike, *, scaled: bool = False, solver: Any = None) -> LpSolution:
+    """The paper's LP for the rates at which edges are attempted.
+
+    Args:
+        switch: anything that `qswitch_env.load_switch` takes.
+        weights: the worth of a served request, by edge; 0 or more. Edges of weight zero get no rate.
+        scaled: solve `lp23`'s variant: no odd sets, and 2/3 of the solution.
+        solver: a PuLP solver or its name; by default HiGHS, in this process.
+
+    Returns:
+        `rates`, in attempts a slot by edge, and their `value`, in weight a slot.
+    """
+    switch = load_switch(switch)
+    checked = by_edge(switch, weights)
+    solution = RateProgram(switch, scaled=scaled, solver=solver).solve(checked)
+    return LpSolution(solution.value, solution.rates * (checked > 0))
+
+
+def lp_bound(switch: SwitchSource) -> float:
+    """The largest multiple of the demand of `switch` that the LP allows: an upper bound on the capacity."""
+    switch = load_switch(switch)
+    attempts = switch.demand / switch.swap_success
+    if not attempts.any():
+        raise QSwitchError("demand is 0 on every edge, so there is no capacity or load; give some edge a demand")
+    used = np.bincount(switch.ends.ravel(), attempts.repeat(2), len(switch.nodes))
+    if used.max() < LEAST_DEMAND:
+        raise QSwitchError(f"demand is at most {switch.demand.max():.3g}, too small to have a capacity; raise it")
+    with np.errstate(over="ignore"):
+        bound = float((switch.generation[used > 0] / used[used > 0]).min())
+    while not odd_sets_are_redundant(switch) and (cuts := violated_odd_sets(switch.ends, bound * attempts)):
+        bound = min((len(nodes) - 1) / 2 / float(attempts[inside(switch.ends, nodes)].sum()) for nodes in cuts)
+    return bound

@@ -1,0 +1,1 @@
+"""Schedulers that follow a rule and solve nothing ahead. One a file."""

@@ -1,0 +1,31 @@
+"""`maxweight`: the maximum-weight matching of the servable edges."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from baselines.common.matching import Matcher, MatchingScheduler, match
+from qswitch_env.common.arrays import Array, Floats, Ints
+from qswitch_env.engine.compilation import small_kernel
+from qswitch_env.engine.dynamics import is_servable
+
+
+class _MaxWeightPolicy(NamedTuple):
+    matcher: Matcher
+    swap_success: Floats
+
+
+@small_kernel
+def _max_weight(policy: _MaxWeightPolicy, edges: Array, slot: int, levels: Ints, requests: Ints, matching: Ints) -> int:
+    for e in range(len(edges)):
+        policy.matcher.weights[e] = is_servable(edges, e, levels, requests) * requests[e] * policy.swap_success[e]
+    return match(policy.matcher, edges, matching)
+
+
+class MaxWeight(MatchingScheduler):
+    """The matching with the largest sum of queue length × swap success."""
+
+    decide = _max_weight
+
+    def new_policy(self, stream: int) -> _MaxWeightPolicy:
+        return _MaxWeightPolicy(self.new_matcher(), np.array(self.switch.swap_success))

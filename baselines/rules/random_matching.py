@@ -1,0 +1,32 @@
+"""`random`: a random maximal matching of the servable edges."""
+
+import numpy as np
+
+from qswitch_env.common.arrays import Array, Ints
+from qswitch_env.engine.actions import keep_disjoint
+from qswitch_env.engine.compilation import kernel
+from qswitch_env.engine.dynamics import is_servable
+from qswitch_env.engine.randomness import uniform
+from qswitch_env.schedulers.compiled import CompiledScheduler
+
+
+@kernel
+def _random(policy: tuple[int, Ints], edges: Array, slot: int, levels: Ints, requests: Ints, matching: Ints) -> int:
+    stream, busy = policy
+    count = 0
+    for e in range(len(edges)):
+        if is_servable(edges, e, levels, requests):
+            place = int(uniform(stream, slot * len(edges) + e) * (count + 1))  # Fisher-Yates, inside out
+            matching[count] = matching[place]
+            matching[place] = e
+            count += 1
+    return keep_disjoint(edges, matching[:count], busy)
+
+
+class RandomMaximal(CompiledScheduler):
+    """The servable edges in random order, each taken if it still fits."""
+
+    decide = _random
+
+    def new_policy(self, stream: int) -> tuple[int, Ints]:
+        return stream, np.zeros(len(self.switch.nodes), np.int64)

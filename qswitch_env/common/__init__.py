@@ -1,0 +1,1 @@
+"""Array types, limits, checks on values, and atomic files: what every package builds on."""

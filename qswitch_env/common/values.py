@@ -1,0 +1,98 @@
+"""The values that a switch carries, and their ranges."""
+
+import math
+import re
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from numbers import Integral, Real
+
+import numpy as np
+
+from qswitch_env.common.limits import MAX_BUFFER, MAX_DEMAND
+from qswitch_env.errors import QSwitchError, TooLargeError, brief, nearest, unknown
+
+FORMAT_VERSION = 1  # of switch files
+NODE_FIELDS = ("generation", "decoherence", "buffer")
+EDGE_FIELDS = ("demand", "swap_success")
+FIELDS = (*NODE_FIELDS, *EDGE_FIELDS, "requests")
+REQUEST_PROCESSES = ("bernoulli", "poisson", "geometric")
+
+_RANGES: dict[str, tuple[Callable[[float], bool], str]] = {
+    "generation": (lambda x: 0 <= x <= 1, "a probability from 0 to 1"),
+    "decoherence": (lambda x: 0 <= x <= 1, "a probability from 0 to 1"),
+    "buffer": (lambda x: 1 <= x <= MAX_BUFFER and x == int(x), f"a whole number from 1 to {MAX_BUFFER}"),
+    "demand": (lambda x: 0 <= x <= MAX_DEMAND, f"a number of requests a slot from 0 to {MAX_DEMAND}"),
+    "swap_success": (lambda x: 0 < x <= 1, "a probability above 0 and at most 1"),
+}
+_DECIMAL = re.compile(r"[+-]?(\d+(\.\d*)?|\.\d+)(e[+-]?\d+)?", re.IGNORECASE | re.ASCII)
+
+
+def as_number(value: object) -> float:
+    """A number or its decimal text as a float; NaN for anything else."""
+    if isinstance(value, str):
+        return float(value) if _DECIMAL.fullmatch(value.strip()) else math.nan
+    if isinstance(value, bool) or not isinstance(value, Real):
+        return math.nan
+    try:
+        return float(value)
+    except OverflowError:
+        return math.inf
+
+
+def checked_value(field: str, value: object, owner: str = "") -> float:
+    """`value` as a float in the range of `field`. `owner` names its node or edge in an error."""
+    label = f"{field} of {owner}" if owner else field
+    accepts, wanted = _RANGES[field]
+    if value is None:
+        raise QSwitchError(f"{label} is missing; give {wanted} (--{field}, or {field}= in Python)")
+    if isinstance(value, np.generic | np.ndarray) and value.ndim == 0:
+        value = value.item()
+    number = as_number(value)
+    if not accepts(number):
+        shown = f"{number:.12g}" if math.isfinite(number) else brief(value)
+        raise QSwitchError(f"{label} is {shown}; it must be {wanted}")
+    return number + 0.0  # no negative zero
+
+
+def checked_process(name: object) -> str:
+    process = name.strip().lower() if isinstance(name, str) else None
+    if process is None or process not in REQUEST_PROCESSES:
+        raise QSwitchError("requests: " + unknown("process", name, REQUEST_PROCESSES))
+    return process
+
+
+def checked_count(name: str, value: object, least: int = 1, most: int | None = None) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise QSwitchError(f"{name} is {brief(value)}; it must be a whole number, {least} or more")
+    if most is not None and int(value) > most:
+        raise TooLargeError(f"{name} is {brief(value)}, past the limit of {most:,}; lower it")
+    return int(value)
+
+
+def checked_positive(name: str, value: object) -> float:
+    number = as_number(value)
+    if not 0 < number < math.inf:
+        raise QSwitchError(f"{name} is {brief(value)}; it must be a number above 0")
+    return number
+
+
+def check_keys(kind: str, given: Iterable[object], known: Iterable[str], where: str = "") -> None:
+    """Raise for the first of `given` that is not `known`."""
+    options = list(known)
+    for key in given:
+        if key not in options:
+            raise QSwitchError(where + unknown(kind, key, options))
+
+
+def plain_key(key: object) -> str:
+    """A key or a column's header, whatever its letter case and spacing."""
+    return "_".join(str(key).lower().replace("-", " ").replace("_", " ").split())
+
+
+def describe_edge(pair: Sequence[Hashable]) -> str:
+    return f"edge {brief(pair[0])}–{brief(pair[1])}"
+
+
+def stray_node(node: Hashable, known: Iterable[Hashable]) -> QSwitchError:
+    guess = nearest(str(node), map(str, known))
+    remedy = f"did you mean {brief(guess)}?" if guess else "add an edge for it, or remove it"
+    return QSwitchError(f"nodes: {brief(node)} has values but is on no edge; {remedy}")

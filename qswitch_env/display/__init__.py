@@ -1,0 +1,1 @@
+"""A switch and its state as text or as a picture."""

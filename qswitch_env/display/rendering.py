@@ -1,0 +1,42 @@
+"""A switch's state as text or as a picture."""
+
+from typing import Any
+
+import numpy as np
+
+from qswitch_env.common.arrays import Array, Ints
+from qswitch_env.errors import QSwitchError, printable, unknown
+from qswitch_env.switch import Switch
+
+RENDER_METADATA: dict[str, Any] = {"render_modes": ["ansi", "rgb_array"], "render_fps": 4}
+_LONGEST_BAR = 30
+
+
+def checked_render_mode(mode: str | None) -> str | None:
+    if mode is not None and mode not in RENDER_METADATA["render_modes"]:
+        raise QSwitchError(unknown("render_mode", mode, RENDER_METADATA["render_modes"]))
+    return mode
+
+
+def render_state(mode: str | None, switch: Switch, counts: Ints, served: Array) -> str | Array | None:
+    if mode is None:
+        return None
+    entanglements, requests = np.split(counts, [len(switch.nodes)])
+    if mode == "ansi":
+        return _as_text(switch, entanglements, requests, served)
+    from qswitch_env.display.drawing import draw_state  # Matplotlib is slow to import
+
+    return draw_state(switch, entanglements, requests, served)
+
+
+def _as_text(switch: Switch, entanglements: Ints, requests: Ints, served: Array) -> str:
+    edge_names = [printable(name) for name in switch.edge_names]
+    width = max(map(len, edge_names))
+    lines = ["entanglements stored / buffer"]
+    for node, level, size in zip(switch.nodes, entanglements, switch.buffer, strict=True):
+        bar = "#" * level + "." * (size - level) if size <= _LONGEST_BAR else ""
+        lines.append(f"  {printable(node):<{width}}  {level}/{size} {bar}")
+    lines.append("requests waiting")
+    for name, queue, was_served in zip(edge_names, requests, served, strict=True):
+        lines.append(f"  {name:<{width}}  {queue} {'*' * min(queue, _LONGEST_BAR)}{' <- served' if was_served else ''}")
+    return "\n".join(line.rstrip() for line in lines) + "\n"

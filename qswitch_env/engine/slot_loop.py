@@ -1,0 +1,109 @@
+"""The compiled loop of a long simulation."""
+
+import math
+from collections.abc import Callable
+from functools import cache
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from qswitch_env.common.arrays import Array, Floats, Ints
+from qswitch_env.engine.compilation import kernel, small_kernel, specialised
+from qswitch_env.engine.dynamics import Model, advance, request_arrivals
+
+NEEDS_PYTHON = -1
+# Delays are counted exactly up to here, and beyond in bins 0.1% wide.
+_EXACT_DELAYS, _BINS_PER_E_FOLD, _DELAY_BINS = 2048, 1000, 2048 + 22_000
+
+
+class RunState(NamedTuple):
+    """A simulation's state and running totals. Their size does not depend on the number of slots."""
+
+    entanglements: Ints
+    requests: Ints
+    matching: Ints
+    just_served: Array
+    backlog: Floats  # by edge, the sum over slots
+    backlog_squared: Floats  # by edge, and last for the total
+    served: Ints
+    fates: Ints  # entanglements generated, used, decohered, overflowed
+    delays: Ints  # a histogram
+    oldest: Ints  # by edge: the slot in which its oldest request came, and how many of that slot are left
+
+
+def new_run(entanglements: Ints, requests: Ints) -> RunState:
+    edges = len(requests)
+    return RunState(
+        entanglements=entanglements.copy(),
+        requests=requests.copy(),
+        matching=np.zeros(edges, np.int64),
+        just_served=np.zeros(edges, np.int8),
+        backlog=np.zeros(edges),
+        backlog_squared=np.zeros(edges + 1),
+        served=np.zeros(edges, np.int64),
+        fates=np.zeros(4, np.int64),
+        delays=np.zeros(_DELAY_BINS, np.int64),
+        oldest=np.column_stack([np.full(edges, -1), requests]),
+    )
+
+
+def delay_of_bin(index: int) -> float:
+    if index < _EXACT_DELAYS:
+        return float(index)
+    return float(round(_EXACT_DELAYS * math.exp((index - _EXACT_DELAYS + 0.5) / _BINS_PER_E_FOLD)))
+
+
+@small_kernel
+def play_slot(model: Model, run: RunState, stream: int, slot: int, size: int) -> None:
+    """Play the first `size` edges of `run.matching`, and add the slot to the totals."""
+    total = 0
+    for e in range(len(run.requests)):
+        total += run.requests[e]
+        queue = float(run.requests[e])
+        run.backlog[e] += queue
+        run.backlog_squared[e] += queue * queue
+        run.oldest[e, 0] = run.oldest[e, 0] if queue else slot - 1
+    run.backlog_squared[len(run.requests)] += float(total) * float(total)
+    matching = run.matching[:size]
+    fates = advance(model, stream, slot, run.entanglements, run.requests, matching, run.just_served)
+    for fate in range(4):
+        run.fates[fate] += fates[fate]
+    for e in matching:
+        if run.just_served[e]:
+            run.served[e] += 1
+            # First come, first served, without storing arrival times: the edge's arrivals are replayed.
+            arrival, left = run.oldest[e, 0], run.oldest[e, 1]
+            while left == 0:
+                arrival += 1
+                left = request_arrivals(model, stream, arrival, e)
+            run.oldest[e, 0], run.oldest[e, 1] = arrival, left - 1
+            delay = slot - arrival
+            if delay > _EXACT_DELAYS:
+                delay = _EXACT_DELAYS + int(_BINS_PER_E_FOLD * math.log(delay / _EXACT_DELAYS))
+            run.delays[min(delay, _DELAY_BINS - 1)] += 1
+
+
+@kernel
+def play_one_slot(model: Model, run: RunState, stream: int, slot: int, size: int) -> None:
+    play_slot(model, run, stream, slot, size)
+
+
+def _decide(*arguments: Any) -> int:
+    """Stands for a scheduler's kernel."""
+    raise NotImplementedError
+
+
+def _run_slots(policy: Any, model: Model, run: RunState, stream: int, slot: int, stop: int) -> int:
+    while slot < stop:
+        size = _decide(policy, model.edges, slot, run.entanglements, run.requests, run.matching)
+        if size == NEEDS_PYTHON:
+            break
+        play_slot(model, run, stream, slot, size)
+        slot += 1
+    return slot
+
+
+@cache
+def loop_for(decide: Callable[..., int]) -> Callable[..., int]:
+    """A kernel that plays from `slot` until `stop`, or until `decide` needs Python, and returns the next slot."""
+    return specialised(_run_slots, _decide=decide)

@@ -1,0 +1,1 @@
+"""The scheduler interface, and the ways to meet it."""

@@ -1,0 +1,65 @@
+"""The scheduler interface."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from qswitch_env.common.arrays import Array, Ints
+from qswitch_env.loading import SwitchSource, load_switch
+from qswitch_env.schedulers.prediction import RowSchedulers
+
+
+class Scheduler:
+    """Chooses a matching in each slot. Subclass it and write `schedule`.
+
+    Args:
+        switch: anything that `qswitch_env.load_switch` takes. It is kept as `self.switch`.
+        actions: the action form that `predict` answers in, as for the environment.
+    """
+
+    def __init__(self, switch: SwitchSource, *, actions: str | None = None) -> None:
+        self.switch = load_switch(switch)
+        self.actions = actions
+        self.rng = np.random.default_rng(0)
+        self._was_reset = False
+
+    def reset(self, seed: int = 0) -> None:
+        """Forget the past before a run. `seed` seeds `self.rng`, apart from the traffic."""
+        self.rng = np.random.default_rng(seed)
+        self._was_reset = True
+
+    def schedule(self, entanglements: Ints, requests: Ints) -> Iterable[int]:
+        """Decide one slot.
+
+        Args:
+            entanglements: how many each node stores, in the order of `switch.nodes`.
+            requests: how many wait on each edge, in the order of `switch.edges`.
+
+        Returns:
+            The indexes of the edges to serve, no two at one node.
+        """
+        raise NotImplementedError
+
+    def predict(
+        self,
+        observation: Array,
+        state: Any = None,
+        episode_start: Array | None = None,
+        deterministic: bool = True,
+        action_masks: Array | None = None,
+    ) -> tuple[Array, Any]:
+        """Act in the environment as a Stable-Baselines3 model does.
+
+        Args:
+            observation: raw counts, for one copy or as a row for each. Each row has its own copy of the scheduler.
+            state: handed back as it is.
+            episode_start: by row, whether to reset that copy first.
+            deterministic, action_masks: ignored. A randomised scheduler stays randomised.
+
+        Returns:
+            The action, or one for each row, and `state`.
+        """
+        if "_rows" not in vars(self):
+            self._rows = RowSchedulers(self)
+        return self._rows.predict(observation, episode_start), state

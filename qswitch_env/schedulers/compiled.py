@@ -1,0 +1,70 @@
+"""The base of the schedulers that run inside the compiled slot loop."""
+
+import copy
+from collections.abc import Callable
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from qswitch_env.common.arrays import Ints
+from qswitch_env.engine.dynamics import build_model
+from qswitch_env.engine.randomness import SCHEDULER, stream_of
+from qswitch_env.engine.slot_loop import NEEDS_PYTHON
+from qswitch_env.engine.states import checked_state
+from qswitch_env.errors import QSwitchError
+from qswitch_env.loading import SwitchSource
+from qswitch_env.schedulers.base import Scheduler
+
+
+class CompiledScheduler(Scheduler):
+    """A scheduler whose rule is a kernel, so that a simulation needs no Python call in each slot.
+
+    `decide(policy, edges, slot, entanglements, requests, matching)` writes edge indexes and returns
+    their number, or `NEEDS_PYTHON` to have `decide_in_python` finish that slot.
+    `policy` is the tuple of arrays that `new_policy` makes for each run.
+    """
+
+    decide: ClassVar[Callable[..., int]]
+
+    def __init__(self, switch: SwitchSource, *, actions: str | None = None) -> None:
+        super().__init__(switch, actions=actions)
+        self.edges = build_model(self.switch).edges
+        self.policy: Any = None
+        self.slot = 0
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "switch" and "edges" in vars(self) and value != self.switch:
+            raise QSwitchError(f"this scheduler is built for {self.switch.name}; make a new one for another switch")
+        super().__setattr__(name, value)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        memo.update((id(part), part) for part in (self.switch, self.edges, *self.constants()))
+        twin = memo[id(self)] = object.__new__(type(self))
+        vars(twin).update(copy.deepcopy(self.__getstate__(), memo))  # type: ignore[call-overload]
+        return twin
+
+    def constants(self) -> tuple[Any, ...]:
+        """Tables that no run changes, and that copies therefore share."""
+        return ()
+
+    def new_policy(self, stream: int) -> Any:
+        raise NotImplementedError
+
+    def decide_in_python(self, slot: int, entanglements: Ints, requests: Ints, matching: Ints) -> int:
+        raise NotImplementedError
+
+    def reset(self, seed: int = 0) -> None:
+        super().reset(seed)
+        self.policy = self.new_policy(stream_of(seed, SCHEDULER))
+        self.slot = 0
+
+    def schedule(self, entanglements: Ints, requests: Ints) -> Ints:
+        if self.policy is None:
+            self.reset()
+        state = checked_state(self.switch, entanglements, requests)
+        matching = np.empty(len(self.edges), np.int64)
+        size = type(self).decide(self.policy, self.edges, self.slot, *state, matching)
+        if size == NEEDS_PYTHON:
+            size = self.decide_in_python(self.slot, *state, matching)
+        self.slot += 1
+        return np.sort(matching[:size])

@@ -1,0 +1,1 @@
+"""Long runs, and the metrics, verdicts and intervals drawn from them."""

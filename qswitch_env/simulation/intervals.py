@@ -1,0 +1,43 @@
+"""95% intervals from the means of long batches of slots. `benchmarks/intervals.py` measures their coverage."""
+
+import math
+
+import numpy as np
+from scipy.special import gammaincinv, stdtrit
+
+from qswitch_env.common.arrays import Floats
+
+Interval = tuple[float, float]
+_TAIL = 0.025
+_MOST_LEAN = 0.9
+_FEW_EVENTS = 100
+
+
+def student_margin(batches: Floats) -> float:
+    return float(stdtrit(len(batches) - 1, 1 - _TAIL) * batches.std(ddof=1) / math.sqrt(len(batches)))
+
+
+def rate_interval(count: int, slots: int, batches: Floats) -> Interval:
+    """For `count` events in `slots` slots. Batches say little about few, so Poisson's limits then apply too."""
+    rate, margin = count / slots, student_margin(batches)
+    low, high = max(rate - margin, 0.0), rate + margin
+    if count < _FEW_EVENTS:
+        low = min(low, float(gammaincinv(count, _TAIL)) / slots if count else 0.0)
+        high = max(high, float(gammaincinv(count + 1, 1 - _TAIL)) / slots)
+    return low, high
+
+
+def queue_interval(mean: float, batches: Floats, backlogs: Floats, memory: float) -> Interval:
+    """For a figure that depends on queues, given its batch means and those of the `backlogs` behind it.
+
+    Student's interval fails here twice. Neighbouring batches share the queues' `memory`, so it is widened. And a
+    run that missed the rare long queues has both a low mean and a low spread. A queue's error grows as its mean
+    squared, so the interval is symmetric in 1 / backlog; another figure leans as far as it follows the backlog.
+    """
+    widening = 1 + math.sqrt(memory) + memory
+    margin = widening * student_margin(batches)
+    if not (margin and backlogs.std()):
+        return mean - margin, mean + margin
+    relative_error = min(widening * student_margin(backlogs) / float(backlogs.mean()), _MOST_LEAN)
+    lean = float(np.corrcoef(batches, backlogs)[0, 1]) * relative_error
+    return mean - margin / (1 + lean), mean + margin / (1 - lean)

@@ -1,0 +1,151 @@
+"""From runs to figures with 95% intervals."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TypedDict
+
+import numpy as np
+
+from qswitch_env.engine.slot_loop import delay_of_bin
+from qswitch_env.errors import QSwitchError
+from qswitch_env.simulation.intervals import Interval, queue_interval, rate_interval, student_margin
+from qswitch_env.simulation.trace import Trace
+from qswitch_env.simulation.verdict import judge
+
+
+@dataclass(frozen=True)
+class Metrics:
+    """What runs of one scheduler measured. Backlog and delays are None unless `stable` is True.
+
+    Attributes:
+        stable: True, False, or None for too short to tell.
+        growing_edges: the indexes of the edges whose queues grow.
+        throughput, throughput_by_edge: requests served a slot.
+        backlog: the mean of all requests waiting at a slot's start.
+        delay: backlog over total demand (Little), in slots.
+        delay_p95, delay_p99: in slots, first come, first served on each edge.
+        intervals: 95% (low, high) for "throughput", "backlog" and "delay". The last two are not symmetric.
+        observed_backlog: the mean over these slots, which is no steady state unless `stable`.
+        entanglements: the shares "used", "decohered" and "overflowed".
+        seconds_per_slot: of the scheduler and the dynamics together.
+        slots: measured, over all runs.
+        slots_needed: where `stable` is None, about how many slots each run needs. It errs low for very short runs.
+    """
+
+    stable: bool | None
+    growing_edges: list[int]
+    throughput: float
+    throughput_by_edge: list[float]
+    backlog: float | None
+    delay: float | None
+    delay_p95: float | None
+    delay_p99: float | None
+    intervals: dict[str, Interval | None]
+    observed_backlog: float
+    entanglements: dict[str, float]
+    seconds_per_slot: float
+    slots: int
+    slots_needed: int | None = None
+
+
+class PairedDifference(TypedDict):
+    """Each entry is a mean and its 95% interval."""
+
+    throughput: tuple[float, Interval]
+    backlog: tuple[float, Interval] | None
+    backlog_ratio: tuple[float, Interval] | None
+
+
+def summarize(traces: Trace | Sequence[Trace]) -> Metrics:
+    """The `Metrics` of `traces`: one result of `simulate`, or equally long ones on one switch with different seeds."""
+    return PooledRuns(traces).metrics()
+
+
+def paired_difference(first: Trace | Sequence[Trace], second: Trace | Sequence[Trace]) -> PairedDifference:
+    """`first` less `second`, which are results of `simulate` with the same seeds, slots and demand.
+
+    Returns:
+        A dict of (mean, (low, high)) at 95%: "throughput" in requests a slot, "backlog" in requests, and
+        "backlog_ratio", `first`'s backlog over `second`'s. The last two are None unless both are stable.
+    """
+    return PooledRuns(first).minus(PooledRuns(second))
+
+
+class PooledRuns:
+    """One scheduler's runs, judged once, with the means of their batches."""
+
+    def __init__(self, traces: Trace | Sequence[Trace]) -> None:
+        runs = self.runs = [traces] if isinstance(traces, Trace) else list(traces)
+        alike = {(run.slots, run.demand.tobytes()) for run in runs}
+        if len(alike) != 1 or len({run.seed for run in runs}) < len(runs):
+            raise QSwitchError("give one or more runs with the same slots and demand, each with its own seed")
+        self.verdict = judge(runs)
+        self.slots = sum(run.slots for run in runs)
+        self.served = np.sum([run.served.sum(axis=0) for run in runs], axis=0)
+        self.throughput = float((self.served / self.slots).sum())
+        self.backlog = float(sum(run.backlog.sum() for run in runs) / self.slots)
+        self.backlog_batches = np.concatenate([run.backlog.sum(axis=1) / run.batch_slots for run in runs])
+        self.throughput_batches = np.concatenate([run.served.sum(axis=1) / run.batch_slots for run in runs])
+
+    def metrics(self) -> Metrics:
+        stable, demand = self.verdict.stable, float(self.runs[0].demand.sum())
+        low, high = queue_interval(self.backlog, self.backlog_batches, self.backlog_batches, self.verdict.memory)
+        low = max(low, 0.0)
+        least, most = rate_interval(int(self.served.sum()), self.slots, self.throughput_batches)
+        has_delay = bool(stable) and demand > 0
+        fates = np.sum([run.entanglement_fates for run in self.runs], axis=0)[1:]
+        shares = (fates / max(fates.sum(), 1)).tolist()
+        return Metrics(
+            stable=stable,
+            growing_edges=self.verdict.growing_edges,
+            throughput=self.throughput,
+            throughput_by_edge=(self.served / self.slots).tolist(),
+            backlog=self.backlog if stable else None,
+            delay=self.backlog / demand if has_delay else None,
+            delay_p95=self._delay_percentile(0.95) if stable else None,
+            delay_p99=self._delay_percentile(0.99) if stable else None,
+            intervals={
+                "throughput": (least, most + self._deferred_rate()) if demand else (least, least),
+                "backlog": (low, high) if stable else None,
+                "delay": (low / demand, high / demand) if has_delay else None,
+            },
+            observed_backlog=self.backlog,
+            entanglements=dict(zip(("used", "decohered", "overflowed"), shares, strict=True)),
+            seconds_per_slot=sum(run.seconds for run in self.runs) / self.slots,
+            slots=self.slots,
+            slots_needed=self.verdict.slots_needed,
+        )
+
+    def minus(self, other: "PooledRuns") -> PairedDifference:
+        if self._traffic() != other._traffic():
+            raise QSwitchError("the runs are not paired; use the same seeds, slots and demand for both")
+        gain = self.throughput - other.throughput
+        margin = student_margin(self.throughput_batches - other.throughput_batches)
+        throughput = gain, (gain - margin - other._deferred_rate(), gain + margin + self._deferred_rate())
+        found = PairedDifference(throughput=throughput, backlog=None, backlog_ratio=None)
+        if self.verdict.stable and other.verdict.stable:
+            ours, theirs = self.backlog_batches, other.backlog_batches
+            queues = ours + theirs, max(self.verdict.memory, other.verdict.memory)
+            excess = self.backlog - other.backlog
+            found["backlog"] = excess, queue_interval(excess, ours - theirs, *queues)
+            if other.backlog:
+                ratio = self.backlog / other.backlog
+                errors = (ours - ratio * theirs) / other.backlog  # the delta method
+                found["backlog_ratio"] = ratio, queue_interval(ratio, errors, *queues)
+        return found
+
+    def _traffic(self) -> list[tuple[object, ...]]:
+        return [(run.seed, run.warmup, run.slots, run.demand.tolist()) for run in self.runs]
+
+    def _deferred_rate(self) -> float:
+        """Queues that may only be filling up: what they gained a slot might yet be served."""
+        gained = sum(int((run.queues[-1] - run.queues[0]).sum()) for run in self.runs)
+        return max(gained, 0) / self.slots if self.verdict.stable is None else 0.0
+
+    def _delay_percentile(self, share: float) -> float | None:
+        histogram = np.zeros(max(len(run.delays) for run in self.runs))
+        for run in self.runs:
+            histogram[: len(run.delays)] += run.delays
+        if not histogram.any():
+            return None
+        return delay_of_bin(int(np.searchsorted(np.cumsum(histogram), share * histogram.sum())))

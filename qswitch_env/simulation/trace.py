@@ -1,0 +1,45 @@
+"""What one simulation records."""
+
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from qswitch_env.common.arrays import Array, Floats, Ints
+
+BATCHES, WINDOWS_PER_BATCH = 20, 10
+
+
+@dataclass(frozen=True, eq=False)
+class Trace:
+    """The totals of one run. The measured slots are cut into 20 batches; arrays are batch × edge."""
+
+    seed: int
+    warmup: int
+    seconds: float  # spent on the measured slots, scheduler and dynamics together
+    demand: Floats
+    batch_slots: Ints
+    backlog: Floats  # summed over the batch's slots
+    backlog_squared: Floats  # by edge, summed over all measured slots
+    served: Ints
+    queues: Ints  # at the 21 borders of the batches
+    entanglement_fates: Ints  # generated, used, decohered, lost to a full buffer
+    final_entanglements: Ints
+    delays: Ints  # a histogram of the served requests' delays
+    window_ends: Ints  # a finer timeline that includes the warm-up
+    window_backlog: Floats
+    window_throughput: Floats
+    total_squared: float | None = None  # the sum over measured slots of the total backlog, squared
+    significant_edges: Array | None = None  # by edge: whether a verdict needs to have seen its requests
+
+    @property
+    def slots(self) -> int:
+        return int(self.batch_slots.sum())
+
+    def to_dict(self) -> dict[str, Any]:
+        return {field.name: np.asarray(getattr(self, field.name)).tolist() for field in fields(self)}
+
+    @staticmethod
+    def from_dict(stored: dict[str, Any]) -> "Trace":
+        values: dict[str, Any] = {k: np.array(v) if isinstance(v, list) else v for k, v in stored.items()}
+        return Trace(**values)

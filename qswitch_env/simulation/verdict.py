@@ -1,0 +1,74 @@
+"""Whether runs show stable queues, growing queues, or are too short to tell."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import stdtrit
+
+from qswitch_env.common.arrays import Array
+from qswitch_env.simulation.pace import fewest_slots, round_slots
+from qswitch_env.simulation.trace import BATCHES, Trace
+
+_FALSE_ALARM = 1e-3
+# `memory` falls below this once a batch outlasts the queue's memory about 3.6 times. A queue at exactly its
+# capacity passes in about one run in a thousand.
+_SETTLED = 0.4
+_AIMED_MEMORY, _MOST_MEMORY = 0.2, 0.95
+
+
+class Verdict(NamedTuple):
+    stable: bool | None  # None: too short to tell
+    growing_edges: list[int]
+    # The variance of a queue's batch means over its variance from slot to slot, for the slowest queue or their
+    # sum: near 1 if it wanders, and near 0 if it forgets its past well within a batch.
+    memory: float
+    slots_needed: int | None  # a run, if these were too short
+
+
+def judge(traces: Sequence[Trace]) -> Verdict:
+    """The verdict on equally long runs of one scheduler."""
+    slots, demand, memory = traces[0].slots, traces[0].demand, _memory(traces)
+    if slots >= fewest_slots(demand):
+        growing = np.any([_growing(trace, _FALSE_ALARM / len(traces)) for trace in traces], axis=0)
+        if growing.any():
+            return Verdict(False, np.flatnonzero(growing[:-1]).tolist(), memory, None)
+    needed = fewest_slots(demand, traces[0].significant_edges)
+    if memory > _SETTLED:
+        needed = max(needed, slots * _batch_in_memories(_AIMED_MEMORY) / _batch_in_memories(memory))
+    if slots >= needed and _is_starved(traces):
+        needed = 10 * slots
+    return Verdict(True, [], memory, None) if slots >= needed else Verdict(None, [], memory, round_slots(needed))
+
+
+def _batch_in_memories(memory: float) -> float:
+    """A batch's length over the queue's memory, if correlations fade exponentially. A wandering queue hides it."""
+    return 2 / min(memory, _MOST_MEMORY) - 2
+
+
+def _growing(trace: Trace, false_alarm: float) -> Array:
+    """For each edge, and last for their sum: growth that is significant and does not level off."""
+    steps = np.diff(np.column_stack([trace.queues, trace.queues.sum(axis=1)]), axis=0)
+    critical = stdtrit(BATCHES - 1, 1 - false_alarm / (2 * steps.shape[1]))
+    significant = steps.mean(axis=0) > critical * steps.std(axis=0, ddof=1) / np.sqrt(BATCHES)
+    early, late = steps[: BATCHES // 2].sum(axis=0), steps[BATCHES // 2 :].sum(axis=0)
+    return significant & (late > 0.5 * early)
+
+
+def _memory(traces: Sequence[Trace]) -> float:
+    lengths = np.concatenate([trace.batch_slots for trace in traces])
+    sums = np.concatenate([trace.backlog for trace in traces])
+    squares = np.sum([trace.backlog_squared for trace in traces], axis=0)
+    totals = [trace.total_squared for trace in traces if trace.total_squared is not None]
+    if len(totals) == len(traces):  # on a large switch every queue can be quick while their sum drifts
+        sums, squares = np.column_stack([sums, sums.sum(axis=1)]), np.append(squares, sum(totals))
+    variance = squares / lengths.sum() - (sums.sum(axis=0) / lengths.sum()) ** 2
+    between_batches = (sums / lengths[:, None]).var(axis=0)
+    return float(np.minimum(between_batches / np.maximum(variance, 1e-300), 1).max())
+
+
+def _is_starved(traces: Sequence[Trace]) -> bool:
+    """Whether some edge has waiting requests and has never served one."""
+    waited = sum(trace.backlog.sum(axis=0) for trace in traces) > 0
+    unserved = sum(trace.served.sum(axis=0) for trace in traces) == 0
+    return bool((waited & unserved & np.any([trace.queues[-1] > 0 for trace in traces], axis=0)).any())

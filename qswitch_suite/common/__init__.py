@@ -1,0 +1,1 @@
+"""The shape of results, and which code and files lie behind them."""

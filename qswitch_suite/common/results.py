@@ -1,0 +1,100 @@
+"""The shape of what `compare` and `stability` return. These are plain dicts, as the commands print them in JSON."""
+
+from typing import Any, Literal, NotRequired, TypeAlias, TypedDict
+
+Interval: TypeAlias = list[float]  # low and high, at 95%
+
+
+class Problem(TypedDict):
+    """An agent that failed, or was left out."""
+
+    agent: str
+    load: float | None
+    seed: NotRequired[int]
+    reason: str
+
+
+class Timeline(TypedDict):
+    slots: list[int]  # where each window ends, the warm-up included
+    backlog: list[float]
+    throughput: list[float]
+
+
+class ComparisonRow(TypedDict):
+    """One agent at one load. Most keys are the attributes of `qswitch_env.Metrics`."""
+
+    agent: str
+    load: float
+    demand: float  # requests a slot, over all edges
+    stable: bool | None
+    growing_edges: list[int]
+    throughput: float
+    throughput_by_edge: list[float]
+    backlog: float | None
+    delay: float | None
+    delay_p95: float | None
+    delay_p99: float | None
+    intervals: dict[str, Interval | None]
+    observed_backlog: float
+    entanglements: dict[str, float]
+    seconds_per_slot: float
+    slots: int
+    slots_needed: int | None
+    precision: float | None  # the longer side of the widest interval, as a share of its figure
+    timeline: Timeline
+    gap: float | None  # its backlog over `optimal`'s, less 1
+    validation: NotRequired[dict[str, float]]  # after training: throughput and backlog on the curves' run
+
+
+class Difference(TypedDict):
+    """`agent` less `versus`, paired."""
+
+    agent: str
+    versus: str
+    load: float
+    throughput: float
+    backlog: float | None
+    backlog_ratio: float | None
+    intervals: dict[str, Interval | None]
+
+
+class StabilityRow(TypedDict):
+    agent: str
+    sustained: float  # the highest load shown stable
+    unstable_at: float | None  # the lowest load tried whose queues grew
+    slots: int  # of the longest run
+    slots_needed: int | None  # to tell at the easiest load that stayed in doubt
+
+
+class Context(TypedDict):
+    """What all results hold."""
+
+    format_version: int
+    switch: dict[str, Any]  # as a switch file
+    capacity: float  # as a multiple of the switch's demand
+    load_basis: Literal["exact", "lp_bound"]
+    guarantee: dict[str, float]  # the loads that the paper's theorem gives "lp" and "lp23"
+    seeds: list[int]
+    frame: int | str
+    asked: dict[str, Any]
+    left_out: list[Problem]
+    failures: list[Problem]
+    versions: dict[str, str]
+
+
+class ComparisonResults(Context):
+    kind: Literal["comparison"]
+    results: list[ComparisonRow]
+    differences: list[Difference]
+    slots: int  # of the longest run
+    curves: NotRequired[dict[str, list[dict[str, float]]]]  # the last three come with training
+    training: NotRequired[dict[str, dict[str, float]]]
+    folder: NotRequired[str]
+
+
+class StabilityResults(Context):
+    kind: Literal["stability"]
+    results: list[StabilityRow]
+
+
+Results: TypeAlias = ComparisonResults | StabilityResults

@@ -1,0 +1,1 @@
+"""Finding the agents that a user names, and building their schedulers."""

@@ -1,0 +1,100 @@
+"""An agent as a recipe that any process can build a scheduler from."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from functools import partial
+from numbers import Real
+from pathlib import Path
+from typing import Any, Literal
+
+from baselines.common.frames import DEFAULT_FRAME, frame_code
+from baselines.common.solvers import pulp_solver
+from baselines.exact.capped_mdp import solve_cost
+from baselines.exact.fixed_weight import check_fits
+from baselines.exact.value_iteration import MEMORY_LIMIT
+from baselines.registry import BASELINES, make_scheduler
+from qswitch_env import QSwitchError, Scheduler, Switch, as_scheduler
+from qswitch_env.common.storage import digest_of
+from qswitch_env.common.values import checked_positive
+from qswitch_suite.common.dependencies import FileDigests
+from qswitch_suite.common.packages import require_ours
+from qswitch_suite.loading.user_code import IMPORT_LOCK, user_scheduler
+
+
+@dataclass(frozen=True)
+class SchedulerOptions:
+    """The built-in schedulers' options; see `baselines.make_scheduler`."""
+
+    frame: int | str = DEFAULT_FRAME
+    solver: str | None = None
+    memory_limit: float = MEMORY_LIMIT
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "frame", frame_code(self.frame) or "adaptive")
+        checked_positive("memory_limit", self.memory_limit)
+        pulp_solver(self.solver)
+
+
+@dataclass(frozen=True, eq=False)
+class AgentSpec:
+    """Enough to build a scheduler in another process."""
+
+    label: str
+    kind: Literal["baseline", "trained", "code", "object"]
+    source: Any
+    is_portable: bool = True  # else only this process holds all that decides how it acts
+    digest: str = ""  # of a trained agent's weights
+    folder: Path | None = None  # where a user's code is looked up
+    files: FileDigests = field(default_factory=dict)  # what that code read as it was imported
+
+    @property
+    def is_solved_for_one_demand(self) -> bool:
+        return self.kind == "baseline" and self.source == "optimal"
+
+    def identity(self, options: SchedulerOptions) -> list[Any] | None:
+        """What decides how it acts, or None where that cannot be known."""
+        if self.kind == "baseline":
+            values = [getattr(options, option) for option in BASELINES[self.source].options]
+            return [self.source, *values] if all(isinstance(each, Real | str | None) for each in values) else None
+        return [self.digest or self.source, sorted(self.files.values())] if self.is_portable else None
+
+    @contextmanager
+    def opened(self, options: SchedulerOptions) -> Iterator[Callable[[Switch], Scheduler]]:
+        """A function that builds its scheduler for a switch. Run the schedulers inside the block."""
+        if self.kind == "baseline":
+            yield partial(make_scheduler, self.source, **vars(options))
+        elif self.kind == "trained":
+            yield self._unchanged_trained
+        elif self.kind == "code":
+            with user_scheduler(self.source, self.folder or Path.cwd()) as source:
+                yield partial(as_scheduler, source)
+        else:
+            yield partial(as_scheduler, self.source)
+
+    def setup_seconds(self, switch: Switch, options: SchedulerOptions) -> float:
+        """Rough seconds to get ready. Raises if the agent cannot run on this switch."""
+        seconds = solve_cost(switch, options.memory_limit) if self.is_solved_for_one_demand else 0.0
+        if self.kind == "baseline" and "memory_limit" in BASELINES[self.source].options:
+            check_fits(switch, options.memory_limit)
+        return seconds
+
+    def slot_seconds(self, switch: Switch, options: SchedulerOptions) -> float:
+        """Rough seconds for each slot."""
+        if self.kind == "baseline":
+            return BASELINES[self.source].slot_cost(switch, frame_code(options.frame) or DEFAULT_FRAME)
+        return 1.2e-7 * (len(switch.nodes) + len(switch.edges)) if self.kind == "trained" else 4e-5
+
+    def _unchanged_trained(self, switch: Switch) -> Scheduler:
+        scheduler, digest = load_trained(switch, self.source)
+        if digest != self.digest:
+            raise QSwitchError("its files changed during the sweep; run the sweep again")
+        return scheduler
+
+
+def load_trained(switch: Switch, folder: Path | None) -> tuple[Scheduler, str]:
+    with IMPORT_LOCK:
+        require_ours("agents")
+        from agents.checkpoints import agent_file, load_agent, shipped_folder
+
+    return load_agent(switch, folder), digest_of(agent_file(folder or shipped_folder(switch)).read_bytes())

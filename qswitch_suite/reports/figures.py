@@ -1,0 +1,168 @@
+"""Figures of a comparison."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.ticker import EngFormatter
+
+from qswitch_env.common.arrays import Floats
+from qswitch_env.errors import printable
+from qswitch_suite.common.results import (
+    ComparisonResults,
+    ComparisonRow,
+    Results,
+    StabilityResults,
+)
+from qswitch_suite.reports.plotting import colours_for, drawing, plain_log_axis
+from qswitch_suite.reports.summaries import VERDICTS, entry, loads_of
+
+
+def draw_overview(results: ComparisonResults, place: Path) -> None:
+    """Throughput and backlog at the highest load that anyone holds, beside the learning curve if there is one."""
+    load = max((row["load"] for row in results["results"] if row["stable"]), default=min(loads_of(results)))
+    curves = results.get("curves")
+    rows = [row for row in results["results"] if row["load"] == load]
+    colours = _colours(results)
+    with drawing(place, 13 if curves else 9, max(3.6, 1.5 + 0.3 * len(rows))) as figure:
+        figure.suptitle(f"{_name(results)} at load {load:.3g}, with 95% intervals")
+        served, waiting, *learning = figure.subplots(1, 3 if curves else 2)
+        for y, row in enumerate(rows):
+            served.barh(
+                y, row["throughput"], xerr=_margins([row], "throughput"), color=colours[row["agent"]], ecolor="grey"
+            )
+            if row["stable"]:
+                waiting.errorbar(
+                    row["backlog"], y, xerr=_margins([row], "backlog"), fmt="o", color=colours[row["agent"]]
+                )
+            label = f"{row['backlog']:.3g}" if row["stable"] else VERDICTS[row["stable"]]
+            waiting.text(1.02, y, label, va="center", transform=waiting.get_yaxis_transform())
+        served.axvline(rows[0]["demand"], color="grey", linestyle="--")
+        served.set(title="Throughput (dashed: the demand)", xlabel="requests served a slot")
+        waiting.set(title="Backlog (lower is better)", xlabel="requests waiting")
+        _log_if_wide(waiting, "x", [row["backlog"] for row in rows if row["stable"]])
+        for axes in (served, waiting):
+            axes.set_yticks(range(len(rows)), [printable(row["agent"]) for row in rows])
+            axes.set_ylim(len(rows) - 0.4, -0.6)
+        for axes in learning:
+            _draw_learning(axes, results, colours)
+
+
+def _draw_learning(axes: Axes, results: ComparisonResults, colours: dict[str, str]) -> None:
+    for label, curve in results["curves"].items():
+        steps, backlog = ([point[key] for point in curve] for key in ("steps", "backlog"))
+        axes.plot(steps, backlog, ".-", color=colours.get(label), label=label, zorder=3)
+    for row in results["results"]:
+        if row["agent"] in ("optimal", "maxweight", "price") and row["stable"]:
+            axes.axhline(row["validation"]["backlog"], color=colours[row["agent"]], linestyle="--", label=row["agent"])
+    low, high = axes.get_ylim()  # a little room, so that noise does not look like learning
+    axes.set(
+        title="Learning, from MaxWeight as the start", ylim=(0.93 * low, max(1.05 * high, high + 0.3 * (high - low)))
+    )
+    axes.set(xlabel="training steps", ylabel="backlog on a shorter validation run")
+    axes.xaxis.set_major_formatter(EngFormatter(sep=""))
+    axes.legend(loc="upper center", ncols=2)
+
+
+def draw_throughput(results: ComparisonResults, place: Path) -> None:
+    with drawing(place, 8, 4.5) as figure:
+        axes = figure.subplots()
+        first, end = results["results"][0], max(1.05, *loads_of(results))
+        axes.plot([0, end], [0, end * first["demand"] / first["load"]], color="lightgrey", linewidth=6, zorder=1)
+        for rows, style in _series(results):
+            axes.plot([row["load"] for row in rows], [row["throughput"] for row in rows], **style)
+        axes.set(title=f"{_name(results)}: throughput (grey band: all demand served)", ylabel="requests served a slot")
+        _mark_loads(axes, results)
+        _legend(figure, results)
+
+
+def draw_delay(results: ComparisonResults, place: Path) -> None:
+    with drawing(place, 8, 4.5) as figure:
+        axes = figure.subplots()
+        for rows, style in _series(results):
+            steady = [row for row in rows if row["stable"]]
+            margins = _margins(steady, "delay")
+            axes.errorbar([row["load"] for row in steady], [entry(row, "delay") for row in steady], margins, **style)
+        axes.set(title=f"{_name(results)}: delay, where the queues are stable", ylabel="mean delay in slots")
+        _log_if_wide(axes, "y", [row["delay"] for row in results["results"] if row["stable"]])
+        _mark_loads(axes, results)
+        _legend(figure, results)
+
+
+def draw_backlog(results: ComparisonResults, place: Path) -> None:
+    loads, colours = loads_of(results), _colours(results)
+    columns = min(len(loads), 3)
+    lines = -(-len(loads) // columns)
+    with drawing(place, 4 + 3.5 * columns, 1 + 3 * lines) as figure:
+        figure.suptitle(f"{_name(results)}: backlog over time")
+        for number, load in enumerate(loads, 1):
+            axes = figure.add_subplot(lines, columns, number)
+            timelines = {row["agent"]: row["timeline"] for row in results["results"] if row["load"] == load}
+            for label, timeline in timelines.items():
+                axes.plot(np.divide(timeline["slots"], 1e3), timeline["backlog"], color=colours[label], linewidth=1)
+            slots = next(row["slots"] for row in results["results"] if row["load"] == load) / len(results["seeds"])
+            axes.axvspan(0, slots / 1e4, color="grey", alpha=0.12, linewidth=0)
+            axes.set(title=f"load {load:.3g}", xlabel="thousand slots (grey: warm-up)", ylabel="requests waiting")
+            _log_if_wide(axes, "y", [value for timeline in timelines.values() for value in timeline["backlog"]])
+        _legend(figure, results)
+
+
+def draw_stability(results: StabilityResults, place: Path) -> None:
+    rows, colours = results["results"], _colours(results)
+    with drawing(place, 7, 1.8 + 0.35 * len(rows)) as figure:
+        axes = figure.subplots()
+        labels = [row["agent"] for row in rows]
+        bars = axes.barh(
+            range(len(rows)), [row["sustained"] for row in rows], color=[colours[label] for label in labels]
+        )
+        axes.bar_label(bars, fmt="%.2f", label_type="center", color="white")
+        axes.set_yticks(range(len(rows)), map(printable, labels))
+        axes.set(title=f"{_name(results)}: the highest load held", ylim=(len(rows) - 0.4, -0.6))
+        _mark_loads(axes, results)
+
+
+def _name(results: Results) -> str:
+    return printable(results["switch"]["name"])
+
+
+def _colours(results: Results) -> dict[str, str]:
+    return colours_for(row["agent"] for row in results["results"])
+
+
+def _margins(rows: list[ComparisonRow], key: str) -> Floats:
+    """The lower and the upper sides of the intervals, as `errorbar` takes them."""
+    return np.abs([np.subtract(row["intervals"][key] or [], entry(row, key)) for row in rows]).reshape(-1, 2).T
+
+
+def _series(results: ComparisonResults) -> Iterator[tuple[list[ComparisonRow], dict[str, Any]]]:
+    """Each agent's rows by load. Stable agents coincide, so later markers are smaller."""
+    colours = _colours(results)
+    for position, (label, colour) in enumerate(colours.items()):
+        rows = sorted((row for row in results["results"] if row["agent"] == label), key=lambda row: row["load"])
+        yield (rows, {"color": colour, "marker": "o", "markersize": 8 - 5 * position / len(colours), "linewidth": 1.3})
+
+
+def _mark_loads(axes: Axes, results: Results) -> None:
+    top = "exact capacity" if results["load_basis"] == "exact" else "LP bound"
+    marks = axes.secondary_xaxis("top")
+    marks.set_xticks([results["guarantee"]["lp"], 1], ["guarantee Γ", top])
+    marks.spines["top"].set_visible(False)
+    axes.axvline(results["guarantee"]["lp"], color="grey", linestyle=":")
+    axes.axvline(1, color="grey", linestyle="--")
+    axes.set(xlabel=f"offered load, as a share of the {top}", xlim=(0, max(1.08, axes.get_xlim()[1])))
+
+
+def _log_if_wide(axes: Axes, side: str, values: list[Any]) -> None:
+    if values and 0 < 8 * min(values) < max(values):
+        axes.set(**{f"{side}scale": "log"})
+        plain_log_axis(getattr(axes, f"{side}axis"))
+
+
+def _legend(figure: Figure, results: Results) -> None:
+    colours = _colours(results)
+    handles = [Line2D([], [], color=colour, marker="o") for colour in colours.values()]
+    figure.legend(handles, [" " + printable(label) for label in colours], loc="outside right center")

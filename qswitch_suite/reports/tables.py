@@ -1,0 +1,76 @@
+"""One table in the terminal, in Markdown, in LaTeX or as CSV. Cells are plain text in all of them."""
+
+import csv
+import io
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import rich.box
+import rich.table
+from rich.text import Text
+
+from qswitch_env.errors import printable
+
+_LATEX = {
+    "\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "<": r"\textless{}",
+    ">": r"\textgreater{}", "|": r"\textbar{}", "[": "{[}", "]": "{]}", "*": "{*}", "±": r"$\pm$", "–": "--",
+    "µ": r"$\mu$", "Γ": r"$\Gamma$", "′": "$'$", "×": r"$\times$", **{mark: "\\" + mark for mark in "&%$#_{}"},
+}  # fmt: skip
+
+
+@dataclass(frozen=True)
+class Table:
+    header: Sequence[str]
+    rows: Sequence[Sequence[str]]
+    text_columns: int = 1  # these stand left; the numbers after them stand right
+
+    def for_terminal(self) -> rich.table.Table:
+        table = rich.table.Table(box=rich.box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
+        for column, title in enumerate(self.header):
+            side: Any = "left" if column < self.text_columns else "right"
+            table.add_column(Text(printable(title)), justify=side, overflow="fold")
+        for row in self.rows:
+            table.add_row(*(Text(printable(cell)) for cell in row))
+        return table
+
+    def as_markdown(self) -> str:
+        rule = ["---" if column < self.text_columns else "---:" for column in range(len(self.header))]
+        head, *body = ([markdown_text(cell) for cell in row] for row in (self.header, *self.rows))
+        return "".join(f"| {' | '.join(row)} |\n" for row in (head, rule, *body))
+
+    def as_latex(self) -> str:
+        sides = "l" * self.text_columns + "r" * (len(self.header) - self.text_columns)
+        head, *body = (" & ".join(map(latex_text, row)) + r" \\" for row in (self.header, *self.rows))
+        lines = [rf"\begin{{tabular}}{{{sides}}}", r"\hline", head, r"\hline", *body, r"\hline", r"\end{tabular}"]
+        return "\n".join(lines) + "\n"
+
+
+def digits(value: float, decimals: int, significant: int = 3) -> str:
+    """With `decimals` places, or more where those would show fewer than `significant` digits."""
+    if value == 0 or 10.0 ** (significant - 1 - decimals) <= abs(value) < 1e9:
+        return f"{value:.{decimals}f}"
+    return f"{value:#.{significant}g}" if 1e-4 <= abs(value) < 1 else f"{value:.{significant - 1}e}"
+
+
+def markdown_text(text: str) -> str:
+    escaped = re.sub(r"([\\`*_\[\]|~$#!@]|:(?=/)|(?<=www)\.)", r"\\\1", printable(text))
+    return escaped.replace("&", "&amp;").replace("<", "&lt;").replace(">", "&gt;")
+
+
+def latex_text(text: str) -> str:
+    return "".join(_LATEX.get(character, character) for character in printable(text))
+
+
+def as_csv(records: Sequence[dict[str, Any]]) -> str:
+    """Numbers in full. Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+
+    def cell(value: Any) -> Any:
+        return re.sub(r"^(?=\s*[=+\-@])", "'", printable(value)) if isinstance(value, str) else value
+
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerow(records[0])
+    writer.writerows(map(cell, record.values()) for record in records)
+    return text.getvalue()

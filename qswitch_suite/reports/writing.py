@@ -1,0 +1,56 @@
+"""The files of a results folder."""
+
+from collections.abc import Mapping
+from pathlib import Path
+
+from qswitch_env.common.storage import write_atomically, write_json
+from qswitch_suite.common.results import (
+    ComparisonResults,
+    Results,
+    StabilityResults,
+)
+from qswitch_suite.reports import figures, summaries, tensorboard_logs
+from qswitch_suite.reports.tables import Table, as_csv, latex_text, markdown_text
+from qswitch_suite.storage.outputs import Outputs
+
+_MOST_EDGE_COLUMNS = 10
+
+
+def write_comparison(results: ComparisonResults, outputs: Outputs) -> None:
+    tables = {
+        "Results": summaries.main_table(results),
+        "Tails, entanglements and time": summaries.detail_table(results),
+    }
+    if len(results["switch"]["edges"]) <= _MOST_EDGE_COLUMNS:
+        tables["Throughput by edge"] = summaries.edge_table(results)
+    with outputs.staged() as folder:
+        _write_text(results, folder / "results", tables)
+        write_atomically(folder / "results.csv", as_csv(summaries.records(results)))
+        write_atomically(folder / "edges.csv", as_csv(summaries.edge_records(results)))
+        figures.draw_overview(results, folder / "comparison")
+        figures.draw_throughput(results, folder / "throughput")
+        figures.draw_delay(results, folder / "delay")
+        figures.draw_backlog(results, folder / "backlog")
+    (tensorboard_logs.log_baselines if "curves" in results else tensorboard_logs.log_comparison)(
+        results, outputs.folder
+    )
+
+
+def write_stability(results: StabilityResults, outputs: Outputs) -> None:
+    with outputs.staged() as folder:
+        _write_text(results, folder / "stability", {"The highest load held": summaries.stability_table(results)})
+        write_atomically(folder / "stability.csv", as_csv(summaries.stability_records(results)))
+        figures.draw_stability(results, folder / "stability")
+
+
+def _write_text(results: Results, stem: Path, tables: Mapping[str, Table]) -> None:
+    write_json(stem.with_suffix(".json"), results, indent=None)
+    notes = [*summaries.heading(results), *summaries.remarks(results)]
+    notes += [f"Failed: {summaries.problem_line(problem)}" for problem in results["failures"]]
+    markdown = "".join(f"- {markdown_text(line)}\n" for line in notes)
+    latex = "".join(f"% {latex_text(line)}\n" for line in notes)
+    for title, table in tables.items():
+        markdown += f"\n## {title}\n\n{table.as_markdown()}"
+        latex += f"\n% {title}\n{table.as_latex()}"
+    write_atomically(stem.with_suffix(".md"), markdown)
+    write_atomically(stem.with_suffix(".tex"), latex)

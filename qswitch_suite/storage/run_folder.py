@@ -1,0 +1,102 @@
+"""A training run's folder, and the record that it is resumed from."""
+
+import platform
+import re
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from itertools import count
+from pathlib import Path
+
+from filelock import FileLock, Timeout
+
+from agents.settings import Settings, checked_settings
+from qswitch_env import QSwitchError, Switch
+from qswitch_env.common.limits import MAX_SLOTS
+from qswitch_env.common.storage import read_json, writable_folder, write_json
+from qswitch_env.common.values import checked_count
+from qswitch_env.simulation.trace import BATCHES
+from qswitch_suite.common.packages import versions
+from qswitch_suite.loading.agent_spec import SchedulerOptions
+from qswitch_suite.storage.results_folder import RUN_FILE
+
+FORMAT_VERSION = 1
+_LOCK_FILE = ".lock"
+
+
+@dataclass(frozen=True)
+class TrainingRun:
+    folder: Path
+    command: str
+    switch: Switch
+    settings: Settings
+    seeds: list[int]
+    agents: str  # the baselines that it is compared with
+    slots: int
+    options: SchedulerOptions
+
+    def members(self) -> dict[str, tuple[int, Path]]:
+        """The seed and the folder of each agent that it trains, by label."""
+        if len(self.seeds) == 1:
+            return {"ppo": (self.seeds[0], self.folder)}
+        return {f"ppo-{seed}": (seed, self.folder / f"seed-{seed}") for seed in self.seeds}
+
+    def save(self) -> None:
+        plain = {key: getattr(self, key) for key in ("command", "seeds", "agents", "slots")}
+        nested = {"settings": self.settings.model_dump(), "tuning": vars(self.options), "switch": self.switch.to_dict()}
+        made_with = {"python": platform.python_version(), **versions()}
+        write_json(self.folder / RUN_FILE, {"format_version": FORMAT_VERSION, **plain, **nested, "versions": made_with})
+
+
+def load_run(folder: Path) -> TrainingRun:
+    path = folder / RUN_FILE
+    if not path.is_file():
+        raise QSwitchError(f"{folder}: no {RUN_FILE} is there; name the folder of a run of `qswitch train`")
+    stored = read_json(path, FORMAT_VERSION)
+    try:
+        if not stored["seeds"]:
+            raise ValueError("it has no seeds")
+        return TrainingRun(
+            folder=folder,
+            command=str(stored["command"]),
+            switch=Switch.from_dict(stored["switch"]),
+            settings=checked_settings(stored["settings"]),
+            seeds=[checked_count("seed", seed, least=0) for seed in stored["seeds"]],
+            agents=str(stored["agents"]),
+            slots=checked_count("slots", stored["slots"], BATCHES, MAX_SLOTS),
+            options=SchedulerOptions(**stored["tuning"]),
+        )
+    except (KeyError, TypeError, ValueError) as error:
+        raise QSwitchError(f"{path}: the file is damaged ({error}); restore it from a copy") from None
+
+
+def fresh_folder(switch: Switch) -> Path:
+    """A new folder in `runs`, made at once so that no other run can take its name."""
+    stem = re.sub(r"[^\w-]+", "-", switch.name)[:60] + time.strftime("-%Y%m%d-%H%M%S")
+    parent = writable_folder(Path("runs"))
+    for attempt in count(1):
+        folder = parent / (stem if attempt == 1 else f"{stem}-{attempt}")
+        try:
+            folder.mkdir()
+            break
+        except FileExistsError:
+            continue
+    return folder
+
+
+@contextmanager
+def exclusive(folder: Path, new: bool) -> Iterator[None]:
+    """Hold the folder against other processes. A `new` run needs it empty."""
+
+    def check_empty() -> None:
+        if new and folder.is_dir() and any(path.name != _LOCK_FILE for path in folder.iterdir()):
+            raise QSwitchError(f"{folder}: the folder is not empty; choose another, or go on with --resume")
+
+    check_empty()
+    try:
+        with FileLock(writable_folder(folder) / _LOCK_FILE, blocking=False):
+            check_empty()
+            yield
+    except Timeout:
+        raise QSwitchError(f"{folder}: another process is training here; wait for it, or stop it") from None

@@ -1,0 +1,1 @@
+"""Running agents × loads × seeds as cells, on cores or a cluster."""

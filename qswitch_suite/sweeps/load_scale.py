@@ -1,0 +1,37 @@
+"""What a load is measured against."""
+
+from dataclasses import dataclass
+
+from baselines.exact.capacity import affordable_capacity
+from baselines.lp.linear_program import lp_bound
+from qswitch_env import QSwitchError, Switch, TooLargeError
+from qswitch_env.common.values import checked_positive
+
+
+@dataclass(frozen=True)
+class LoadScale:
+    """The exact capacity of a switch's demand, or the LP bound where that is too large to solve."""
+
+    switch: Switch
+    capacity: float
+    exact: bool
+
+    @staticmethod
+    def of(switch: Switch, memory_limit: float) -> "LoadScale":
+        bound = lp_bound(switch)
+        if bound == 0:
+            raise QSwitchError(
+                "generation is 0 at a node with demand, so the capacity is 0; raise it, or drop that demand"
+            )
+        try:
+            solution = affordable_capacity(switch, memory_limit)
+        except TooLargeError:
+            return LoadScale(switch, bound, exact=False)
+        return LoadScale(switch, solution.value if solution.converged else bound, solution.converged)
+
+    def at_load(self, load: float) -> Switch:
+        factor = checked_positive("load", load) * self.capacity
+        try:
+            return self.switch.scaled(factor)
+        except QSwitchError as error:
+            raise QSwitchError(f"at load {load:g}, {error}") from None

@@ -1,0 +1,86 @@
+"""How far the running cells have got, from any process, as lines on the "qswitch" logger."""
+
+import logging
+import threading
+import time
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+from qswitch_suite.storage.cells import Cell
+
+log = logging.getLogger("qswitch")
+Sender = Callable[[int, float], None]  # from a worker: a cell's index, and the share of it that is done
+_SECONDS_BETWEEN_LINES = 5
+_MOST_NAMED = 4
+_running = threading.local()
+
+
+def report_share(share: float) -> None:
+    """Called by a cell's function as it goes."""
+    send = getattr(_running, "send", None)
+    if send and time.monotonic() - _running.sent > 1:
+        send(_running.index, float(share))
+        _running.sent = time.monotonic()
+
+
+@contextmanager
+def reporting(index: int, send: Sender) -> Iterator[None]:
+    _running.index, _running.send, _running.sent = index, send, time.monotonic()
+    try:
+        yield
+    finally:
+        _running.send = None
+
+
+def send_by_file(folder: Path, index: int, share: float) -> None:
+    with suppress(OSError):  # the sweep has ended, or the disk is full; neither should fail the run
+        (folder / str(index)).write_text(str(share))
+
+
+def duration(seconds: float) -> str:
+    for unit, size in (("years", 365 * 86400), ("days", 86400), ("hours", 3600), ("minutes", 60)):
+        if seconds >= 2 * size:
+            return f"{seconds / size:,.0f} {unit}"
+    return f"{seconds:.0f} seconds"
+
+
+class Monitor:
+    """Collects the cells' shares, and logs them now and then. Each record's `share_done` is the whole sweep's."""
+
+    def __init__(self, cells: Mapping[int, Cell], folder: Path) -> None:
+        self.folder = folder
+        self.shares: dict[int, float] = {}
+        self.finished: set[int] = set()
+        self._cells = cells
+        self._began = time.monotonic()
+
+    def log_until(self, stop: threading.Event) -> None:
+        while not stop.wait(max(_SECONDS_BETWEEN_LINES, (time.monotonic() - self._began) / 50)):
+            for file in self.folder.iterdir():
+                with suppress(ValueError):  # caught while it was being written
+                    self.shares[int(file.name)] = float(file.read_text())
+            self._log()
+
+    def _log(self) -> None:
+        shares = self.shares | dict.fromkeys(self.finished.copy(), 1.0)
+        running = [f"{self._cells[index].title} {share:.0%}" for index, share in sorted(shares.items()) if share < 1]
+        if running:
+            work = sum(cell.seconds for cell in self._cells.values()) or 1
+            done = sum(self._cells[index].seconds * share for index, share in shares.items()) / work
+            left = f"; about {duration((time.monotonic() - self._began) * (1 / done - 1))} left" if done else ""
+            log.info("running: %s%s", ", ".join(running[:_MOST_NAMED]), left, extra={"share_done": done})
+
+
+@contextmanager
+def monitoring(cells: Mapping[int, Cell]) -> Iterator[Monitor]:
+    with TemporaryDirectory(ignore_cleanup_errors=True) as folder:
+        monitor, stop = Monitor(cells, Path(folder)), threading.Event()
+        thread = threading.Thread(target=monitor.log_until, args=(stop,), daemon=True)
+        thread.start()
+        try:
+            yield monitor
+        finally:
+            stop.set()
+            thread.join()

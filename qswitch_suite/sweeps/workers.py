@@ -1,0 +1,61 @@
+"""Where cells run: in this process, on local cores or on a Dask cluster."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import partial
+
+import joblib
+
+from qswitch_env.common.values import checked_count, checked_positive
+from qswitch_suite.common.packages import code_fingerprint
+from qswitch_suite.storage.cells import Cell
+from qswitch_suite.sweeps.attempt import Finished, attempt_cell
+from qswitch_suite.sweeps.cluster import run_on_cluster
+from qswitch_suite.sweeps.cores import run_on_cores
+from qswitch_suite.sweeps.progress import Monitor, monitoring, send_by_file
+
+TIME_LIMIT = 3600.0
+_SECONDS_WORTH_WORKERS = 3
+
+
+@dataclass(frozen=True)
+class Workers:
+    """`jobs` local processes (default: one a core), or the Dask scheduler at `cluster`."""
+
+    jobs: int | None = None
+    cluster: str | None = None
+    progress: Callable[[int, int], None] | None = None  # cells done, and in all
+    time_limit: float = TIME_LIMIT  # seconds: for a cell, and to wait for a cluster's workers
+
+    def __post_init__(self) -> None:
+        if self.jobs is not None:
+            checked_count("jobs", self.jobs)
+        object.__setattr__(self, "time_limit", checked_positive("time_limit", self.time_limit))
+
+    def wall_seconds(self, costs: list[float]) -> float:
+        """Roughly how long cells with these costs take together."""
+        return max([sum(costs) / (self.jobs or joblib.cpu_count()), *costs])
+
+    def are_worthwhile(self, cells: list[Cell]) -> bool:
+        """Whether to start local processes for these cells."""
+        costs = [cell.seconds for cell in cells if cell.portable]
+        wanted = self.jobs is not None or sum(costs) > _SECONDS_WORTH_WORKERS
+        return wanted and len(costs) > 1 and (self.jobs or joblib.cpu_count()) > 1
+
+    def run(self, cells: Mapping[int, Cell], spread: bool | None = None) -> Finished:
+        """Each cell's index and outcome, as it ends. `spread` overrules `are_worthwhile`."""
+        longest_first = dict(sorted(cells.items(), key=lambda item: -item[1].seconds))
+        spread = self.are_worthwhile(list(cells.values())) if spread is None else spread
+        with monitoring(cells) as monitor:
+            for index, outcome in self._dispatch(longest_first, spread, monitor):
+                monitor.finished.add(index)
+                yield index, outcome
+
+    def _dispatch(self, cells: Mapping[int, Cell], spread: bool, monitor: Monitor) -> Finished:
+        away = {index: cell for index, cell in cells.items() if cell.portable and (spread or self.cluster)}
+        send = partial(send_by_file, monitor.folder)
+        if away and self.cluster:
+            yield from run_on_cluster(away, self.cluster, self.time_limit, monitor)
+        elif away:  # joblib would run a single job in this process
+            yield from run_on_cores(away, max(min(self.jobs or joblib.cpu_count(), len(away)), 2), send)
+        yield from (attempt_cell(index, cells[index], code_fingerprint(), send) for index in cells if index not in away)

@@ -1,0 +1,48 @@
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numba
+import numpy as np
+import pytest
+
+import qswitch_env
+from qswitch_env.engine.actions import sort_by_queue
+
+SCRIPT = """
+from qswitch_env import load_switch
+from qswitch_env.engine import dynamics
+model = dynamics.build_model(load_switch("triangle"))
+arrivals = sum(dynamics.request_arrivals(model, 1, slot, 0) for slot in range(999))
+print(arrivals, len(dynamics.request_arrivals.stats.cache_hits))
+"""
+
+
+def test_the_cache_works_without_a_writable_install_and_follows_callees(tmp_path):
+    package = tmp_path / "qswitch_env"
+    shutil.copytree(Path(qswitch_env.__file__).parent, package, ignore=shutil.ignore_patterns("__pycache__"))
+    (package / "engine" / "__pycache__").touch()  # a file in its place stops even root from writing there
+
+    def arrivals_and_hits(home):
+        environment = {k: v for k, v in os.environ.items() if k != "NUMBA_CACHE_DIR"}
+        environment |= {"HOME": str(home), "XDG_CACHE_HOME": str(home)}
+        return subprocess.check_output([sys.executable, "-c", SCRIPT], cwd=tmp_path, env=environment, text=True).split()
+
+    arrivals, hits = arrivals_and_hits(tmp_path / "home")
+    assert hits == "0"
+    assert arrivals_and_hits(tmp_path / "home") == [arrivals, "1"]
+    assert arrivals_and_hits(package / "engine" / "__pycache__" / "nowhere") == [arrivals, "0"]
+    constants = package / "common" / "values.py"  # it holds no kernel, but the kernels compare with its order
+    constants.write_text(constants.read_text().replace('"bernoulli", "poisson"', '"poisson", "bernoulli"'))
+    assert arrivals_and_hits(tmp_path / "home") == [arrivals, "0"]
+    callee = package / "engine" / "randomness.py"
+    callee.write_text(callee.read_text().replace("np.int64(bits >> np.uint64(32))", "np.int64(0)"))
+    assert arrivals_and_hits(tmp_path / "home") == ["0", "0"]
+
+
+@pytest.mark.skipif(not numba.config.BOUNDSCHECK, reason="for the run with NUMBA_BOUNDSCHECK=1")
+def test_bounds_checks_reach_the_kernels():
+    with pytest.raises(IndexError):
+        sort_by_queue(np.array([0, 5]), np.zeros(2, np.int64))
