@@ -69,7 +69,8 @@ def agent_file(place: Path) -> Path:
     for path in (place / RUN_MODEL_FOLDER / AGENT_FILE, place / AGENT_FILE, place):
         if path.is_file() and path.suffix == ".json":
             return path
-    raise QSwitchError(f"{place}: no {AGENT_FILE} is there; name the folder of a run of `qswitch train`")
+    other = "; a zip goes to compare, with --allow-pickle" if place.suffix == ".zip" else ""
+    raise QSwitchError(f"{place}: no {AGENT_FILE} is there; name the folder of a run of `qswitch train`{other}")
 
 
 def load_checkpoint(place: Path) -> Checkpoint:

@@ -6,6 +6,7 @@ likelihood is exact either way.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from numba.cpython.unsafe.numbers import trailing_zeros
@@ -17,6 +18,26 @@ from qswitch_env.engine.compilation import kernel
 _BLOCK = 12
 
 
+class Blocks(NamedTuple):
+    """Work space."""
+
+    settled: Array  # by candidate
+    block: Ints
+    subsets: Ints
+    logits: Floats
+    chances: Floats
+
+
+def new_blocks(candidates: int) -> Blocks:
+    return Blocks(
+        settled=np.zeros(candidates, np.bool_),
+        block=np.zeros(_BLOCK, np.int64),
+        subsets=np.zeros(2**_BLOCK, np.int64),
+        logits=np.zeros(2**_BLOCK),
+        chances=np.zeros(2**_BLOCK),
+    )
+
+
 def draw_or_score(
     edges: Array, starts: Ints, candidates: Ints, scores: Array, taken: Array, uniforms: Floats | None = None
 ) -> tuple[Array, Array]:
@@ -25,20 +46,19 @@ def draw_or_score(
     With `uniforms`, one for each candidate, the matchings are first drawn into `taken`.
     """
     totals, slopes = np.zeros((2, len(starts) - 1), np.float32), np.zeros((2, len(scores)), np.float32)
-    _visit_blocks(
-        edges, starts, candidates, scores, taken, np.empty(0) if uniforms is None else uniforms, totals, slopes,
-        np.zeros(len(scores), np.bool_), np.zeros(_BLOCK, np.int64), np.zeros(2**_BLOCK, np.int64),
-        np.zeros((2, 2**_BLOCK)),
-    )  # fmt: skip
+    uniforms = np.empty(0) if uniforms is None else uniforms
+    visit_blocks(edges, starts, candidates, scores, taken, uniforms, totals, slopes, new_blocks(len(scores)))
     return totals, slopes
 
 
 @kernel
-def _visit_blocks(
+def visit_blocks(
     edges: Array, starts: Ints, candidates: Ints, scores: Array, taken: Array, uniforms: Floats,
-    totals: Array, slopes: Array, settled: Array, block: Ints, subsets: Ints, numbers: Floats,
+    totals: Array, slopes: Array, work: Blocks,
 ) -> None:  # fmt: skip
-    logits, chances = numbers[0], numbers[1]
+    """`draw_or_score` for kernels. It adds to `totals` and `slopes`."""
+    settled, block, subsets, logits, chances = work
+    settled[:] = False
     for row in range(len(starts) - 1):
         stop = starts[row + 1]
         for first in range(starts[row], stop):

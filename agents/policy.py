@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from gymnasium import spaces
+from sb3_contrib.common.maskable.distributions import MaskableCategoricalDistribution
 from sb3_contrib.common.maskable.policies import MaskableActorCriticPolicy
 from stable_baselines3.common.type_aliases import Schedule
 from torch import Tensor, nn
@@ -15,6 +16,7 @@ from baselines.common.matching import max_weight_matching, new_matcher
 from qswitch_env import Switch
 from qswitch_env.common.arrays import Array, Ints
 from qswitch_env.engine.actions import ActionForm
+from qswitch_env.engine.batch import SwitchBatch
 from qswitch_env.engine.states import checked_observations
 
 
@@ -82,6 +84,24 @@ class SharedPolicy(MaskableActorCriticPolicy):
         change = self._tensor(slopes) * (scores - scores.detach())
         log_chances, entropies = self._tensor(totals).index_add(1, self._tensor(inputs.rows), change)
         return self._values(inputs), log_chances, entropies
+
+    def get_distribution(self, obs: Any, action_masks: Any = None) -> MaskableCategoricalDistribution:
+        """The distribution that it samples from, over the listed matchings."""
+        if not self._form.matchings:
+            raise NotImplementedError(
+                "this policy draws a whole matching, so its edges are not independent as Stable-Baselines3's "
+                "distributions for MultiBinary are; use evaluate_actions for log-probabilities and entropies"
+            )
+        states = len(obs)
+        batch = SwitchBatch(self._switch, states, "matching")
+        batch.counts[:] = checked_observations(self._switch, obs.cpu().numpy())
+        allowed = batch.masks().view(np.bool_)
+        rows, actions = map(self._tensor, np.nonzero(allowed))
+        logits = torch.zeros(allowed.shape, device=obs.device)
+        logits[rows, actions] = self.evaluate_actions(obs[rows], actions)[1]
+        distribution = MaskableCategoricalDistribution(allowed.shape[1]).proba_distribution(logits)
+        distribution.apply_masking(allowed)
+        return distribution
 
     def predict_values(self, obs: Any) -> Tensor:
         return self._values(self._inputs(obs))

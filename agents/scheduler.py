@@ -6,10 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from agents.features import END_FEATURES, NODE_FEATURES, Layout, build_layout, describe_edge, describe_nodes
+from agents.gibbs import Blocks, new_blocks, visit_blocks
 from baselines.common.matching import Matcher, MatchingScheduler, match
 from qswitch_env.common.arrays import Array, Ints
 from qswitch_env.engine.compilation import kernel, vector_kernel
 from qswitch_env.engine.dynamics import is_servable
+from qswitch_env.engine.randomness import uniform
 from qswitch_env.switch import Switch
 
 ACTOR_LAYERS = ("actor.0", "actor.2", "actor.4")
@@ -25,6 +27,17 @@ class _Policy(NamedTuple):
     hidden: Array
 
 
+class _Sampler(NamedTuple):
+    policy: _Policy
+    stream: int
+    starts: Ints
+    scores: Array  # by servable edge, as are the next two
+    taken: Array
+    uniforms: Array
+    unused: Array  # takes the log-probabilities and slopes that only training needs
+    blocks: Blocks
+
+
 @vector_kernel
 def _dense(inputs: Array, weight: Array, bias: Array, rectify: bool, out: Array) -> None:
     for j in range(len(weight)):
@@ -36,7 +49,7 @@ def _dense(inputs: Array, weight: Array, bias: Array, rectify: bool, out: Array)
 
 
 @kernel
-def _decide(policy: _Policy, edges: Array, slot: int, levels: Ints, requests: Ints, matching: Ints) -> int:
+def _score_edges(policy: _Policy, edges: Array, levels: Ints, requests: Ints) -> None:
     hidden, described = policy.hidden, False
     for e in range(len(edges)):
         policy.matcher.weights[e] = 0
@@ -49,7 +62,33 @@ def _decide(policy: _Policy, edges: Array, slot: int, levels: Ints, requests: In
             _dense(hidden[0], policy.weights[1], policy.biases[1], True, hidden[1])
             _dense(hidden[1], policy.weights[2], policy.biases[2], False, hidden[0])
             policy.matcher.weights[e] = weight + reach * (hidden[0, 0, 0] + hidden[0, 1, 0])
+
+
+@kernel
+def _decide(policy: _Policy, edges: Array, slot: int, levels: Ints, requests: Ints, matching: Ints) -> int:
+    _score_edges(policy, edges, levels, requests)
     return match(policy.matcher, edges, matching)
+
+
+@kernel
+def _sample(sampler: _Sampler, edges: Array, slot: int, levels: Ints, requests: Ints, matching: Ints) -> int:
+    _score_edges(sampler.policy, edges, levels, requests)
+    count = 0
+    for e in range(len(edges)):
+        if is_servable(edges, e, levels, requests):
+            matching[count], sampler.scores[count], sampler.taken[count] = e, sampler.policy.matcher.weights[e], False
+            sampler.uniforms[count] = uniform(sampler.stream, slot * len(edges) + e)
+            count += 1
+    sampler.starts[1] = count
+    visit_blocks(
+        edges, sampler.starts, matching, sampler.scores, sampler.taken, sampler.uniforms,
+        sampler.unused, sampler.unused, sampler.blocks,
+    )  # fmt: skip
+    size = 0
+    for i in range(count):
+        matching[size] = matching[i]
+        size += sampler.taken[i]
+    return size
 
 
 class LearnedScheduler(MatchingScheduler):
@@ -59,18 +98,24 @@ class LearnedScheduler(MatchingScheduler):
     """
 
     decide = _decide
+    policy_mode = "deterministic"
 
     def __init__(self, switch: Switch, weights: Mapping[str, Array], *, actions: str | None = None) -> None:
         super().__init__(switch, actions=actions)
+        self._arrays = weights
         self._weights, self._biases = (
             tuple(np.array(weights[f"{layer}.{part}"], np.float32, order="C") for layer in ACTOR_LAYERS)
             for part in ("weight", "bias")
         )
 
     def constants(self) -> tuple[Any, ...]:
-        return self._weights, self._biases
+        return self._arrays, self._weights, self._biases
 
-    def new_policy(self, stream: int) -> _Policy:
+    def in_mode(self, mode: str) -> "LearnedScheduler":
+        kind = SamplingScheduler if mode == "sampled" else LearnedScheduler
+        return kind(self.switch, self._arrays, actions=self.actions)
+
+    def new_policy(self, stream: int) -> Any:
         return _Policy(
             matcher=self.new_matcher(),
             layout=build_layout(self.switch),
@@ -79,4 +124,24 @@ class LearnedScheduler(MatchingScheduler):
             nodes=np.zeros((len(self.switch.nodes), NODE_FEATURES), np.float32),
             ends=np.zeros((2, END_FEATURES), np.float32),
             hidden=np.zeros((2, 2, len(self._biases[0])), np.float32),
+        )
+
+
+class SamplingScheduler(LearnedScheduler):
+    """Draws its matching as in training."""
+
+    decide = _sample
+    policy_mode = "sampled"
+
+    def new_policy(self, stream: int) -> _Sampler:
+        size = len(self.edges)
+        return _Sampler(
+            policy=super().new_policy(stream),
+            stream=stream,
+            starts=np.zeros(2, np.int64),
+            scores=np.zeros(size, np.float32),
+            taken=np.zeros(size, np.bool_),
+            uniforms=np.zeros(size),
+            unused=np.zeros((2, size), np.float32),
+            blocks=new_blocks(size),
         )

@@ -9,8 +9,8 @@ from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices
 from qswitch_env.common.arrays import Array
 from qswitch_env.display.rendering import RENDER_METADATA, checked_render_mode, render_state
 from qswitch_env.engine.batch import BatchOwner, Reward, SwitchBatch
-from qswitch_env.engine.states import start_state
 from qswitch_env.env import EPISODE_SLOTS
+from qswitch_env.errors import QSwitchError
 from qswitch_env.loading import SwitchSource, load_switch
 from qswitch_env.vector_env import time_limit
 
@@ -20,12 +20,13 @@ class SwitchVecEnv(BatchOwner, VecEnv):
 
     After `seed(s)` and `reset()` copy i follows the single environment with seed s + i. At the time limit
     all copies start again, empty, and `infos` hold `terminal_observation` and `TimeLimit.truncated`, so
-    that the value is bootstrapped. Other steps' infos are empty, for speed: `served` holds the edges
-    served in the last step, a row for each copy. Wrap it in `VecMonitor` for episode returns.
+    that the value is bootstrapped. Every info holds "served", and the attribute `served` has them all, a row for each
+    copy. Wrap it in `VecMonitor` for episode returns. The copies may differ in their demand, by `set_options` or
+    `set_attr("demand", ..., indices)`.
 
     Args:
         num_envs: how many copies.
-        switch, actions, reward, render_mode, values: as for `QuantumSwitchEnv`.
+        switch, actions, reward, observation, with_mask, render_mode, values: as for `QuantumSwitchEnv`.
         max_episode_steps: the slots after which the copies are truncated; None for never.
     """
 
@@ -37,67 +38,87 @@ class SwitchVecEnv(BatchOwner, VecEnv):
         actions: str | None = None,
         reward: Reward = "backlog",
         max_episode_steps: int | None = EPISODE_SLOTS,
+        observation: str = "counts",
+        with_mask: str | None = None,
         render_mode: str | None = None,
         **values: Any,
     ) -> None:
         self.render_mode = checked_render_mode(render_mode)
-        self._batch = SwitchBatch(load_switch(switch, **values), num_envs, actions, reward)
+        self._batch = SwitchBatch(load_switch(switch, **values), num_envs, actions, reward, observation, with_mask)
         self.matchings = self._batch.form.matchings
         self.served = np.zeros((num_envs, len(self.switch.edges)), np.int64)
         self._limit = time_limit(max_episode_steps)
         self._steps = 0
-        super().__init__(num_envs, self._batch.observation_space(), self._batch.form.space())
+        super().__init__(num_envs, self._batch.view.space(), self._batch.form.space())
         self.metadata = dict(RENDER_METADATA)
 
-    def reset(self) -> Array:
-        starts = np.concatenate([start_state(self.switch, options) for options in self._options])
-        entanglements, requests = np.hsplit(starts, [len(self.switch.nodes)])
-        self._batch.reset(self._seeds, {"entanglements": entanglements, "requests": requests})
+    def reset(self) -> Any:
+        self._batch.reset_each(self._seeds, self._options)
         self._reset_seeds()
         self._reset_options()
-        self._steps = 0
-        return self._batch.observe()
+        self._steps, self.served = 0, np.zeros_like(self.served)
+        return self._batch.view.of(self._batch.observe(), self._batch.masks())
 
     def step_async(self, actions: Array) -> None:
         self._actions = self._batch.checked(actions).copy()  # the caller may reuse its array before step_wait
 
-    def step_wait(self) -> tuple[Array, Array, Array, list[dict[str, Any]]]:
-        observations, rewards, self.served, _ = self._batch.step(self._actions)
+    def step_wait(self) -> tuple[Any, Array, Array, list[dict[str, Any]]]:
+        batch = self._batch
+        observations, rewards, self.served, masks = batch.step(self._actions)
         self._steps += 1
         truncated = self._steps >= self._limit
-        infos: list[dict[str, Any]] = [{} for _ in range(self.num_envs)]
+        infos: list[dict[str, Any]] = [{"served": row} for row in self.served]
         if truncated:
-            infos = [{"terminal_observation": last, "TimeLimit.truncated": True} for last in observations]
-            self._batch.reset([], None)
-            observations, self._steps = self._batch.observe(), 0
-        return observations, rewards.astype(np.float32), np.full(self.num_envs, truncated), infos
+            for info, last, mask in zip(infos, observations, masks, strict=True):
+                info |= {"terminal_observation": batch.view.of(last, mask), "TimeLimit.truncated": True}
+            batch.reset([], None)
+            observations, masks, self._steps = batch.observe(), batch.masks(), 0
+        return batch.view.of(observations, masks), rewards.astype(np.float32), np.full(self.num_envs, truncated), infos
 
     def action_masks(self) -> Array:
         """The present masks as booleans, a row for each copy."""
         return self._batch.masks().view(np.bool_)
 
+    def sample_mask(self) -> Array:
+        """A row for each copy, as `action_space.sample` takes it."""
+        return self._batch.sample_masks()
+
     def get_images(self) -> Sequence[Any]:
-        return [
-            render_state("rgb_array", self.switch, *state)
-            for state in zip(self._batch.counts, self.served, strict=True)
-        ]
+        return self._frames("rgb_array", None)
+
+    def render(self, mode: str | None = None) -> Any:
+        """The copies' pictures in one, or their texts one after another. `mode` is by default `render_mode`."""
+        if (mode or self.render_mode) == "ansi":
+            return "\n".join(self._frames("ansi", None))
+        return super().render(mode)
 
     def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
-        return [getattr(self, attr_name) for _ in self._get_indices(indices)]
+        found = list(self.served) if attr_name == "served" else self._by_copy(attr_name)
+        return [found[copy] for copy in self._copies(indices)]
 
     def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
-        if indices is not None:
-            raise NotImplementedError("the copies of a SwitchVecEnv share their attributes")
-        setattr(self, attr_name, value)
+        self._set_by_copy(attr_name, dict.fromkeys(self._copies(indices), value))
 
     def env_method(self, method_name: str, *args: Any, indices: VecEnvIndices = None, **kwargs: Any) -> list[Any]:
-        if method_name != "action_masks":
-            raise AttributeError(f"the copies of a SwitchVecEnv have action_masks, and no {method_name}")
-        masks = self.action_masks()
-        return list(masks if indices is None else masks[list(self._get_indices(indices))])
+        if method_name == "render":
+            return self._frames(self.render_mode, indices)
+        if method_name not in ("action_masks", "sample_mask"):
+            raise AttributeError(f"the copies have action_masks, sample_mask and render, and no {method_name}")
+        masks = getattr(self, method_name)()
+        return list(masks if indices is None else masks[self._copies(indices)])
+
+    def _copies(self, indices: VecEnvIndices) -> list[int]:
+        chosen = range(self.num_envs) if indices is None else np.ravel(indices).tolist()  # type: ignore[arg-type]
+        if not all(isinstance(copy, int) and -self.num_envs <= copy < self.num_envs for copy in chosen):
+            raise QSwitchError(f"indices is {indices!r}; name copies from 0 to {self.num_envs - 1}")
+        return [copy % self.num_envs for copy in chosen]
+
+    def _frames(self, mode: str | None, indices: VecEnvIndices) -> list[Any]:
+        states = ((self._batch.counts[copy], self.served[copy]) for copy in self._copies(indices))
+        return [render_state(mode, self.switch, *state) for state in states]
 
     def env_is_wrapped(self, wrapper_class: type, indices: VecEnvIndices = None) -> list[bool]:
-        return [False for _ in self._get_indices(indices)]
+        return [False for _ in self._copies(indices)]
 
     def close(self) -> None:
         """There is nothing to release."""

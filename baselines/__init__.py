@@ -2,6 +2,7 @@
 
 from baselines.exact.capacity import exact_capacity, in_capacity_region
 from baselines.exact.fixed_weight import solve_mdp
+from baselines.exact.load_scale import at_load
 from baselines.exact.occupancy import solve_occupancy_lp
 from baselines.exact.optimal import least_backlog
 from baselines.exact.regions import capacity_slice
@@ -13,6 +14,7 @@ from baselines.registry import make_scheduler
 
 __all__ = [
     "Solution",
+    "at_load",
     "availability",
     "capacity_slice",
     "coherence_factor",

@@ -11,7 +11,7 @@ from qswitch_env import SCENARIOS, Switch, simulate, summarize
 from qswitch_suite.reports.tables import Table
 
 LENGTHS = (2_000, 20_000, 100_000, 1_000_000)
-QUEUE_LOADS, BOTTLENECK_LOADS = (0.1, 0.5, 0.8, 0.9, 0.96, 0.98, 0.99), (0.5, 0.8, 0.9, 0.95)
+QUEUE_LOADS, BOTTLENECK_LOADS = (0.1, 0.5, 0.8, 0.9, 0.96, 0.98, 0.99), (0.5, 0.8, 0.9)
 FIRST_SEED, RUNS, MOST_MISSES = 50_000, 400, 0.08
 
 

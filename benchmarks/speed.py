@@ -22,7 +22,7 @@ import plain
 from pages import hardware, publish
 
 from baselines import decompose, make_scheduler, solve_lp, solve_mdp
-from qswitch_env import SCENARIOS, Switch, load_switch, simulate
+from qswitch_env import SCENARIOS, Switch, as_scheduler, load_switch, simulate
 from qswitch_suite.reports.tables import Table
 
 PAGE = "docs/performance.md"
@@ -91,6 +91,17 @@ def training() -> tuple[Job, Job]:
     return (ours, 2**20), (lambda: PPO("MlpPolicy", gym.make("QuantumSwitch-v0"), seed=0).learn(8192), 8192)
 
 
+def network_slots() -> tuple[Job, Job]:
+    """An untrained MaskablePPO, sampled, which needs more laps than a deterministic policy."""
+    from sb3_contrib import MaskablePPO
+
+    policy = as_scheduler(MaskablePPO("MlpPolicy", gym.make("QuantumSwitch-v0"), seed=0), "triangle", mode="sampled")
+    return (lambda: simulate("triangle", policy), 10**6), (
+        lambda: simulate("triangle", policy, 5000, in_relay=False),
+        5000,
+    )
+
+
 def ratios() -> Table:
     numpy_loop, cbc = "NumPy and NetworkX", "PuLP with CBC, and NetworkX"
     gain = solve_mdp("k4", np.ones(6), tolerance=1e-6)
@@ -136,6 +147,7 @@ def ratios() -> Table:
             plain_slots(partial(plain.lp, frame=10), "k4", 500),
             3,
         ),
+        side_by_side("slots of a network, in relay", "one copy", 20, *network_slots(), rounds=1),
         side_by_side("PPO training steps", "stock PPO, one environment", 20, *training(), rounds=1),
         side_by_side(
             "fixed-weight solves, k4, to 1e-6",

@@ -11,6 +11,7 @@ from qswitch_env.schedulers.adapters import as_scheduler
 from qswitch_env.schedulers.base import Scheduler
 from qswitch_env.simulation.metrics import Metrics, paired_difference, summarize
 from qswitch_env.simulation.runner import simulate
+from qswitch_env.specs import ENTRY_POINTS
 from qswitch_env.switch import Switch
 from qswitch_env.vector_env import QuantumSwitchVectorEnv
 
@@ -34,10 +35,4 @@ __all__ = [
 ]
 
 for _id, _scenario in SCENARIO_BY_ID.items():
-    gymnasium.register(
-        _id,
-        entry_point="qswitch_env:QuantumSwitchEnv",
-        vector_entry_point="qswitch_env:QuantumSwitchVectorEnv",
-        max_episode_steps=EPISODE_SLOTS,
-        kwargs={"switch": _scenario},
-    )
+    gymnasium.register(_id, **ENTRY_POINTS, max_episode_steps=EPISODE_SLOTS, kwargs={"switch": _scenario})  # type: ignore[arg-type]

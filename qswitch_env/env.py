@@ -8,13 +8,14 @@ import numpy as np
 from qswitch_env.common.arrays import Array
 from qswitch_env.display.rendering import RENDER_METADATA, checked_render_mode, render_state
 from qswitch_env.engine.actions import Matching
-from qswitch_env.engine.batch import BatchOwner, Reward, SwitchBatch
+from qswitch_env.engine.batch import Reward, SwitchBatch
 from qswitch_env.loading import SwitchSource, load_switch
+from qswitch_env.specs import SpecOwner
 
 EPISODE_SLOTS = 1000
 
 
-class QuantumSwitchEnv(BatchOwner, gym.Env[Array, Any]):
+class QuantumSwitchEnv(SpecOwner, gym.Env[Any, Any]):
     """A quantum switch: each step is one slot, in which the agent serves a matching.
 
     A slot runs as schedule, service, decoherence, arrivals. An edge of the matching is attempted only
@@ -23,6 +24,8 @@ class QuantumSwitchEnv(BatchOwner, gym.Env[Array, Any]):
     ## Observation
     A float32 `Box` of raw counts: entanglements in the order of `switch.nodes`, then requests in
     the order of `switch.edges`. Request queues are never clipped.
+    - `observation="bounded"`: each entry lies from 0 to 1: entanglements over the buffer, and q / (q + 10) for a queue.
+    - `with_mask="tianshou"` or `"rllib"`: a `Dict` of the observation and the action mask, under that library's keys.
 
     ## Actions
     - `actions="matching"`: `Discrete`; action i serves `matchings[i]`, and 0 idles. The mask allows the
@@ -31,9 +34,11 @@ class QuantumSwitchEnv(BatchOwner, gym.Env[Array, Any]):
       then the lowest index. The mask has two entries an edge (may be 0, may be 1), as sb3-contrib wants.
 
     The default is "matching" up to 10,000 matchings. `action_masks()` gives the mask as booleans and
-    `info["action_mask"]` as int8. `info["served"]` is 0 or 1 by edge.
+    `info["action_mask"]` as int8. `info["served"]` is 0 or 1 by edge. `sample_mask()` is the mask for
+    `action_space.sample`.
 
     ## Reward
+    `reward` is one of:
     - "backlog" (default): minus the total requests in the new observation.
     - "throughput": the requests served.
     - "weighted": the paper's: the queue lengths, at the slot's start, of the edges served.
@@ -42,10 +47,12 @@ class QuantumSwitchEnv(BatchOwner, gym.Env[Array, Any]):
     ## Start and end
     Empty, or `reset(options={"entanglements": [...], "requests": [...]})`. Nothing terminates;
     `gymnasium.make` truncates after 1,000 slots. One seed gives the same arrivals whatever the actions.
+    The option "demand" changes the demand, for this episode and the later ones.
 
     ## Arguments
-    `switch` is a `Switch`, a scenario's name, a graph such as "cycle:5", a file's path or a NetworkX
-    graph. `render_mode` is "ansi" or "rgb_array". Other `values`, such as `demand=0.05`, go to `load_switch`.
+    `switch` is a `Switch`, a scenario's name, a graph such as "cycle:5", a file's path or contents, or a
+    NetworkX graph. `render_mode` is "ansi" or "rgb_array". Other `values`, such as `demand=0.05`, go to
+    `load_switch`.
     """
 
     metadata = RENDER_METADATA
@@ -56,35 +63,44 @@ class QuantumSwitchEnv(BatchOwner, gym.Env[Array, Any]):
         *,
         actions: str | None = None,
         reward: Reward = "backlog",
+        observation: str = "counts",
+        with_mask: str | None = None,
         render_mode: str | None = None,
         **values: Any,
     ) -> None:
         self.render_mode = checked_render_mode(render_mode)
-        self._batch = SwitchBatch(load_switch(switch, **values), 1, actions, reward)
+        self._batch = SwitchBatch(load_switch(switch, **values), 1, actions, reward, observation, with_mask)
+        self._describe(actions=actions, reward=reward, observation=observation, with_mask=with_mask)
         self.matchings: tuple[Matching, ...] | None = self._batch.form.matchings
-        self.observation_space = self._batch.observation_space()
+        self.observation_space = self._batch.view.space()
         self.action_space = self._batch.form.space()
         self._served = np.zeros(len(self.switch.edges), np.int64)
 
-    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Array, dict[str, Any]]:
+    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
         """Start from the counts in `options`, or empty. `seed` picks the traffic. Returns the observation and info."""
         super().reset(seed=seed)
         if seed is None and not self._batch.started:
             seed = int(self.np_random.integers(2**63))
         self._batch.reset([seed], options)
         self._served = np.zeros_like(self._served)
-        return self._batch.observe()[0], {"action_mask": self._batch.masks()[0], "served": self._served.copy()}
+        mask = self._batch.masks()[0]
+        return self._batch.view.of(self._batch.observe()[0], mask), {"action_mask": mask, "served": self._served.copy()}
 
-    def step(self, action: Any) -> tuple[Array, float, bool, bool, dict[str, Any]]:
+    def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
         """Play one slot with `action`. Returns the observation, the reward, False, False and the info."""
         observations, rewards, served, masks = self._batch.step(self._batch.form.checked(action))
         if self.render_mode:
             self._served = served[0].copy()
-        return observations[0], rewards.item(), False, False, {"action_mask": masks[0], "served": served[0]}
+        info = {"action_mask": masks[0], "served": served[0]}
+        return self._batch.view.of(observations[0], info["action_mask"]), rewards.item(), False, False, info
 
     def action_masks(self) -> Array:
         """The present mask as booleans, as sb3-contrib takes it."""
         return self._batch.masks()[0].view(np.bool_)
+
+    def sample_mask(self) -> Array:
+        """The present mask as `action_space.sample` takes it, in either action form."""
+        return self._batch.sample_masks()[0]
 
     def render(self) -> Any:
         """The present state as text or as an RGB array, by `render_mode`."""

@@ -12,6 +12,10 @@ class TooLargeError(QSwitchError):
     """A request past a stated limit on size, memory or work."""
 
 
+class ArgumentError(QSwitchError, TypeError):
+    """An unknown keyword. Libraries probe for theirs, and expect Python's own error."""
+
+
 class SchedulerError(QSwitchError):
     """A scheduler raised, or returned something other than a matching."""
 

@@ -8,7 +8,6 @@ import networkx as nx
 
 from qswitch_env.common.limits import check_size
 from qswitch_env.errors import QSwitchError, brief, unknown
-from qswitch_env.switch import Switch
 
 
 class _Family(NamedTuple):
@@ -28,8 +27,8 @@ FAMILIES = {
 }
 
 
-def from_family(spec: str, overrides: Mapping[str, Any]) -> Switch:
-    """A graph such as "grid:3,4", with `triangle`'s hardware and its demand at the busiest node."""
+def from_family(spec: str, overrides: Mapping[str, Any]) -> dict[str, Any]:
+    """The arguments of a `Switch` on a graph such as "grid:3,4", with `triangle`'s hardware and node demand."""
     name, _, text = spec.lower().partition(":")
     if name not in FAMILIES:
         raise QSwitchError(unknown("graph family", name, FAMILIES))
@@ -43,4 +42,4 @@ def from_family(spec: str, overrides: Mapping[str, Any]) -> Switch:
     graph = nx.convert_node_labels_to_integers(family.build(*sizes))
     demand = 0.2 / max(1, *(degree for _, degree in graph.degree))
     defaults = {"generation": 0.3, "decoherence": 0.03, "buffer": 5, "demand": demand}
-    return Switch(graph.edges, nodes=graph.nodes, name=spec, **(defaults | dict(overrides)))
+    return {"edges": graph.edges, "nodes": graph.nodes, "name": spec, **defaults, **overrides}

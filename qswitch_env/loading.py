@@ -4,49 +4,63 @@ from __future__ import annotations
 
 import os
 import re
+import warnings
+from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias, Union
 
-from qswitch_env.common.values import FIELDS, check_keys
-from qswitch_env.errors import QSwitchError, brief, printable, unknown
+import numpy as np
+
+from qswitch_env.common.limits import MAX_DEMAND
+from qswitch_env.common.values import FIELDS, as_number, check_arguments, checked_process
+from qswitch_env.errors import InputWarning, QSwitchError, brief, printable, unknown
 from qswitch_env.scenarios import SCENARIO_BY_ID, SCENARIOS
 from qswitch_env.switch import Switch
 
 if TYPE_CHECKING:
     import networkx as nx
 
-SwitchSource: TypeAlias = Union[Switch, str, os.PathLike[str], "nx.Graph"]
+SwitchSource: TypeAlias = Union[Switch, str, os.PathLike[str], Mapping[str, Any], "nx.Graph"]
 
 
-def load_switch(source: SwitchSource, *, encoding: str | None = None, **values: Any) -> Switch:
+def load_switch(source: SwitchSource, *, encoding: str | None = None, any_unit: bool = False, **values: Any) -> Switch:
     """A `Switch` from anything that names one.
 
     Args:
-        source: a `Switch`, a scenario's name or id, a graph such as "cycle:5", a file's path or a NetworkX graph.
+        source: a `Switch`, a scenario's name or id, a graph such as "cycle:5", a file's path, a switch file's
+            contents as a dict, or a NetworkX graph.
         encoding: a file's code page, if it is not UTF-8 or UTF-16.
+        any_unit: only the demand's proportions matter. If it is too large for requests a slot, it is divided by its
+            largest value.
         values: keywords of `Switch`, such as `demand`. They fill in what the source lacks and override what it has.
 
     Returns:
         The switch. Bad input raises `QSwitchError`, and a doubt warns with `InputWarning`.
     """
-    check_keys("argument", values, FIELDS)
+    check_arguments(values, FIELDS)
     values = {key: value for key, value in values.items() if value is not None}
     if isinstance(source, str):
         name = source.removeprefix("qswitch_env:")
         source = SCENARIOS.get(SCENARIO_BY_ID.get(name, name), source)
     if isinstance(source, Switch):
-        return source.replace(**values) if values else source
+        return _built(source.arguments() | values, any_unit) if values else source
 
     # NetworkX, pydantic and the parsers are imported only by those who need them.
+    if isinstance(source, Mapping):
+        from qswitch_env.files.formats import read_document
+
+        return _built(read_document(source, Path("switch"), values), any_unit)
     if not isinstance(source, str | os.PathLike):
         if not hasattr(source, "is_multigraph"):
-            raise QSwitchError(f"switch is {brief(source)}; give a Switch, a name, a path or a NetworkX graph")
-        return Switch.from_networkx(source, **values)
+            raise QSwitchError(f"switch is {brief(source)}; give a Switch, a name, a path, a dict or a NetworkX graph")
+        from qswitch_env.files.graphs import from_networkx
+
+        return _built(from_networkx(source, values), any_unit)
     if isinstance(source, str) and not os.path.exists(source):  # noqa: PTH110 (Path raises on long names)
         if re.fullmatch(r"[A-Za-z]{2,}:[^/\\]*", source):
             from qswitch_env.families import from_family
 
-            return from_family(source, values)
+            return _built(from_family(source, values), any_unit)
         if source.lower().startswith("quantumswitch") and "." not in source:
             raise QSwitchError(unknown("environment id", source, SCENARIO_BY_ID))
         if not re.search(r"[./\\]", source):
@@ -54,6 +68,25 @@ def load_switch(source: SwitchSource, *, encoding: str | None = None, **values: 
     from qswitch_env.files.formats import read_switch
 
     try:
-        return Switch(**read_switch(Path(source), encoding, values))
+        return _built(read_switch(Path(source), encoding, values), any_unit)
     except QSwitchError as error:
         raise type(error)(printable(f"{Path(source)}: {error}")) from None
+
+
+def _built(arguments: dict[str, Any], any_unit: bool) -> Switch:
+    if any_unit:
+        limit = 1 if checked_process(arguments.get("requests", "bernoulli")) == "bernoulli" else MAX_DEMAND
+        arguments = arguments | {"demand": _within(limit, arguments.get("demand"))}
+    return Switch(**arguments)
+
+
+def _within(limit: float, demand: Any) -> Any:
+    """The demand in the same proportions. What is no demand is left for `Switch` to refuse."""
+    entries = np.array(list(demand.values()) if isinstance(demand, Mapping) else demand, object)
+    numbers = np.array([as_number(entry) for entry in entries.flat]).reshape(entries.shape)
+    largest = numbers.max(initial=0)
+    if not limit < largest < np.inf:
+        return demand
+    warnings.warn(f"the demand is taken as proportions, with {largest:g} as 1", InputWarning, stacklevel=4)
+    shares = (numbers / largest).tolist()
+    return dict(zip(demand, shares, strict=True)) if isinstance(demand, Mapping) else shares

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from functools import cached_property, partial
 from itertools import islice
+from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, NoReturn, TypeAlias
 
 import numpy as np
@@ -12,11 +13,12 @@ import numpy as np
 from qswitch_env.common.arrays import Array, Floats, Ints
 from qswitch_env.common.limits import MAX_EDGES, MAX_TOTAL_BUFFER, check_size
 from qswitch_env.common.values import (
+    ANY_UNIT,
     EDGE_FIELDS,
     FIELDS,
     FORMAT_VERSION,
     NODE_FIELDS,
-    check_keys,
+    check_arguments,
     checked_process,
     checked_value,
     describe_edge,
@@ -47,6 +49,7 @@ class Switch:
         requests: A(t): "bernoulli", "poisson" or "geometric", each with mean `demand`.
         nodes: the first nodes, in order. The others follow in order of first mention.
         name: a label for reports. Equality ignores it.
+        positions: (x, y) for some or all nodes, by node, in any unit. Only drawings use them.
 
     The values come back as read-only arrays of the same names, and `ends[e]` holds the indexes of
     edge e's two nodes.
@@ -62,6 +65,7 @@ class Switch:
     demand: Floats
     swap_success: Floats
     requests: str
+    positions: Mapping[Hashable, tuple[float, float]]
 
     def __init__(
         self,
@@ -75,6 +79,7 @@ class Switch:
         requests: str = "bernoulli",
         nodes: Iterable[Hashable] = (),
         name: str = "switch",
+        positions: Mapping[Any, Sequence[float]] | None = None,
     ) -> None:
         pairs = _checked_edges(edges)
         index = _node_index(nodes, pairs)
@@ -92,10 +97,11 @@ class Switch:
             array.flags.writeable = False
         process = checked_process(requests)
         vars(self).update(arrays, name=str(name), nodes=tuple(index), edges=pairs, requests=process)
+        vars(self)["positions"] = _checked_positions(positions or {}, index)
         if process == "bernoulli" and self.demand.max() > 1:
             raise QSwitchError(
                 f"demand of {describe_edge(pairs[self.demand.argmax()])} is {self.demand.max():.6g}, but "
-                "bernoulli requests allow at most 1; lower it, or set requests to poisson or geometric"
+                f"bernoulli requests allow at most 1; lower it, or set requests to poisson or geometric; {ANY_UNIT}"
             )
         if self.buffer.sum() > MAX_TOTAL_BUFFER:
             raise TooLargeError(
@@ -104,8 +110,8 @@ class Switch:
 
     def replace(self, **values: Any) -> Switch:
         """A copy with other `values`, given as to the constructor, or another `name`."""
-        check_keys("value", values, (*FIELDS, "name"))
-        return Switch(**(self._arguments() | values))
+        check_arguments(values, (*FIELDS, "name", "positions"))
+        return Switch(**(self.arguments() | values))
 
     def scaled(self, factor: float) -> Switch:
         """A copy with `factor` times the demand."""
@@ -135,6 +141,7 @@ class Switch:
 
         graph = nx.Graph(name=self.name, requests=self.requests)
         graph.add_nodes_from((node, self.node_values(v)) for v, node in enumerate(self.nodes))
+        nx.set_node_attributes(graph, {node: {"x": x, "y": y} for node, (x, y) in self.positions.items()})
         graph.add_edges_from((*edge, {**self.edge_values(e), POSITION: e}) for e, edge in enumerate(self.edges))
         return graph
 
@@ -167,8 +174,10 @@ class Switch:
         """A label for each edge, such as a–b."""
         return [f"{u}–{v}" for u, v in self.edges]
 
-    def _arguments(self) -> dict[str, Any]:
-        return {key: getattr(self, key) for key in ("edges", "nodes", "name", *FIELDS)}
+    def arguments(self) -> dict[str, Any]:
+        """The keywords with which the constructor gives this switch again."""
+        keywords = {key: getattr(self, key) for key in ("edges", "nodes", "name", *FIELDS)}
+        return keywords | {"positions": dict(self.positions)}
 
     def _identity(self) -> tuple[object, ...]:
         arrays = (getattr(self, field).tobytes() for field in (*NODE_FIELDS, *EDGE_FIELDS))
@@ -185,7 +194,7 @@ class Switch:
         return self._hash
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return partial(Switch, **self._arguments()), ()
+        return partial(Switch, **self.arguments()), ()
 
     def __setattr__(self, name: str, value: object = None) -> NoReturn:
         raise AttributeError(f"a Switch is immutable; use switch.replace({name}=...)")
@@ -230,6 +239,16 @@ def _node_index(listed: Iterable[Hashable], pairs: Sequence[Edge]) -> dict[Hasha
         if twin is not node:
             raise QSwitchError(f"nodes {brief(twin)} and {brief(node)} read the same; rename one")
     return {node: position for position, node in enumerate(nodes)}
+
+
+def _checked_positions(given: Any, nodes: Mapping[Hashable, int]) -> Mapping[Hashable, tuple[float, float]]:
+    try:
+        places = {node: (float(x), float(y)) for node, (x, y) in given.items()}
+        if places.keys() <= nodes.keys() and np.isfinite(list(places.values())).all():
+            return MappingProxyType(places)
+    except (AttributeError, TypeError, ValueError):
+        pass
+    raise QSwitchError(f"positions is {brief(given)}; give a dict from nodes to two numbers each")
 
 
 def _spread(field: str, given: Values, owners: Mapping[Any, str]) -> Floats:

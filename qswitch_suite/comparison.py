@@ -14,7 +14,7 @@ from baselines.exact.value_iteration import MEMORY_LIMIT
 from qswitch_env import Metrics, QSwitchError, Switch, summarize
 from qswitch_env.common.limits import MAX_SEEDS, MAX_SLOTS
 from qswitch_env.common.values import checked_count, checked_positive
-from qswitch_env.loading import SwitchSource
+from qswitch_env.loading import SwitchSource, load_switch
 from qswitch_env.simulation.metrics import PooledRuns
 from qswitch_env.simulation.trace import BATCHES, Trace
 from qswitch_suite.common.results import (
@@ -54,6 +54,8 @@ def compare(
     precision: float | None = None,
     seeds: int = 1,
     seed: int = 0,
+    mode: str | None = None,
+    allow_pickle: bool = False,
     frame: int | str = DEFAULT_FRAME,
     solver: str | None = None,
     out: str | Path | None = None,
@@ -70,12 +72,14 @@ def compare(
         switch: anything that `qswitch_env.load_switch` takes.
         agents: a list, or a dict by label, of names as the command takes them or of anything that
             `qswitch_env.as_scheduler` takes. Python objects run in this process, and are never cached.
-        loads: shares of the capacity; by default the switch's own demand.
+        loads: shares of the capacity; by default the switch's own demand. With them it may be in any unit.
         slots: measured in each run, after a tenth as many of warm-up. By default a million, and more
             where the rates are tiny.
         precision: lengthen the runs until each interval is within this share of its figure, or until
             `time_limit` has passed.
         seeds, seed: how many runs, and the first of their seeds.
+        mode: how policies act: "deterministic" (the default), "sampled", or "both", which scores each twice.
+        allow_pickle: open Stable-Baselines3 zips, RL Zoo folders and saved torch modules. They can run any code.
         frame, solver, memory_limit: as for `baselines.make_scheduler`.
         out: a folder for tables, figures, TensorBoard logs, and finished cells to go on from.
         force: replace files in `out` that are not ours, or that hold results of other settings.
@@ -97,7 +101,8 @@ def compare(
     if loads is not None and not 0 < len(loads) == len(set(loads)):
         raise QSwitchError("load: give one or more, and none twice")
     workers = Workers(jobs, cluster, progress, time_limit)
-    experiment = Experiment.of(switch, agents, SchedulerOptions(frame, solver, memory_limit), workers, out, force)
+    switch, options = load_switch(switch, any_unit=loads is not None), SchedulerOptions(frame, solver, memory_limit)
+    experiment = Experiment.of(switch, agents, options, workers, out, force, mode, allow_pickle)
     comparison = Comparison(experiment, loads, slots, run_seeds, precision=precision)
     outputs = experiment.claim(comparison.plan)
     results = comparison.run()
@@ -207,7 +212,7 @@ def _rows(load: float, everyone: Sequence[_Measured]) -> list[ComparisonRow]:
     rows = []
     for agent, pooled, metrics, validation in everyone:
         traces = pooled.runs
-        row = cast(ComparisonRow, {"agent": agent.label, "load": load, **asdict(metrics)})
+        row = cast(ComparisonRow, {"agent": agent.label, "mode": agent.mode, "load": load, **asdict(metrics)})
         row["demand"] = float(traces[0].demand.sum())
         row["intervals"] = {key: list(pair) if pair else None for key, pair in metrics.intervals.items()}
         row["precision"] = relative_margin(metrics)

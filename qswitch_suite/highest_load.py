@@ -8,7 +8,7 @@ from baselines.common.frames import DEFAULT_FRAME
 from baselines.exact.value_iteration import MEMORY_LIMIT
 from qswitch_env.common.limits import MAX_SLOTS
 from qswitch_env.common.values import checked_count
-from qswitch_env.loading import SwitchSource
+from qswitch_env.loading import SwitchSource, load_switch
 from qswitch_suite.common.results import (
     StabilityResults,
     StabilityRow,
@@ -29,6 +29,8 @@ def stability(
     *,
     slots: int | None = None,
     seed: int = 0,
+    mode: str | None = None,
+    allow_pickle: bool = False,
     frame: int | str = DEFAULT_FRAME,
     solver: str | None = None,
     out: str | Path | None = None,
@@ -44,7 +46,8 @@ def stability(
     Args:
         slots: the longest run. By default 8 million; fewer for slow agents, and more for slow hardware.
         seed: of the traffic.
-        switch, agents, frame, solver, out, force, jobs, cluster, memory_limit, time_limit, progress: as for `compare`.
+        switch, agents, mode, allow_pickle, frame, solver, out, force, jobs, cluster, memory_limit, time_limit,
+            progress: as for `compare`.
 
     Returns:
         What `qswitch stability --json` prints. In each of "results", as shares of the capacity, "sustained" is
@@ -53,7 +56,8 @@ def stability(
     seed = checked_count("seed", seed, least=0)
     slots = None if slots is None else checked_count("slots", slots, least=10_000, most=MAX_SLOTS)
     workers = Workers(jobs, cluster, progress, time_limit)
-    experiment = Experiment.of(switch, agents, SchedulerOptions(frame, solver, memory_limit), workers, out, force)
+    switch, options = load_switch(switch, any_unit=True), SchedulerOptions(frame, solver, memory_limit)
+    experiment = Experiment.of(switch, agents, options, workers, out, force, mode, allow_pickle)
     switch, capacity = experiment.scale.switch, experiment.scale.capacity
     lengths = [
         slots or search_slots(slowness(switch, capacity), experiment.slot_seconds(agent)) for agent in experiment.agents
@@ -70,7 +74,11 @@ def stability(
         if (seconds := experiment.cost(agent, switch, None, _FULL_RUNS_A_SEARCH * length)) is not None
     ]
     outcomes = zip(entered, experiment.run(entered), strict=True)
-    rows = [cast(StabilityRow, {"agent": job.agent.label, **found}) for job, found in outcomes if found]
+    rows = [
+        cast(StabilityRow, {"agent": job.agent.label, "mode": job.agent.mode, **found})
+        for job, found in outcomes
+        if found
+    ]
     results: StabilityResults = {**experiment.context(plan), "kind": "stability", "results": rows}
     if outputs and rows:
         from qswitch_suite.reports.writing import write_stability  # Matplotlib is slow to import

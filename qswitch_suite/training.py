@@ -9,6 +9,7 @@ from agents.callbacks import validation_run
 from agents.checkpoints import AGENT_FILE, RUN_MODEL_FOLDER, Checkpoint, load_checkpoint
 from agents.training import export_sb3, new_checkpoint, train_from
 from baselines.common.frames import DEFAULT_FRAME
+from baselines.exact.load_scale import LoadScale
 from baselines.registry import BASELINES
 from qswitch_env import QSwitchError
 from qswitch_env.simulation.pace import DEFAULT_SLOTS
@@ -24,7 +25,6 @@ from qswitch_suite.storage.outputs import Outputs
 from qswitch_suite.storage.results_folder import claim_folder
 from qswitch_suite.storage.run_folder import TrainingRun
 from qswitch_suite.sweeps.experiment import Experiment
-from qswitch_suite.sweeps.load_scale import LoadScale
 from qswitch_suite.sweeps.progress import report_share
 from qswitch_suite.sweeps.run_lengths import default_slots, slowness
 from qswitch_suite.sweeps.workers import Workers

@@ -8,13 +8,14 @@ from numbers import Integral, Real
 import numpy as np
 
 from qswitch_env.common.limits import MAX_BUFFER, MAX_DEMAND
-from qswitch_env.errors import QSwitchError, TooLargeError, brief, nearest, unknown
+from qswitch_env.errors import ArgumentError, QSwitchError, TooLargeError, brief, nearest, unknown
 
 FORMAT_VERSION = 1  # of switch files
 NODE_FIELDS = ("generation", "decoherence", "buffer")
 EDGE_FIELDS = ("demand", "swap_success")
 FIELDS = (*NODE_FIELDS, *EDGE_FIELDS, "requests")
 REQUEST_PROCESSES = ("bernoulli", "poisson", "geometric")
+ANY_UNIT = "for traffic in another unit, give --load (baselines.at_load in Python)"
 
 _RANGES: dict[str, tuple[Callable[[float], bool], str]] = {
     "generation": (lambda x: 0 <= x <= 1, "a probability from 0 to 1"),
@@ -49,8 +50,15 @@ def checked_value(field: str, value: object, owner: str = "") -> float:
     number = as_number(value)
     if not accepts(number):
         shown = f"{number:.12g}" if math.isfinite(number) else brief(value)
-        raise QSwitchError(f"{label} is {shown}; it must be {wanted}")
+        remedy = f"; {ANY_UNIT}" if field == "demand" and MAX_DEMAND < number < math.inf else ""
+        raise QSwitchError(f"{label} is {shown}; it must be {wanted}{remedy}")
     return number + 0.0  # no negative zero
+
+
+def checked_entry(field: str, value: object, owner: str = "") -> float:
+    """A value in a file. Its demand may be in any unit, so only `Switch` holds that to a limit."""
+    is_traffic = field == "demand" and MAX_DEMAND < as_number(value) < math.inf
+    return as_number(value) if is_traffic else checked_value(field, value, owner)
 
 
 def checked_process(name: object) -> str:
@@ -81,6 +89,16 @@ def check_keys(kind: str, given: Iterable[object], known: Iterable[str], where: 
     for key in given:
         if key not in options:
             raise QSwitchError(where + unknown(kind, key, options))
+
+
+def check_arguments(given: Iterable[str], known: Iterable[str]) -> None:
+    """Raise for the first keyword that is not `known`, in the words of Python's own `TypeError`."""
+    options = list(known)
+    for key in (key for key in given if key not in options):
+        remedy = unknown("argument", key, options).partition("; ")[2]
+        if key in ("load", "loads"):
+            remedy = "pass switch=baselines.at_load(switch, load)"
+        raise ArgumentError(f"unexpected keyword argument {brief(key)}; {remedy}")
 
 
 def plain_key(key: object) -> str:

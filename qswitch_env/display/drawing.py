@@ -1,10 +1,13 @@
-"""Pictures of a switch."""
+"""Pictures of a switch. Lengths are in points."""
 
-from collections.abc import Sequence
+import textwrap
+import warnings
+from collections.abc import Mapping, Sequence
 from functools import lru_cache
+from typing import Any, NamedTuple
 
-import networkx as nx
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
@@ -12,106 +15,192 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Circle, Patch, Wedge
 
 from qswitch_env.common.arrays import Array, Floats, Ints
+from qswitch_env.display.labels import Page, half_size
+from qswitch_env.display.placement import place_nodes, spacing
 from qswitch_env.errors import printable
 from qswitch_env.switch import Switch
 
 _STORED, _SERVED, _WAITING, _IDLE = "#8ecae6", "#009e73", "#e69f00", "#c8c8c8"
-_MOST_LABELS = 60
+_MOST_NAMES, _MOST_EDGE_LABELS = 150, 120
+_FONT_SIZES = (11, 10, 9, 8, 7, 6, 5)
+_TITLE, _FOOTER, _MARGIN = 30, 44, 44
+_NODE_SYMBOLS = {"generation": "λ", "decoherence": "μ", "buffer": "B"}
+_EDGE_SYMBOLS = {"demand": "ν", "swap_success": "swap"}
+_UNREMARKABLE = {"swap_success": 1}
+_ALONG = (0.5, 0.4, 0.6, 0.3, 0.7, 0.22, 0.78)
+
+
+class _Plan(NamedTuple):
+    """Where everything goes. A label with no room has no place."""
+
+    size: Floats
+    points: Floats
+    radius: float
+    font_size: float
+    node_places: list[Floats | None]
+    edge_places: list[Floats | None]
 
 
 def draw_state(switch: Switch, entanglements: Ints, requests: Ints, served: Array) -> Array:
     """An RGB frame: buffers as filled discs, queues on the edges, and the edges just served."""
-    figure = _draw(
-        switch,
-        title=f"{switch.name}: {requests.sum()} requests waiting, {served.sum()} just served",
-        node_labels=[f"{level}/{size}" for level, size in zip(entanglements, switch.buffer, strict=True)],
-        fills=entanglements / switch.buffer,
-        edge_labels=[str(queue) if queue else "" for queue in requests],
-        colours=np.where(served, _SERVED, np.where(requests > 0, _WAITING, _IDLE)).tolist(),
-        widths=np.where(served, 5, np.where(requests > 0, 2.5, min(1, 60 / len(requests) + 0.1))).tolist(),
-    )
+    figure = state_figure(switch, entanglements, requests, served)
+    canvas = FigureCanvasAgg(figure)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", message="Glyph .* missing")
+        canvas.draw()
+    return np.array(canvas.buffer_rgba())[..., :3].copy()
+
+
+def state_figure(switch: Switch, entanglements: Ints, requests: Ints, served: Array) -> Figure:
+    names = _names(switch)
+    plan = _plan(switch, names, ("000",) * len(requests), largest_radius=24)  # the same in every frame
+    figure, axes = _page(plan, f"{switch.name}: {requests.sum()} requests waiting, {served.sum()} just served")
+    colours = np.where(served, _SERVED, np.where(requests > 0, _WAITING, _IDLE))
+    widths = np.where(served, 5, np.where(requests > 0, 2.5, 1)) * min(1, 60 / len(requests) + 0.2)
+    _draw_graph(axes, switch, plan, entanglements / switch.buffer, colours, widths)
+    _write(axes, plan, names, [_short(queue) if queue else "" for queue in requests])
+    for point, level, size in zip(plan.points, entanglements, switch.buffer, strict=True):
+        font_size = min(11, 2.4 * plan.radius / (2 * len(str(size)) + 1))
+        if font_size >= _FONT_SIZES[-1]:
+            axes.text(
+                point[0],
+                point[1],
+                f"{level}/{size}",
+                ha="center",
+                va="center",
+                fontsize=font_size,
+                zorder=5,
+                gid="level",
+            )
     key = [
         Patch(facecolor=_STORED, edgecolor="black", label="entanglements / buffer"),
         Line2D([], [], color=_WAITING, linewidth=2.5, label="requests waiting"),
         Line2D([], [], color=_SERVED, linewidth=5, label="just served"),
     ]
-    figure.legend(handles=key, loc="lower center", ncols=3, frameon=False)
-    canvas = FigureCanvasAgg(figure)
-    canvas.draw()
-    return np.array(canvas.buffer_rgba())[..., :3].copy()
+    figure.legend(handles=key, loc="lower center", ncols=3, frameon=False, fontsize=9)
+    return figure
 
 
 def draw_switch(switch: Switch) -> Figure:
-    """The graph with its hardware and demand."""
-    hardware = zip(switch.generation, switch.decoherence, switch.buffer, strict=True)
-    figure = _draw(
-        switch,
-        title=switch.name,
-        node_labels=[f"λ {lam:.3g}\nμ {mu:.3g}\nB {size}" for lam, mu, size in hardware],
-        fills=np.ones(len(switch.nodes)),
-        edge_labels=[f"ν {demand:.3g}" for demand in switch.demand],
-        colours=["grey"] * len(switch.edges),
-        widths=[min(1.5, 60 / len(switch.edges) + 0.1)] * len(switch.edges),
+    """The graph with its hardware and demand. A value that all nodes or all edges share stands once, below it."""
+    by_node, node_notes = _described(switch, _NODE_SYMBOLS, len(switch.nodes))
+    by_edge, edge_notes = _described(switch, _EDGE_SYMBOLS, len(switch.edges))
+    names = tuple("\n".join([name, *values]) for name, values in zip(_names(switch), by_node, strict=True))
+    demands = tuple("\n".join(values) for values in by_edge)
+    plan = _plan(switch, names, demands, largest_radius=11)
+    figure, axes = _page(plan, switch.name)
+    count = len(switch.edges)
+    _draw_graph(
+        axes, switch, plan, np.ones(len(names)), np.full(count, "grey"), np.full(count, min(1.5, 90 / count + 0.1))
     )
-    figure.text(0.5, 0.02, "λ generation    μ decoherence    B buffer    ν demand", ha="center")
+    left_out = _write(axes, plan, names, demands)
+    notes = [*node_notes, *edge_notes, *([f"no room for {left_out} labels"] if left_out else [])]
+    glued = (note.replace(" ", "\xa0") for note in notes)  # lines break between notes only
+    footer = textwrap.fill("     ".join(glued), int(plan.size[0] / 5))
+    axes.text(plan.size[0] / 2, _FOOTER / 2, footer, ha="center", va="center", fontsize=9)
     return figure
+
+
+def _described(switch: Switch, symbols: Mapping[str, str], count: int) -> tuple[list[list[str]], list[str]]:
+    """The values that differ, for each node or edge; and notes with the symbols and the values that do not."""
+    own: list[list[str]] = [[] for _ in range(count)]
+    notes = []
+    for field, symbol in symbols.items():
+        values, word = getattr(switch, field), field.replace("_", " ")
+        if (values != values[0]).any():
+            notes.append(f"{symbol}: {word}")
+            for lines, value in zip(own, values, strict=True):
+                lines += [] if value == _UNREMARKABLE.get(field) else [f"{symbol} {_number(value)}"]
+        elif values[0] != _UNREMARKABLE.get(field):
+            notes.append(f"{word} {_number(values[0])}")
+    return own, notes
+
+
+def _number(value: float) -> str:
+    return f"{value:.0f}" if 100 <= value < 1e6 else f"{value:.3g}"
+
+
+def _short(count: int) -> str:
+    return str(count) if count < 1000 else f"{count // 1000}k" if count < 100_000 else f"e{len(str(count)) - 1}"
+
+
+def _names(switch: Switch) -> tuple[str, ...]:
+    return tuple(textwrap.fill(printable(node), 16, max_lines=4, placeholder="…") for node in switch.nodes)
+
+
+def _plan(switch: Switch, names: tuple[str, ...], edge_labels: tuple[str, ...], largest_radius: float) -> _Plan:
+    return _cached_plan(switch, tuple(switch.positions.items()), names, edge_labels, largest_radius)
 
 
 @lru_cache(maxsize=8)
-def _layout(switch: Switch) -> Floats:
-    size = len(switch.nodes)
-    graph = nx.empty_graph(size)
-    graph.add_edges_from(switch.ends.tolist())
-    sparse = 3 < size <= 200 and nx.density(graph) < 0.6 and nx.is_connected(graph)
-    places = nx.kamada_kawai_layout(graph) if sparse else nx.circular_layout(graph)
-    points = np.array([places[v] for v in range(size)], np.float64)
-    return points - (points.max(axis=0) + points.min(axis=0)) / 2
+def _cached_plan(
+    switch: Switch, positions: Any, names: tuple[str, ...], edge_labels: tuple[str, ...], largest_radius: float
+) -> _Plan:
+    """With the largest type at which every name has room. Equal switches may differ in their `positions`."""
+    count, lines = len(names), max(name.count("\n") for name in names) + 1
+    inches = np.clip(0.8 * np.ceil(np.sqrt(count * (3 + lines / 2))), 6.4, 14.4)  # frames stay a multiple of 16 pixels
+    size = np.array([inches, 0.75 * inches if inches > 8 else inches]) * 72
+    corner = np.array([_MARGIN + 14, _FOOTER + _MARGIN])
+    points = corner + place_nodes(switch, size - corner - [_MARGIN + 14, _TITLE + _MARGIN])
+    radius = float(np.clip(0.25 * spacing(points), 1, largest_radius))
+    if count > _MOST_NAMES:
+        return _Plan(size, points, radius, _FONT_SIZES[-1], [None] * count, [None] * len(edge_labels))
+    segments = points[switch.ends]
+    crowded_first = np.argsort((np.linalg.norm(points - points[:, None], axis=2) < 100).sum(axis=1))[::-1]
+    for font_size in _FONT_SIZES[count > 12 :]:
+        page = Page(np.array([2, _FOOTER]), size - [2, _TITLE], points, radius, segments)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", message="Glyph .* missing")
+            found = {v: page.beside(v, half_size(names[v], font_size)) for v in crowded_first.tolist()}
+        if all(place is not None for place in found.values()):
+            break
+    shares = _ALONG[len(segments) > count :]  # diagonals cross at their middles
+    edge_places = [
+        page.along(segment, half_size(label, font_size - 1), shares)
+        if label and len(segments) <= _MOST_EDGE_LABELS
+        else None
+        for segment, label in zip(segments, edge_labels, strict=True)
+    ]
+    return _Plan(size, points, radius, font_size, [found[v] for v in range(count)], edge_places)
 
 
-def _free_direction(switch: Switch, points: Floats, v: int) -> tuple[float, float]:
-    """The middle of the widest gap between a node's edges, where its name goes."""
-    neighbours = switch.ends[:, ::-1][switch.ends == v]
-    toward = points[neighbours] - points[v]
-    angles = np.sort(np.arctan2(toward[:, 1], toward[:, 0])) if len(toward) else np.array([-np.pi / 2])
-    gaps = np.diff(angles, append=angles[0] + 2 * np.pi)
-    middle = angles[gaps.argmax()] + gaps.max() / 2
-    return np.cos(middle), np.sin(middle)
-
-
-def _draw(
-    switch: Switch, title: str, node_labels: Sequence[str], fills: Floats,
-    edge_labels: Sequence[str], colours: Sequence[str], widths: Sequence[float],
-) -> Figure:  # fmt: skip
-    figure = Figure(figsize=(6.4, 6.4), dpi=100)
-    axes = figure.add_axes((0.02, 0.06, 0.96, 0.87), xlim=(-1.4, 1.4), ylim=(-1.35, 1.35), aspect="equal")
+def _page(plan: _Plan, title: str) -> tuple[Figure, Axes]:
+    width, height = plan.size
+    figure = Figure(figsize=(round(width / 72, 2), round(height / 72, 2)), dpi=100)
+    axes = figure.add_axes((0, 0, 1, 1), xlim=(0, width), ylim=(0, height))
     axes.set_axis_off()
-    axes.set_title(printable(title), parse_math=False)
-    points = _layout(switch)
-    radius = min(0.19, 2.3 / len(points))
-    font = max(5.5, 58 * radius)
-    axes.add_collection(LineCollection(list(points[switch.ends]), colors=colours, linewidths=widths, zorder=1))
+    title, most = printable(title), int(width / 8)
+    title = title if len(title) <= most else "…" + title[-most:]
+    axes.text(width / 2, height - _TITLE / 2, title, ha="center", va="center", fontsize=12, parse_math=False)
+    return figure, axes
 
-    if sum(map(bool, edge_labels)) <= _MOST_LABELS:
-        along = 0.5 if len(switch.edges) <= len(points) else 0.38  # diagonals cross at their middles
-        box = {"boxstyle": "round,pad=0.15", "facecolor": "white", "edgecolor": "none"}
-        for (start, end), label in zip(points[switch.ends], edge_labels, strict=True):
-            x, y = start + along * (end - start)
-            axes.text(x, y, label, ha="center", va="center", fontsize=font, bbox=box, zorder=2)
-    if len(points) > _MOST_LABELS:
-        axes.scatter(
-            points[:, 0], points[:, 1], 10, fills, cmap="Blues", vmin=0, vmax=1, edgecolors="black", linewidths=0.2
-        )
-        return figure
-    for v, (node, label, fill) in enumerate(zip(switch.nodes, node_labels, fills, strict=True)):
-        x, y = points[v]
-        axes.add_patch(Circle((x, y), radius, facecolor="white", zorder=3))
+
+def _draw_graph(axes: Axes, switch: Switch, plan: _Plan, fills: Floats, colours: Array, widths: Floats) -> None:
+    order = np.argsort(widths, kind="stable")  # the busiest on top
+    lines = list(plan.points[switch.ends[order]])
+    axes.add_collection(LineCollection(lines, colors=colours[order].tolist(), linewidths=widths[order], zorder=1))
+    if len(plan.points) > _MOST_NAMES:
+        style = {"cmap": "Blues", "vmin": 0, "vmax": 1.5, "edgecolors": "black", "linewidths": 0.2}
+        axes.scatter(*plan.points.T, s=(2 * plan.radius) ** 2, c=fills, **style)  # type: ignore[arg-type, misc]
+        return
+    for (x, y), fill in zip(plan.points, fills, strict=True):
+        axes.add_patch(Circle((x, y), plan.radius, facecolor="white", zorder=3, gid="disc"))
         if fill:
-            axes.add_patch(Wedge((x, y), radius, 90 - 360 * fill, 90, facecolor=_STORED, zorder=3))
-        axes.add_patch(Circle((x, y), radius, fill=False, zorder=4))
-        axes.text(x, y, label, ha="center", va="center", fontsize=font - 1.2 * ("\n" in label), zorder=5)
-        across, up = _free_direction(switch, points, v)
-        reach = (radius + 0.03 + radius / 3) * np.array([across, up])
-        side = "center" if abs(across) < 0.5 else "left" if across > 0 else "right"
-        style = {"ha": side, "va": "center", "fontsize": font + 1, "weight": "bold", "parse_math": False}
-        axes.text(x + reach[0], y + reach[1], printable(node), zorder=5, **style)  # type: ignore[arg-type]
-    return figure
+            axes.add_patch(Wedge((x, y), plan.radius, 90 - 360 * fill, 90, facecolor=_STORED, zorder=3))
+        axes.add_patch(Circle((x, y), plan.radius, fill=False, zorder=4))
+
+
+def _write(axes: Axes, plan: _Plan, names: Sequence[str], edge_labels: Sequence[str]) -> int:
+    """Write the labels that have room, and return the number of the others."""
+    left_out = 0
+    for labels, places, font_size, colour, opacity in (
+        (names, plan.node_places, plan.font_size, "black", 0.7),
+        (edge_labels, plan.edge_places, plan.font_size - 1, "#7a4b00", 1),
+    ):
+        box = {"boxstyle": "square,pad=0.05", "facecolor": "white", "edgecolor": "none", "alpha": opacity}
+        style: dict[str, Any] = {"ha": "center", "va": "center", "parse_math": False, "zorder": 2, "gid": "label"}
+        for label, place in zip(labels, places, strict=True):
+            if label and place is not None:
+                axes.text(place[0], place[1], label, fontsize=font_size, color=colour, bbox=box, **style)
+            left_out += bool(label) and place is None
+    return left_out

@@ -9,7 +9,7 @@ from gymnasium import spaces
 
 from qswitch_env.common.arrays import Array, Ints
 from qswitch_env.common.limits import MAX_LISTED_MATCHINGS
-from qswitch_env.engine.compilation import kernel
+from qswitch_env.engine.compilation import kernel, small_kernel
 from qswitch_env.engine.dynamics import is_servable
 from qswitch_env.errors import QSwitchError, SchedulerError, TooLargeError, brief, unknown
 from qswitch_env.switch import Switch
@@ -121,6 +121,19 @@ def _within(rows: Ints, top: int) -> bool:
     for value in rows.flat:
         outside |= bool((value < 0) | (value > top))
     return not outside
+
+
+@small_kernel
+def matching_of(
+    edges: Array, table: Array, action: Ints, entanglements: Ints, requests: Ints, busy: Array, matching: Ints
+) -> int:
+    """Write the matching that a checked action stands for, and return its size. `table` is the form's."""
+    if len(table) == 0:
+        return longest_first(edges, action, entanglements, requests, busy, matching)
+    row = table[np.uint64(action[0])]
+    for i in range(row[0]):
+        matching[i] = row[1 + i]
+    return int(row[0])
 
 
 @kernel

@@ -4,18 +4,18 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
-from gymnasium import spaces
 from gymnasium.error import ResetNeeded
 
 from qswitch_env.common.arrays import Array, Floats, Ints
 from qswitch_env.common.limits import MAX_COPIES
-from qswitch_env.common.values import checked_count
-from qswitch_env.engine.actions import ActionForm, longest_first
+from qswitch_env.common.values import check_keys, checked_count
+from qswitch_env.engine.actions import ActionForm, matching_of
 from qswitch_env.engine.compilation import kernel, small_kernel
 from qswitch_env.engine.dynamics import Model, advance, build_model, is_servable
+from qswitch_env.engine.observations import ObservationForm
 from qswitch_env.engine.randomness import stream_of
-from qswitch_env.engine.states import start_state
-from qswitch_env.errors import QSwitchError, unknown
+from qswitch_env.engine.states import START_KEYS, start_state
+from qswitch_env.errors import QSwitchError, brief, unknown
 from qswitch_env.loading import SwitchSource, load_switch
 from qswitch_env.switch import Switch
 
@@ -28,44 +28,82 @@ _STREAM, _SLOT = range(2)
 class SwitchBatch:
     """`copies` independent switches. Every array that it returns is new, with a row for each copy."""
 
-    def __init__(self, switch: Switch, copies: int, actions: str | None, reward: Reward) -> None:
+    def __init__(
+        self,
+        switch: Switch,
+        copies: int,
+        actions: str | None = None,
+        reward: Reward = "backlog",
+        observation: str = "counts",
+        with_mask: str | None = None,
+    ) -> None:
         if not callable(reward) and reward not in REWARDS:
             raise QSwitchError(unknown("reward", reward, REWARDS))
-        self.switch = switch
+        self.switches = [switch]  # one for all copies, or one each
         self.copies = checked_count("num_envs", copies, most=MAX_COPIES)
         self.form = ActionForm(switch, actions)
+        self.view = ObservationForm(switch, self.form.mask_size, observation, with_mask)
         self.started = False
         self._reward_function = reward if callable(reward) else None
         self._reward_kind = _BACKLOG if callable(reward) else REWARDS.index(reward)
-        self._model = build_model(switch)
+        self._model = _stacked(self.switches)
         nodes, edges = len(switch.nodes), len(switch.edges)
         self.counts = np.zeros((copies, nodes + edges), np.int64)  # entanglements, then requests
         self._clocks = np.zeros((copies, 2), np.int64)
         self._scratch = np.zeros(nodes + edges, np.int64)
         self._no_copy = np.zeros(copies, np.bool_)
 
+    @property
+    def switch(self) -> Switch:
+        return self.switches[0]
+
+    def switch_of(self, copy: int) -> Switch:
+        return self.switches[min(copy, len(self.switches) - 1)]
+
     def change_switch(self, source: SwitchSource) -> None:
         """Go on from the present state with other rates. The spaces cannot change."""
-        switch = load_switch(source)
-        if not self.switch.has_spaces_of(switch):
+        self._take([load_switch(source)])
+
+    def change_switches(self, by_copy: Mapping[int, Switch]) -> None:
+        self._take([by_copy.get(copy) or self.switch_of(copy) for copy in range(self.copies)])
+
+    def change_demand(self, demand: Any, chosen: Array) -> None:
+        """`demand` is as for `Switch`, or has a row for each copy."""
+        rows = np.array(demand, object)
+        if rows.ndim < 2:
+            self.change_switches(dict.fromkeys(np.flatnonzero(chosen).tolist(), self.switch.replace(demand=demand)))
+            return
+        if rows.shape not in ((self.copies, 1), (self.copies, len(self.switch.edges))):
             raise QSwitchError(
-                f"{switch.name} has other edges or buffers than {self.switch.name}; make a new environment"
+                f"demand is {brief(demand)}; by copy it needs {self.copies} rows, each with one value or one an edge"
             )
-        self.switch, self._model = switch, build_model(switch)
+        asked = {copy: tuple(np.broadcast_to(rows[copy], len(self.switch.edges))) for copy in np.flatnonzero(chosen)}
+        switches = {row: self.switch.replace(demand=row) for row in set(asked.values())}
+        self.change_switches({int(copy): switches[row] for copy, row in asked.items()})
+
+    def _take(self, switches: list[Switch]) -> None:
+        distinct, first = set(switches), switches[0]
+        if not self.switch.has_spaces_of(first):
+            raise QSwitchError(
+                f"{first.name} has other edges or buffers than {self.switch.name}; make a new environment"
+            )
+        for other in distinct - {first}:
+            if not (first.has_spaces_of(other) and first.replace(demand=other.demand) == other):
+                raise QSwitchError("the copies share their hardware and their request process; only demand can differ")
+        self.switches = switches if len(distinct) > 1 else [first]
+        self._model = _stacked(self.switches)
 
     def checked(self, actions: object) -> Ints:
         """An action for each copy, as `step` takes them."""
         return self.form.checked(actions, (self.copies,))
 
-    def observation_space(self) -> spaces.Box:
-        # No queue can reach the upper bound; an infinite one makes Gymnasium's checker warn.
-        high = np.concatenate([self.switch.buffer, np.full(len(self.switch.edges), 2.0**63)])
-        return spaces.Box(0, high.astype(np.float32), dtype=np.float32)
-
     def reset(
         self, seeds: Sequence[int | None], options: Mapping[str, Any] | None, chosen: Array | None = None
     ) -> None:
         """Put the `chosen` copies (default all) in a start state. An unseeded one goes on with its stream."""
+        options = dict(options or {})
+        check_keys("key", options, (*START_KEYS, "demand"), "options: ")
+        demand = options.pop("demand", None)
         start = start_state(self.switch, options, self.copies)
         chosen = ~self._no_copy if chosen is None else chosen
         clocks = self._clocks.copy()
@@ -74,17 +112,35 @@ class SwitchBatch:
                 seed = int(np.random.default_rng().integers(2**63))
             if seed is not None and (chosen[copy] or not self.started):
                 clocks[copy] = stream_of(seed), 0
+        if demand is not None:
+            self.change_demand(demand, chosen)
         self._clocks = clocks
         self.counts[chosen] = start[chosen]
         self.started = True
+
+    def reset_each(self, seeds: Sequence[int | None], options: Sequence[Mapping[str, Any] | None]) -> None:
+        """Reset all copies, each with its own options."""
+        own = {copy: dict(each) for copy, each in enumerate(options) if each}
+        switches = {
+            copy: self.switch.replace(demand=each.pop("demand")) for copy, each in own.items() if "demand" in each
+        }
+        starts = {copy: start_state(self.switch, each)[0] for copy, each in own.items()}
+        self.reset(seeds, None)
+        self.change_switches(switches)
+        for copy, start in starts.items():
+            self.counts[copy] = start
 
     def observe(self) -> Array:
         return self.counts.astype(np.float32)
 
     def masks(self) -> Array:
         masks = np.empty((self.copies, self.form.mask_size), np.int8)
-        _write_all_masks(self._model.edges, self.form.table, self.counts, masks)
+        _write_all_masks(self._model.edges[0], self.form.table, self.counts, masks)
         return masks
+
+    def sample_masks(self) -> Array:
+        """As the action space's `sample` takes them. `MultiBinary` reads 0 as never, and 2 as at random."""
+        return self.masks() if self.form.matchings else 2 * self.masks()[:, 1::2]
 
     def step(self, actions: Ints, restarting: Array | None = None) -> tuple[Array, Floats, Array, Array]:
         """Observations, rewards, edges served and masks. A `restarting` copy empties and plays no slot."""
@@ -120,15 +176,52 @@ class BatchOwner:
     def switch(self, source: SwitchSource) -> None:
         self._batch.change_switch(source)
 
+    @property
+    def view(self) -> ObservationForm:
+        """The form of its observations."""
+        return self._batch.view
+
+    def _by_copy(self, name: str) -> list[Any]:
+        """An attribute as each copy would have it, for the vector environments."""
+        batch = self._batch
+        if name == "switch":
+            return [batch.switch_of(copy) for copy in range(batch.copies)]
+        if name == "demand":
+            return [switch.demand for switch in self._by_copy("switch")]
+        if name in ("action_masks", "sample_mask"):
+            return [row.copy for row in getattr(self, name)()]
+        return [getattr(self, name)] * batch.copies
+
+    def _set_by_copy(self, name: str, values: Mapping[int, Any]) -> None:
+        """Copies may differ in their demand alone. Anything else is set for all of them, or for none."""
+        batch, first = self._batch, next(iter(values.values()), None)
+        if name == "demand":
+            batch.change_switches({copy: batch.switch.replace(demand=demand) for copy, demand in values.items()})
+        elif name == "switch":
+            batch.change_switches({copy: load_switch(source) for copy, source in values.items()})
+        elif len(values) == batch.copies and all(value is first or value == first for value in values.values()):
+            setattr(self, name, first)
+        else:
+            raise QSwitchError(f"the copies share their {name}; only demand, or switch with another demand, can differ")
+
+
+def _stacked(switches: Sequence[Switch]) -> Model:
+    """One model whose edges have a row for each switch."""
+    models = {switch: build_model(switch) for switch in set(switches)}
+    return models[switches[0]]._replace(edges=np.stack([models[switch].edges for switch in switches]))
+
 
 @kernel
 def _step(
-    nodes: Array, edges: Array, survival: Ints, process: int, table: Array, reward_kind: int,
+    nodes: Array, edges_by_copy: Array, survival: Ints, process: int, table: Array, reward_kind: int,
     counts: Ints, clocks: Ints, scratch: Ints, actions: Ints, restarting: Array,
     observations: Array, rewards: Floats, served: Array, masks: Array,
 ) -> None:  # fmt: skip
-    model, n = Model(nodes, edges, survival, process), len(nodes)
+    n = len(nodes)
+    busy, matching = scratch[:n], scratch[n:]
     for copy in range(len(counts)):
+        edges = edges_by_copy[min(copy, len(edges_by_copy) - 1)]
+        model = Model(nodes, edges, survival, process)
         entanglements, requests = counts[copy, :n], counts[copy, n:]
         stream, slot = clocks[copy, _STREAM], clocks[copy, _SLOT]
         reward = 0
@@ -138,12 +231,8 @@ def _step(
             if reward_kind == _WEIGHTED:  # the old queues wait here until the observation is written
                 for e in range(len(edges)):
                     observations[copy, n + e] = requests[e]
-            if len(table):
-                row = table[np.uint64(actions[copy, 0])]
-                advance(model, stream, slot, entanglements, requests, row[1 : 1 + row[0]], served[copy])
-            else:
-                size = longest_first(edges, actions[copy], entanglements, requests, scratch[:n], scratch[n:])
-                advance(model, stream, slot, entanglements, requests, scratch[n : n + size], served[copy])
+            size = matching_of(edges, table, actions[copy], entanglements, requests, busy, matching)
+            advance(model, stream, slot, entanglements, requests, matching[:size], served[copy])
             clocks[copy, _SLOT] += 1
             for e in range(len(edges)):
                 if reward_kind == _BACKLOG:

@@ -8,12 +8,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qswitch_env.common.arrays import Array, Floats, Ints
+from qswitch_env.engine.actions import matching_of
 from qswitch_env.engine.compilation import kernel, small_kernel, specialised
 from qswitch_env.engine.dynamics import Model, advance, request_arrivals
 
 NEEDS_PYTHON = -1
 # Delays are counted exactly up to here, and beyond in bins 0.1% wide.
-_EXACT_DELAYS, _BINS_PER_E_FOLD, _DELAY_BINS = 2048, 1000, 2048 + 22_000
+_EXACT_DELAYS, _BINS_PER_E_FOLD = 2048, 1000
 
 
 class RunState(NamedTuple):
@@ -30,8 +31,12 @@ class RunState(NamedTuple):
     delays: Ints  # a histogram
     oldest: Ints  # by edge: the slot in which its oldest request came, and how many of that slot are left
 
+    def mapped(self, function: Callable[[Any], Any]) -> "RunState":
+        return RunState(*map(function, self))
 
-def new_run(entanglements: Ints, requests: Ints) -> RunState:
+
+def new_run(entanglements: Ints, requests: Ints, slots: int) -> RunState:
+    """For a run of at most `slots` slots."""
     edges = len(requests)
     return RunState(
         entanglements=entanglements.copy(),
@@ -42,7 +47,7 @@ def new_run(entanglements: Ints, requests: Ints) -> RunState:
         backlog_squared=np.zeros(edges + 1),
         served=np.zeros(edges, np.int64),
         fates=np.zeros(4, np.int64),
-        delays=np.zeros(_DELAY_BINS, np.int64),
+        delays=np.zeros(_bin_of_delay(slots) + 1, np.int64),
         oldest=np.column_stack([np.full(edges, -1), requests]),
     )
 
@@ -51,6 +56,15 @@ def delay_of_bin(index: int) -> float:
     if index < _EXACT_DELAYS:
         return float(index)
     return float(round(_EXACT_DELAYS * math.exp((index - _EXACT_DELAYS + 0.5) / _BINS_PER_E_FOLD)))
+
+
+@small_kernel
+def _bin_of_delay(delay: int) -> int:
+    return (
+        max(delay, 0)
+        if delay <= _EXACT_DELAYS
+        else _EXACT_DELAYS + int(_BINS_PER_E_FOLD * math.log(delay / _EXACT_DELAYS))
+    )
 
 
 @small_kernel
@@ -77,15 +91,29 @@ def play_slot(model: Model, run: RunState, stream: int, slot: int, size: int) ->
                 arrival += 1
                 left = request_arrivals(model, stream, arrival, e)
             run.oldest[e, 0], run.oldest[e, 1] = arrival, left - 1
-            delay = slot - arrival
-            if delay > _EXACT_DELAYS:
-                delay = _EXACT_DELAYS + int(_BINS_PER_E_FOLD * math.log(delay / _EXACT_DELAYS))
-            run.delays[min(delay, _DELAY_BINS - 1)] += 1
+            run.delays[min(_bin_of_delay(slot - arrival), len(run.delays) - 1)] += 1
 
 
 @kernel
 def play_one_slot(model: Model, run: RunState, stream: int, slot: int, size: int) -> None:
     play_slot(model, run, stream, slot, size)
+
+
+@kernel
+def play_copies(
+    model: Model, runs: RunState, stream: int, slots: Ints, stops: Ints, table: Array, actions: Ints, busy: Ints
+) -> None:
+    """Each copy that has not reached its stop plays its own next slot. `runs` has a row for each."""
+    for c in range(len(slots)):
+        if slots[c] < stops[c]:
+            run = RunState(
+                entanglements=runs.entanglements[c], requests=runs.requests[c], matching=runs.matching[c],
+                just_served=runs.just_served[c], backlog=runs.backlog[c], backlog_squared=runs.backlog_squared[c],
+                served=runs.served[c], fates=runs.fates[c], delays=runs.delays[c], oldest=runs.oldest[c],
+            )  # fmt: skip
+            size = matching_of(model.edges, table, actions[c], run.entanglements, run.requests, busy, run.matching)
+            play_one_slot(model, run, stream, slots[c], size)
+            slots[c] += 1
 
 
 def _decide(*arguments: Any) -> int:

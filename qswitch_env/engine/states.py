@@ -11,6 +11,8 @@ from qswitch_env.common.values import check_keys
 from qswitch_env.errors import QSwitchError, brief
 from qswitch_env.switch import Switch
 
+START_KEYS = ("entanglements", "requests")
+
 
 def checked_state(switch: Switch, entanglements: object, requests: object) -> tuple[Ints, Ints]:
     """One state, as new arrays."""
@@ -38,7 +40,7 @@ def start_state(switch: Switch, options: Mapping[str, Any] | None, copies: int =
     """The counts that `options` ask for: one state for all copies, or a row for each."""
     options = options or {}
     tops = {"entanglements": switch.buffer, "requests": _most_requests(switch)}
-    check_keys("key", options, tops, "options: ")
+    check_keys("key", options, START_KEYS, "options: ")
     parts = []
     for key, top in tops.items():
         counts = _counts(options.get(key, np.zeros_like(top)), top)

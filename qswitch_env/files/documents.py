@@ -12,6 +12,7 @@ from qswitch_env.common.limits import MAX_FILE_ITEMS, MAX_NESTING
 from qswitch_env.errors import QSwitchError, TooLargeError, brief
 
 _YAML_LOADER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
+_YAML_NULLS = ("null", "Null", "NULL", "~")
 _TOML_STRING_OR_COMMENT = re.compile(
     r'''"""(?:[^\\]|\\.)*?(?:"{3,5}|\Z)|'{3}.*?(?:'{3,5}|\Z)|"(?:[^"\\\n]|\\.)*+"?|'[^'\n]*+'?|#[^\n]*''', re.DOTALL
 )
@@ -99,7 +100,8 @@ class _YamlBuilder:
             return value
         self._count(1)
         if isinstance(event, yaml.ScalarEvent):
-            value = event.value or None
+            is_null = event.value in _YAML_NULLS and event.implicit[0]  # in quotes it is a name
+            value = None if is_null else event.value or None
         else:
             value = []
             while not isinstance(child := next(self._events), yaml.CollectionEndEvent):
@@ -117,7 +119,7 @@ class _YamlBuilder:
     @staticmethod
     def _mapping(keys: list[Any], values: list[Any], where: str) -> dict[str, Any]:
         if not all(isinstance(key, str) for key in keys):
-            raise QSwitchError(f"{where}a key is empty, a list or a table; write a name")
+            raise QSwitchError(f"{where}a key is empty, null, a list or a table; write a name, in quotes if need be")
         table = unique_keys(zip(keys, values, strict=True), where)
         merged = table.pop("<<", [])
         for defaults in merged if isinstance(merged, list) else [merged]:

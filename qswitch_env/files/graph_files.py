@@ -1,10 +1,10 @@
-"""GraphML and GML, as NetworkX and the Internet Topology Zoo write them."""
+"""GraphML, GML and node-link JSON, as NetworkX, igraph, yEd, TopoHub and the Internet Topology Zoo write them."""
 
 import io
 import re
 import warnings
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Container, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -13,16 +13,17 @@ from defusedxml import DefusedXmlException
 from defusedxml.ElementTree import iterparse
 
 from qswitch_env.common.limits import check_size
-from qswitch_env.common.values import EDGE_FIELDS
+from qswitch_env.common.values import EDGE_FIELDS, FIELDS, as_number, plain_key
 from qswitch_env.errors import QSwitchError, brief
 from qswitch_env.files.documents import check_brackets, check_items, check_nesting
-from qswitch_env.files.graphs import from_networkx, pick_values
-from qswitch_env.files.schema import SwitchArguments
+from qswitch_env.files.graphs import POSITION, from_networkx
+from qswitch_env.files.schema import SwitchArguments, pick_values
 from qswitch_env.files.text import clean_name, note
 
+_NAME_KEYS = ("label", "name", "Label", "Name")
 
-def read_graph_file(text: str, path: Path, overrides: Mapping[str, Any]) -> SwitchArguments:
-    is_gml = path.suffix.lower() == ".gml"
+
+def read_graph_file(text: str, path: Path, overrides: Mapping[str, Any], is_gml: bool) -> SwitchArguments:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # NetworkX remarks on untyped keys, whose text we read as numbers
@@ -34,11 +35,50 @@ def read_graph_file(text: str, path: Path, overrides: Mapping[str, Any]) -> Swit
     except Exception as error:  # NetworkX's parsers raise many kinds on a malformed file
         cause = " ".join(str(error).split())[:200]
         raise QSwitchError(f"not valid {'GML' if is_gml else 'GraphML'} ({cause}); export it again") from None
+    return _named(graph, path, overrides, prefers_labels=is_gml)
 
+
+def read_node_link(
+    document: Mapping[str, Any], links: list[Any], path: Path, overrides: Mapping[str, Any]
+) -> SwitchArguments:
+    nodes, own = document.get("nodes", []), document.get("graph") or {}
+    if not (isinstance(nodes, list) and all(isinstance(entry, Mapping) for entry in (own, *nodes, *links))):
+        raise QSwitchError("in node-link JSON, graph and each node and edge are tables; in ours, an edge has between")
+    check_size(len(nodes), len(links))
+    graph = nx.MultiGraph()
+    graph.graph.update({key: value for key, value in document.items() if plain_key(key) in FIELDS})
+    graph.graph.update(own)
+    if graph.graph.pop("demands", None):
+        note(path, "graph.demands is ignored: it is traffic to be routed, and not the edges' demand")
+    for index, attributes in enumerate(nodes):
+        node = _link_end(attributes.get("id", index))  # D3's older form has no ids, and links by index
+        if node in graph:
+            raise QSwitchError(f"node {brief(node)} is declared twice; keep one")
+        graph.add_nodes_from([(node, dict(attributes))])
+    for index, link in enumerate(links):
+        ends = _link_end(link.get("source")), _link_end(link.get("target"))
+        _check_declared(ends, graph if nodes else ends)
+        position = as_number(link.get(POSITION))
+        graph.add_edges_from([(*ends, index, {**link, POSITION: int(position) if position.is_integer() else index})])
+    return _named(graph, path, overrides, prefers_labels=False)
+
+
+def _link_end(node: object) -> str:
+    if node is None:
+        raise QSwitchError("an edge lacks its source or its target, or a node's id is null; give it")
+    return f"({', '.join(map(str, node))})" if isinstance(node, list | tuple) else str(node)
+
+
+def _check_declared(ends: Iterable[str | None], declared: Container[Any]) -> None:
+    for end in (end for end in ends if end not in declared):
+        raise QSwitchError(f"an edge ends at {brief(end)}, which is no declared node; add the node or mend the name")
+
+
+def _named(graph: nx.Graph, path: Path, overrides: Mapping[str, Any], prefers_labels: bool) -> SwitchArguments:
     from_zoo = "topology zoo" in str(graph.graph.get("Creator", "")).lower() or "GeoLocation" in graph.graph
     if from_zoo:
         _merge_parallel_links(graph, path)
-    if is_gml or from_zoo or all(re.fullmatch(r"n?\d+", str(node)) for node in graph):
+    if prefers_labels or from_zoo or all(re.fullmatch(r"n?\d+", str(node)) for node in graph):
         names = _labels(graph, path)
     else:
         names = {node: clean_name(node) for node in graph}
@@ -67,6 +107,8 @@ def _parse_graphml(text: str) -> nx.Graph:
     depth, declared = 0, set()
     tags: Counter[str] = Counter()
     ends: list[str | None] = []
+    key_names: dict[str | None, str] = {}
+    defaults: dict[str, Any] = {}
     for count, (event, element) in enumerate(iterparse(io.StringIO(text), ("start", "end"))):
         depth += 1 if event == "start" else -1
         check_nesting(depth)
@@ -81,23 +123,48 @@ def _parse_graphml(text: str) -> nx.Graph:
                 declared.add(element.get("id"))
             if tag == "edge":
                 ends += element.get("source"), element.get("target")
-            element.clear()
+            if tag == "key":
+                _read_key(element, key_names, defaults)
+            if tag == "data" and depth == 1:  # of the whole document
+                defaults[key_names.get(element.get("key"), "")] = element.text
+            if tag == "graph" and depth > 1:
+                raise QSwitchError(
+                    "this is GraphML with nested graphs, such as yEd's groups, which qswitch does not read; "
+                    "ungroup the nodes (in yEd: Grouping, Ungroup), and save it again"
+                )
+            if tag != "default":  # its key reads it
+                element.clear()
     if tags["graph"] != 1:
         raise QSwitchError(f"the file holds {tags['graph']} graphs; give exactly one")
-    for end in ends:
-        if end not in declared:
-            raise QSwitchError(
-                f"an edge ends at {brief(end)}, which is no declared node; add the node or mend the name"
-            )
+    if tags["hyperedge"]:
+        raise QSwitchError("GraphML's hyperedges are not read; list them under edges in a TOML, YAML or JSON file")
+    _check_declared(ends, declared)
     graph = nx.parse_graphml(text, force_multigraph=True)
     if graph.number_of_edges() < tags["edge"]:  # NetworkX overwrites a repeated edge that has the same id
         raise QSwitchError("an edge is given twice; keep one")
+    graph.graph = defaults | graph.graph
+    for _, data in graph.nodes(data=True):
+        if "shape_type" in data and "y" in data:  # yEd's y runs down the page
+            data["y"] = -as_number(data["y"])
     return graph
+
+
+def _read_key(key: Any, names: dict[str | None, str], defaults: dict[str, Any]) -> None:
+    """NetworkX keeps the defaults of keys for nodes and for edges, and drops the others."""
+    name = names[key.get("id")] = key.get("attr.name", "")
+    for child in key:
+        if child.tag.rpartition("}")[2] == "default" and key.get("for") not in ("node", "edge"):
+            defaults[name] = child.text
 
 
 def _labels(graph: nx.Graph, path: Path) -> dict[Any, str]:
     """Labels as names, where ids are mere numbers. A label that repeats gets the id added."""
-    labels = {node: clean_name(data.get("label", "")) or clean_name(node) for node, data in graph.nodes(data=True)}
+    labels = {
+        node: next(
+            filter(None, (clean_name(data[key]) for key in _NAME_KEYS if data.get(key) is not None)), clean_name(node)
+        )
+        for node, data in graph.nodes(data=True)
+    }
     uses = Counter(labels.values())
     if len(uses) < len(labels):
         note(path, f"labels such as {brief(uses.most_common(1)[0][0])} repeat; their ids are added to the names")

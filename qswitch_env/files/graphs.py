@@ -1,17 +1,20 @@
 """A switch's values among the attributes of a NetworkX graph."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
 import networkx as nx
+import numpy as np
 
 from qswitch_env.common.limits import check_size
-from qswitch_env.common.values import EDGE_FIELDS, FIELDS, NODE_FIELDS, describe_edge, plain_key
-from qswitch_env.errors import QSwitchError, brief, nearest, unknown
-from qswitch_env.files.schema import SwitchArguments, assemble
+from qswitch_env.common.values import EDGE_FIELDS, FIELDS, NODE_FIELDS, as_number, describe_edge, plain_key
+from qswitch_env.errors import brief
+from qswitch_env.files.schema import SwitchArguments, assemble, pick_values
 
 # NetworkX orders edges by node, so ours carry their position.
 POSITION = "edge_index"
+_AXES = (("longitude", "latitude"), ("lon", "lat"), ("lng", "lat"), ("x", "y"))
 
 
 def from_networkx(graph: nx.Graph, overrides: Mapping[str, Any]) -> SwitchArguments:
@@ -23,7 +26,8 @@ def from_networkx(graph: nx.Graph, overrides: Mapping[str, Any]) -> SwitchArgume
     for key in ("node_default", "edge_default"):  # where NetworkX puts GraphML's defaults
         if isinstance(graph.graph.get(key), Mapping):
             defaults |= pick_values(graph.graph[key], FIELDS, "the graph")
-    return assemble(
+    positions = {node: place for node, data in graph.nodes(data=True) if (place := _coordinates(data))}
+    return {"positions": positions} | assemble(
         name=str(graph.graph.get("name") or "graph"),
         defaults=defaults,
         nodes={node: pick_values(data, NODE_FIELDS, f"node {brief(node)}") for node, data in graph.nodes(data=True)},
@@ -32,18 +36,15 @@ def from_networkx(graph: nx.Graph, overrides: Mapping[str, Any]) -> SwitchArgume
     )
 
 
-def pick_values(attributes: Mapping[Any, Any], fields: tuple[str, ...], owner: str) -> dict[str, Any]:
-    """Our values among a graph's attributes. Others are ignored, unless they look like ours."""
-    picked = {}
-    for key, value in attributes.items():
-        field = plain_key(key)
-        if field in picked:
-            raise QSwitchError(f"{owner}: {field} is given twice; keep one")
-        if field in fields:
-            picked[field] = value
-        elif field in FIELDS:
-            home = "nodes" if field in NODE_FIELDS else "edges" if field in EDGE_FIELDS else "the graph"
-            raise QSwitchError(f"{owner}: {field} belongs to {home}; move it")
-        elif nearest(field, fields, cutoff=0.82):
-            raise QSwitchError(f"{owner}: {unknown('attribute', key, fields)}")
-    return picked
+def _coordinates(attributes: Mapping[Any, Any]) -> tuple[float, float] | None:
+    """A node's place, under any of the names that tools give it."""
+    found = {plain_key(key): value for key, value in attributes.items()}
+    if isinstance(found.get("graphics"), Mapping):
+        found = dict(found["graphics"]) | found
+    pairs = [(found.get(x), found.get(y)) for x, y in _AXES] + [found.get("pos"), found.get("position")]
+    for pair in pairs:
+        if isinstance(pair, tuple | list | np.ndarray) and len(pair) == 2:
+            x, y = map(as_number, pair)
+            if math.isfinite(x + y):
+                return x, y
+    return None

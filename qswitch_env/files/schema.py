@@ -12,13 +12,13 @@ from qswitch_env.common.values import (
     FIELDS,
     FORMAT_VERSION,
     NODE_FIELDS,
-    check_keys,
-    checked_value,
+    check_arguments,
+    checked_entry,
     describe_edge,
     plain_key,
     stray_node,
 )
-from qswitch_env.errors import QSwitchError, brief, unknown
+from qswitch_env.errors import QSwitchError, brief, nearest, unknown
 from qswitch_env.files.documents import unique_keys
 from qswitch_env.files.text import clean_name
 
@@ -55,7 +55,7 @@ class _Edge(_Table):
 
 class _File(_Table):
     format_version: int = FORMAT_VERSION
-    name: Name = ""
+    name: Name | None = None
     generation: Any = None
     decoherence: Any = None
     buffer: Any = None
@@ -108,7 +108,7 @@ def assemble(
     overrides: Mapping[str, Any],
 ) -> SwitchArguments:
     """An override beats a node's or edge's own value, which beats the default."""
-    check_keys("argument", overrides, (*FIELDS, "name"))
+    check_arguments(overrides, (*FIELDS, "name"))
     pairs = [pair for pair, _ in edges]
     order = list(dict.fromkeys([*nodes, *(node for pair in pairs for node in pair)]))
     values: dict[str, Any] = {"name": name, "swap_success": 1.0, **defaults}
@@ -117,10 +117,27 @@ def assemble(
     for fields, owners in ((NODE_FIELDS, by_node), (EDGE_FIELDS, by_edge)):
         for field in (field for field in fields if field not in overrides):
             if field in values:
-                values[field] = checked_value(field, values[field])
+                values[field] = checked_entry(field, values[field])
             if any(field in own for _, own in owners):
-                values[field] = [checked_value(field, own.get(field, values.get(field)), who) for who, own in owners]
+                values[field] = [checked_entry(field, own.get(field, values.get(field)), who) for who, own in owners]
     return {"edges": pairs, "nodes": order, **values, **overrides}
+
+
+def pick_values(attributes: Mapping[Any, Any], fields: tuple[str, ...], owner: str) -> dict[str, Any]:
+    """Our values among a graph's attributes. Others are ignored, unless they look like ours."""
+    picked = {}
+    for key, value in attributes.items():
+        field = plain_key(key)
+        if field in picked:
+            raise QSwitchError(f"{owner}: {field} is given twice; keep one")
+        if field in fields:
+            picked[field] = value
+        elif field in FIELDS:
+            home = "nodes" if field in NODE_FIELDS else "edges" if field in EDGE_FIELDS else "the graph"
+            raise QSwitchError(f"{owner}: {field} belongs to {home}; move it")
+        elif nearest(field, fields, cutoff=0.82):
+            raise QSwitchError(f"{owner}: {unknown('attribute', key, fields)}")
+    return picked
 
 
 def _check_version(document: object) -> None:

@@ -1,21 +1,15 @@
 """Functions, plain objects and trained policies as schedulers."""
 
-import copy
 import inspect
 from collections.abc import Callable, Iterable
 from typing import Any
 
-import numpy as np
-from gymnasium import spaces
-
 from qswitch_env.common.arrays import Ints
-from qswitch_env.engine.actions import longest_first
-from qswitch_env.engine.batch import SwitchBatch
-from qswitch_env.engine.dynamics import build_model
-from qswitch_env.engine.states import checked_state
-from qswitch_env.errors import QSwitchError, brief
+from qswitch_env.errors import QSwitchError
 from qswitch_env.loading import SwitchSource, load_switch
+from qswitch_env.schedulers.actors import SIGNATURES, actor_for, check_schedule_method
 from qswitch_env.schedulers.base import Scheduler
+from qswitch_env.schedulers.policies import PolicyScheduler, checked_mode
 from qswitch_env.switch import Switch
 
 
@@ -43,83 +37,52 @@ class _DuckScheduler(Scheduler):
         return self._duck.schedule(entanglements, requests)
 
 
-class _PolicyScheduler(Scheduler):
-    """A model with Stable-Baselines3's `predict`, acting deterministically, with masks if it takes them."""
-
-    def __init__(self, switch: Switch, model: Any, actions: str | None) -> None:
-        super().__init__(switch, actions=actions)
-        space = getattr(model, "action_space", None)
-        form = None if space is None else "edges" if isinstance(space, spaces.MultiBinary) else "matching"
-        self._view = SwitchBatch(switch, 1, form, "backlog")
-        shape = self._view.counts[0].shape
-        seen = getattr(getattr(model, "observation_space", None), "shape", shape)
-        if seen != shape or space not in (None, self._view.form.space()):
-            raise QSwitchError(
-                f"the model takes observations of shape {seen} and acts in {space}, but {switch.name} has "
-                f"{shape} and {self._view.form.space()}; use the switch that it was trained on"
-            )
-        self._model, self._built_for = model, switch
-        self._masked = "action_masks" in inspect.signature(model.predict).parameters
-        self._edges = build_model(switch).edges
-        self.reset()
-
-    def __deepcopy__(self, memo: dict[int, Any]) -> "_PolicyScheduler":
-        """Copies share the model, whose memory of a run is kept here."""
-        twin = copy.copy(self)
-        memo.update({id(self): twin, id(self._model): self._model})
-        vars(twin).update(copy.deepcopy(vars(self), memo))
-        return twin
-
-    def reset(self, seed: int = 0) -> None:
-        self._memory, self._first = None, True
-
-    def schedule(self, entanglements: Ints, requests: Ints) -> Iterable[int]:
-        view = self._view
-        entanglements, requests = checked_state(self._built_for, entanglements, requests)
-        view.counts[0] = np.concatenate([entanglements, requests])
-        masks = {"action_masks": view.masks()[0].view(np.bool_)} if self._masked else {}
-        action, self._memory = self._model.predict(
-            view.observe()[0], state=self._memory, episode_start=np.array([self._first]), deterministic=True, **masks
-        )
-        self._first = False
-        row = view.form.checked(action)[0]
-        if view.form.matchings:
-            return view.form.matchings[row[0]]
-        matching = np.empty_like(requests)
-        return matching[
-            : longest_first(self._edges, row, entanglements, requests, np.empty_like(entanglements), matching)
-        ]
-
-
-def as_scheduler(source: Any, switch: SwitchSource, *, actions: str | None = None) -> Scheduler:
-    """Make a scheduler of a class, a function or a trained model.
+def as_scheduler(
+    source: Any, switch: SwitchSource, *, actions: str | None = None, mode: str | None = None, env: Any = None
+) -> Scheduler:
+    """Make a scheduler of a class, a function or a trained policy.
 
     Args:
         source: a `Scheduler`, or any object with its `schedule` method; such a class, which is called with the
-            switch; a function `(switch, entanglements, requests) -> edge indexes`; or a Stable-Baselines3 model,
-            or any object with its `predict` method.
+            switch; a function `(switch, entanglements, requests) -> edge indexes`; or a policy. That is a
+            Stable-Baselines3 model or any object with its `predict`, a torch module, or a function
+            `observation -> action`.
         switch: anything that `qswitch_env.load_switch` takes.
         actions: the environment's action form, for `predict`.
+        mode: "deterministic" (at first) or "sampled", for a policy. The run's seed seeds the sampling.
+        env: the environment as it was wrapped in a policy's training; by default the model's own. The policy
+            sees the switch through its normalisation, frame stacks and other observation wrappers.
 
     Returns:
-        A `Scheduler` for `switch`; `source` itself if it is one.
+        A `Scheduler` for `switch`; `source` itself if it is one, and in that `mode`.
     """
-    switch = load_switch(switch)
+    scheduler: Any = _adapted(source, load_switch(switch), actions, env)
+    if mode is not None and scheduler.policy_mode not in (None, checked_mode(mode)):
+        return scheduler.in_mode(mode)
+    return scheduler
+
+
+def _adapted(source: Any, switch: Switch, actions: str | None, env: Any) -> Scheduler:
     if isinstance(source, type):
+        if not (hasattr(source, "schedule") or hasattr(source, "predict")) and hasattr(source, "forward"):
+            raise QSwitchError(
+                f"{source.__name__} is a class of torch modules; give an instance that holds its weights"
+            )
         source = source(switch) if inspect.signature(source).parameters else source()
-    if isinstance(source, Scheduler):
-        if "switch" not in vars(source) or vars(source).get("_lent_switch") is source.switch:
-            vars(source).update(switch=switch, _lent_switch=switch)  # it never called our __init__
-        own = source.switch
-        if not own.has_spaces_of(switch):
-            raise QSwitchError(f"the scheduler is for {own.name}, whose edges or buffers differ from {switch.name}'s")
-        if actions is not None:
-            source.actions = actions
-        return source
-    if hasattr(source, "schedule"):
-        return _DuckScheduler(switch, source, actions)
-    if hasattr(source, "predict"):
-        return _PolicyScheduler(switch, source, actions)
-    if callable(source):
+    if actor := actor_for(source, len(switch.edges)):
+        return PolicyScheduler(switch, actor, env, actions)
+    if env is not None:
+        raise QSwitchError(f"env is for policies, and a scheduler gets raw counts; {SIGNATURES}")
+    if not hasattr(source, "schedule"):
         return _FunctionScheduler(switch, source, actions)
-    raise QSwitchError(f"{brief(source)} is not a scheduler; give a class, a function or a model")
+    check_schedule_method(source)
+    if not isinstance(source, Scheduler):
+        return _DuckScheduler(switch, source, actions)
+    if "switch" not in vars(source) or vars(source).get("_lent_switch") is source.switch:
+        vars(source).update(switch=switch, _lent_switch=switch)  # it never called our __init__
+    own = source.switch
+    if not own.has_spaces_of(switch):
+        raise QSwitchError(f"the scheduler is for {own.name}, whose edges or buffers differ from {switch.name}'s")
+    if actions is not None:
+        source.actions = actions
+    return source

@@ -18,6 +18,8 @@ class Scheduler:
         actions: the action form that `predict` answers in, as for the environment.
     """
 
+    policy_mode: str | None = None  # "deterministic" or "sampled", for a trained policy, which has `in_mode` too
+
     def __init__(self, switch: SwitchSource, *, actions: str | None = None) -> None:
         self.switch = load_switch(switch)
         self.actions = actions

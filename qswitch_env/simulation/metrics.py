@@ -6,6 +6,7 @@ from typing import TypedDict
 
 import numpy as np
 
+from qswitch_env.common.arrays import Floats
 from qswitch_env.engine.slot_loop import delay_of_bin
 from qswitch_env.errors import QSwitchError
 from qswitch_env.simulation.intervals import Interval, queue_interval, rate_interval, student_margin
@@ -91,7 +92,7 @@ class PooledRuns:
         stable, demand = self.verdict.stable, float(self.runs[0].demand.sum())
         low, high = queue_interval(self.backlog, self.backlog_batches, self.backlog_batches, self.verdict.memory)
         low = max(low, 0.0)
-        least, most = rate_interval(int(self.served.sum()), self.slots, self.throughput_batches)
+        least, most = rate_interval(int(self.served.sum()), self.slots, self._rougher_batches())
         has_delay = bool(stable) and demand > 0
         fates = np.sum([run.entanglement_fates for run in self.runs], axis=0)[1:]
         shares = (fates / max(fates.sum(), 1)).tolist()
@@ -133,6 +134,12 @@ class PooledRuns:
                 errors = (ours - ratio * theirs) / other.backlog  # the delta method
                 found["backlog_ratio"] = ratio, queue_interval(ratio, errors, *queues)
         return found
+
+    def _rougher_batches(self) -> Floats:
+        """Queues smooth the service within a batch, but unless they grow it varies as the arrivals do in the end."""
+        gains = np.concatenate([np.diff(run.queues.sum(axis=1)) / run.batch_slots for run in self.runs])
+        arrivals = self.throughput_batches + gains * (self.verdict.stable is not False)
+        return max(self.throughput_batches, arrivals, key=lambda batches: float(batches.std()))
 
     def _traffic(self) -> list[tuple[object, ...]]:
         return [(run.seed, run.warmup, run.slots, run.demand.tolist()) for run in self.runs]

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable, Mapping
+from contextlib import nullcontext
 from functools import partial
 from typing import Any
 
@@ -19,11 +20,14 @@ from qswitch_env.loading import SwitchSource, load_switch
 from qswitch_env.schedulers.adapters import as_scheduler
 from qswitch_env.schedulers.base import Scheduler
 from qswitch_env.schedulers.compiled import CompiledScheduler
-from qswitch_env.simulation.pace import DEFAULT_SLOTS, significant_edges
-from qswitch_env.simulation.trace import BATCHES, WINDOWS_PER_BATCH, Trace
+from qswitch_env.schedulers.policies import PolicyScheduler
+from qswitch_env.simulation.pace import DEFAULT_SLOTS
+from qswitch_env.simulation.recording import Recorder, clear_totals
+from qswitch_env.simulation.relay import Relay
+from qswitch_env.simulation.trace import BATCHES, Trace
 from qswitch_env.switch import Switch
 
-_WARMUP_WINDOWS = 20
+_FEWEST_RELAY_SLOTS, _MOST_RELAY_EDGES = 2000, 5000
 
 
 def simulate(
@@ -35,6 +39,7 @@ def simulate(
     warmup: int | None = None,
     start: Mapping[str, Any] | None = None,
     progress: Callable[[float], None] | None = None,
+    in_relay: bool = True,
 ) -> Trace:
     """Run a scheduler on the arrivals that the environment has for the same seed.
 
@@ -46,6 +51,7 @@ def simulate(
         warmup: slots that are played first and dropped; by default a tenth of `slots`.
         start: a state, as in the environment's reset options; by default empty.
         progress: gets the share done, from 0 to 1.
+        in_relay: let a policy that acts on batches play all parts of the run at once, which is far quicker.
 
     Returns:
         The run's totals, for `summarize` and `paired_difference`.
@@ -55,52 +61,48 @@ def simulate(
     warmup = slots // 10 if warmup is None else checked_count("warmup", warmup, least=0, most=MAX_SLOTS)
     stream, model = stream_of(seed), build_model(switch)
     counts = start_state(switch, start)[0]
-    run = new_run(counts[: len(switch.nodes)], counts[len(switch.nodes) :])
+    run = new_run(counts[: len(switch.nodes)], counts[len(switch.nodes) :], warmup + slots)
+    recorder, report = Recorder(switch, slots, warmup, run), progress or (lambda share: None)
     built = as_scheduler(scheduler, switch)
     built.reset(seed)
-    play = _play_compiled if type(built).schedule is CompiledScheduler.schedule else partial(_play_plain, switch)
+    with built.seeded_generators() if isinstance(built, PolicyScheduler) else nullcontext():
+        if isinstance(built, PolicyScheduler) and in_relay and suits_a_relay(built, slots):
+            return recorder.trace(seed, _play_in_relay(Relay(built, model, run, stream, recorder), recorder, report))
+        is_compiled = type(built).schedule is CompiledScheduler.schedule
+        play = partial(_play_compiled if is_compiled else partial(_play_plain, switch), built, model, run, stream)
+        # Load or compile the kernels before the clock starts.
+        play(0, 0)
+        play_one_slot(model, run.mapped(np.copy), stream, 0, 0)
+        seconds = 0.0
+        for window, (first, stop) in enumerate(zip(recorder.starts.tolist(), recorder.stops.tolist(), strict=True)):
+            clear_totals(run)
+            began = time.perf_counter()
+            play(first, stop)
+            seconds += (time.perf_counter() - began) * (first >= warmup)
+            recorder.add(window, run)
+            report(stop / recorder.stops[-1])
+    return recorder.trace(seed, seconds)
 
-    windows = BATCHES * min(WINDOWS_PER_BATCH, slots // BATCHES)
-    warmup_stops = np.unique(np.arange(1, _WARMUP_WINDOWS + 1) * warmup // _WARMUP_WINDOWS)
-    warmup_stops = warmup_stops[warmup_stops > 0]
-    stops = np.concatenate([warmup_stops, warmup + np.arange(1, windows + 1) * slots // windows])
-    backlog, squared = np.zeros((BATCHES, len(switch.edges))), np.zeros(len(switch.edges) + 1)
-    served, queues = (
-        np.zeros((BATCHES, len(switch.edges)), np.int64),
-        np.zeros((BATCHES + 1, len(switch.edges)), np.int64),
-    )
-    timeline, lengths = np.zeros((len(stops), 2)), np.zeros(BATCHES, np.int64)
 
-    # Load or compile the kernels before the clock starts.
-    play(built, model, run, stream, 0, 0)
-    play_one_slot(model, new_run(run.entanglements, run.requests), stream, 0, 0)
-    slot, seconds = 0, 0.0
-    for window, stop in enumerate(stops.tolist()):
-        if slot == warmup:
-            run.fates[:], run.delays[:], queues[0] = 0, 0, run.requests
-        run.backlog[:], run.backlog_squared[:], run.served[:] = 0, 0, 0
-        began = time.perf_counter()
-        play(built, model, run, stream, slot, stop)
-        timeline[window] = run.backlog.sum() / (stop - slot), run.served.sum() / (stop - slot)
-        if slot >= warmup:
-            seconds += time.perf_counter() - began
-            batch = (window - len(warmup_stops)) * BATCHES // windows
-            lengths[batch] += stop - slot
-            backlog[batch] += run.backlog
-            squared += run.backlog_squared
-            served[batch] += run.served
-            queues[batch + 1] = run.requests
-        slot = stop
-        if progress:
-            progress(slot / stops[-1])
+def suits_a_relay(scheduler: Scheduler, slots: int) -> bool:
+    is_batched = isinstance(scheduler, PolicyScheduler) and scheduler.is_batched
+    return is_batched and slots >= _FEWEST_RELAY_SLOTS and len(scheduler.switch.edges) <= _MOST_RELAY_EDGES
 
-    return Trace(
-        seed=seed, warmup=warmup, seconds=seconds, demand=np.array(switch.demand),
-        batch_slots=lengths, backlog=backlog, backlog_squared=squared[:-1], served=served, queues=queues,
-        entanglement_fates=run.fates, final_entanglements=run.entanglements, delays=np.trim_zeros(run.delays, "b"),
-        window_ends=stops, window_backlog=timeline[:, 0], window_throughput=timeline[:, 1],
-        total_squared=float(squared[-1]), significant_edges=significant_edges(switch),
-    )  # fmt: skip
+
+def _play_in_relay(relay: Relay, recorder: Recorder, report: Callable[[float], None]) -> float:
+    began = time.perf_counter()
+    try:
+        windows = relay.play(report)
+    except (Exception, SystemExit) as error:
+        raise SchedulerError(f"the scheduler failed in slot {relay.slot}, on a batch: {_cause(error)}") from error
+    for window, run in enumerate(windows):
+        recorder.add(window, run)
+    report(1.0)
+    return time.perf_counter() - began
+
+
+def _cause(error: BaseException) -> str:
+    return str(error) if isinstance(error, QSwitchError) else f"it raised {brief(error, 200)}"
 
 
 def _play_compiled(scheduler: Any, model: Model, run: RunState, stream: int, slot: int, stop: int) -> None:
@@ -119,10 +121,9 @@ def _play_plain(
             chosen = scheduler.schedule(run.entanglements.copy(), run.requests.copy())
             matching = checked_matching(switch, chosen)
         except (Exception, SystemExit) as error:
-            cause = str(error) if isinstance(error, QSwitchError) else f"it raised {brief(error, 200)}"
             state = (
                 f"entanglements {brief(run.entanglements.tolist(), 200)}, requests {brief(run.requests.tolist(), 200)}"
             )
-            raise SchedulerError(f"the scheduler failed in slot {slot} ({state}): {cause}") from error
+            raise SchedulerError(f"the scheduler failed in slot {slot} ({state}): {_cause(error)}") from error
         run.matching[: len(matching)] = matching
         play_one_slot(model, run, stream, slot, len(matching))

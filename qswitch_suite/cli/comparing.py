@@ -38,7 +38,7 @@ def compare(
     from qswitch_suite import comparison
     from qswitch_suite.reports import summaries
 
-    switch, loads = source.load(), None if load is None else numbers("load", load)
+    switch, loads = source.load(any_unit=load is not None), None if load is None else numbers("load", load)
     with progress_bar("runs") as progress:
         results = comparison.compare(
             switch,
@@ -69,7 +69,7 @@ def stability(
     from qswitch_suite import highest_load
     from qswitch_suite.reports import summaries
 
-    switch = source.load()
+    switch = source.load(any_unit=True)
     with progress_bar("agents") as progress:
         results = highest_load.stability(switch, slots=slots, progress=progress, **given(**vars(sweep)))
     report(results, as_json, [summaries.stability_table], sweep.out)

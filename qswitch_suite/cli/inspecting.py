@@ -31,23 +31,28 @@ def list_names(as_json: options.Json = False) -> None:
             Table(["scenario", "id", "nodes", "edges", "why"], [list(map(str, row.values())) for row in scenarios], 5),
             Table(["agent", "what it is"], list(AGENTS.items()), 2),
             f"{DEFAULT_ID} is {SCENARIO_BY_ID[DEFAULT_ID]}. --switch also takes a file, or a graph: {' '.join(graphs)}",
-            "--agents also takes a run's folder, module:name or file.py:name.",
+            "--agents also takes a run's folder, module:name or file.py:name; and with --allow-pickle a saved model.",
         ],
     )
 
 
 @with_option_groups
 def show(
-    source: SwitchOptions, out: options.Figure = None, force: options.Force = False, as_json: options.Json = False
+    source: SwitchOptions,
+    load: options.Load = None,
+    out: options.Figure = None,
+    force: options.Force = False,
+    as_json: options.Json = False,
 ) -> None:
     """Print and draw a switch as it was understood. Its JSON is a switch file."""
+    from baselines import at_load
     from baselines.lp.linear_program import LEAST_DEMAND, lp_bound
     from qswitch_env.common.values import EDGE_FIELDS, NODE_FIELDS
     from qswitch_env.display.drawing import draw_switch
     from qswitch_suite.reports.plotting import claim_figure, save_figure
     from qswitch_suite.reports.tables import Table
 
-    switch = source.load()
+    switch = source.load() if load is None else at_load(source.load(any_unit=True), load)
     bound = lp_bound(switch) if switch.demand.max() >= LEAST_DEMAND else 1
     outputs, name = claim_figure(out, "switch.png", switch.to_dict(), force)
     with outputs.staged() as folder:

@@ -32,7 +32,7 @@ def train(
         list[str] | None, Option(*_HYPERPARAMS, metavar="KEY:VALUE ...", help="PPO settings.")
     ] = None,
     device: Annotated[str, Option(metavar="NAME", help="The torch device.")] = "auto",
-    load: Annotated[float | None, Option(metavar="X", help="Scale the demand to this share of the capacity.")] = None,
+    load: options.Load = None,
     agents: Annotated[str | None, Option(metavar="A,B", help="Whom to compare with. [default: all baselines]")] = None,
     slots: Annotated[
         int | None, Option(metavar="N", help="Slots of evaluation. [default: up to 1000000; more for tiny rates]")
@@ -49,6 +49,7 @@ def train(
     """Train PPO, and compare it with the baselines."""
     require_ours("agents")
     from agents.settings import checked_settings, settings_for
+    from baselines.exact.load_scale import LoadScale
     from baselines.registry import BASELINES
     from qswitch_env.common.limits import MAX_SEEDS, MAX_SLOTS
     from qswitch_env.common.values import checked_count
@@ -57,14 +58,13 @@ def train(
     from qswitch_suite.loading.resolve import resolve_agents
     from qswitch_suite.reports import summaries
     from qswitch_suite.storage import run_folder
-    from qswitch_suite.sweeps.load_scale import LoadScale
     from qswitch_suite.sweeps.workers import Workers
 
     old = run_folder.load_run(resume) if resume else None
     scheduler_options = replace(
         old.options if old else SchedulerOptions(), **given(frame=frame, solver=solver, memory_limit=memory_limit)
     )
-    switch = source.load(old.switch if old else "triangle")
+    switch = source.load(old.switch if old else "triangle", any_unit=load is not None)
     changes = _parse_hyperparams(hyperparams or []) | given(n_timesteps=n_timesteps)
     settings = checked_settings(old.settings.model_dump() | changes) if old else settings_for(switch, changes)
     first = checked_count("seed", (old.seeds[0] if old else 0) if seed is None else seed, least=0)

@@ -30,6 +30,15 @@ TimeLimit = Annotated[
 ]
 Jobs = Annotated[int | None, Option(metavar="N", help="Local processes. [default: one a core]")]
 Cluster = Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Dask scheduler.")]
+Load = Annotated[
+    float | None, Option(metavar="X", help="Scale the demand, in any unit, to this share of the capacity.")
+]
+Mode = Annotated[
+    str | None, Option(metavar="deterministic|sampled|both", help="How trained policies act. [default: deterministic]")
+]
+AllowPickle = Annotated[
+    bool, Option("--allow-pickle", help="Open SB3 zips, RL Zoo folders and .pt files, which can run any code.")
+]
 _VALUES = ("generation", "decoherence", "buffer", "demand", "swap_success")
 
 
@@ -54,7 +63,7 @@ class SwitchOptions:
         str | None, Option(metavar="NAME", help="The file's code page, if it is not UTF-8 or UTF-16.")
     ] = None
 
-    def load(self, default: "str | Switch" = "triangle") -> "Switch":
+    def load(self, default: "str | Switch" = "triangle", any_unit: bool = False) -> "Switch":
         from qswitch_env.errors import QSwitchError, unknown
         from qswitch_env.loading import load_switch
         from qswitch_env.scenarios import SCENARIO_BY_ID
@@ -66,7 +75,7 @@ class SwitchOptions:
         texts = {key: getattr(self, key) for key in _VALUES}
         values = {key: text.split(",") if text and "," in text else text for key, text in texts.items()}
         source = self.env or (default if self.switch is None else self.switch)
-        return load_switch(source, encoding=self.encoding, requests=self.requests, **values)
+        return load_switch(source, encoding=self.encoding, any_unit=any_unit, requests=self.requests, **values)
 
 
 @dataclass(frozen=True)
@@ -74,9 +83,14 @@ class SweepOptions:
     """Named as the keywords of `compare` and `stability`."""
 
     agents: Annotated[
-        str, Option(metavar="A,B", help="Names from `qswitch list`, run folders, module:name or file.py:name.")
+        str,
+        Option(
+            metavar="A,B", help="Names from `qswitch list`, run folders, saved models, module:name or file.py:name."
+        ),
     ] = "maxweight,price,greedy,random,lp,lp23"
     seed: Annotated[int, Option(metavar="N", help="The first seed of the traffic.")] = 0
+    mode: Mode = None
+    allow_pickle: AllowPickle = False
     out: Annotated[Path | None, Option(metavar="DIR", help="A folder for tables, figures and logs.")] = None
     force: Force = False
     frame: Frame = None

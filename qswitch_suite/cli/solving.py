@@ -132,7 +132,7 @@ def solve(
     method: Annotated[
         str, Option(metavar="iteration|lp", help="lp is the occupancy LP, for tiny switches.")
     ] = "iteration",
-    load: Annotated[float | None, Option(metavar="X", help="Scale the demand to this share of the capacity.")] = None,
+    load: options.Load = None,
     tolerance: Tolerance = None,
     max_sweeps: MaxSweeps = None,
     solver: options.Solver = None,
@@ -142,11 +142,9 @@ def solve(
     """Solve an MDP exactly, with a lower and an upper bound."""
     import baselines
     from qswitch_env.errors import QSwitchError, unknown
-    from qswitch_suite.loading.agent_spec import SchedulerOptions
     from qswitch_suite.reports.tables import Table
-    from qswitch_suite.sweeps.load_scale import LoadScale
 
-    switch, limit = source.load(), given(memory_limit=memory_limit)
+    switch, limit = source.load(any_unit=load is not None), given(memory_limit=memory_limit)
     for kind, choice, known in (
         ("objective", objective, ("weighted", "backlog")),
         ("method", method, ("iteration", "lp")),
@@ -156,7 +154,7 @@ def solve(
     if objective == "backlog" and (weights is not None or method == "lp"):
         raise QSwitchError("--objective backlog takes neither --weights nor --method lp; leave them out")
     if load is not None:
-        switch = LoadScale.of(switch, SchedulerOptions(**limit).memory_limit).at_load(load)
+        switch = baselines.at_load(switch, load, **limit)
     accuracy = given(tolerance=tolerance, max_sweeps=max_sweeps)
     solution: baselines.Solution
     if objective == "backlog":

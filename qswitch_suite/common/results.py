@@ -24,6 +24,7 @@ class ComparisonRow(TypedDict):
     """One agent at one load. Most keys are the attributes of `qswitch_env.Metrics`."""
 
     agent: str
+    mode: str | None  # "deterministic" or "sampled", for a policy
     load: float
     demand: float  # requests a slot, over all edges
     stable: bool | None
@@ -60,6 +61,7 @@ class Difference(TypedDict):
 
 class StabilityRow(TypedDict):
     agent: str
+    mode: str | None
     sustained: float  # the highest load shown stable
     unstable_at: float | None  # the lowest load tried whose queues grew
     slots: int  # of the longest run

@@ -19,7 +19,8 @@ from qswitch_env.common.storage import digest_of
 from qswitch_env.common.values import checked_positive
 from qswitch_suite.common.dependencies import FileDigests
 from qswitch_suite.common.packages import require_ours
-from qswitch_suite.loading.user_code import IMPORT_LOCK, user_scheduler
+from qswitch_suite.loading.saved_models import open_model
+from qswitch_suite.loading.user_code import IMPORT_LOCK, user_scheduler, users_imports
 
 
 @dataclass(frozen=True)
@@ -41,12 +42,22 @@ class AgentSpec:
     """Enough to build a scheduler in another process."""
 
     label: str
-    kind: Literal["baseline", "trained", "code", "object"]
+    kind: Literal["baseline", "trained", "code", "saved", "object"]
     source: Any
     is_portable: bool = True  # else only this process holds all that decides how it acts
     digest: str = ""  # of a trained agent's weights
     folder: Path | None = None  # where a user's code is looked up
     files: FileDigests = field(default_factory=dict)  # what that code read as it was imported
+    mode: str | None = None  # "deterministic" or "sampled", for a policy
+    is_batched: bool = False  # whether it acts on many copies at once
+
+    @property
+    def reads_files(self) -> bool:
+        return self.kind in ("code", "saved")
+
+    @property
+    def is_users(self) -> bool:
+        return self.kind not in ("baseline", "trained")
 
     @property
     def is_solved_for_one_demand(self) -> bool:
@@ -57,7 +68,7 @@ class AgentSpec:
         if self.kind == "baseline":
             values = [getattr(options, option) for option in BASELINES[self.source].options]
             return [self.source, *values] if all(isinstance(each, Real | str | None) for each in values) else None
-        return [self.digest or self.source, sorted(self.files.values())] if self.is_portable else None
+        return [self.digest or str(self.source), sorted(self.files.values()), self.mode] if self.is_portable else None
 
     @contextmanager
     def opened(self, options: SchedulerOptions) -> Iterator[Callable[[Switch], Scheduler]]:
@@ -65,12 +76,16 @@ class AgentSpec:
         if self.kind == "baseline":
             yield partial(make_scheduler, self.source, **vars(options))
         elif self.kind == "trained":
-            yield self._unchanged_trained
+            yield lambda switch: as_scheduler(self._unchanged_trained(switch), switch, mode=self.mode)
+        elif self.kind == "saved":
+            with users_imports([self.folder or Path.cwd()]):
+                build = open_model(self.source)
+                yield lambda switch: as_scheduler(build(switch), switch, mode=self.mode)
         elif self.kind == "code":
             with user_scheduler(self.source, self.folder or Path.cwd()) as source:
-                yield partial(as_scheduler, source)
+                yield partial(as_scheduler, source, mode=self.mode)
         else:
-            yield partial(as_scheduler, self.source)
+            yield partial(as_scheduler, self.source, mode=self.mode)
 
     def setup_seconds(self, switch: Switch, options: SchedulerOptions) -> float:
         """Rough seconds to get ready. Raises if the agent cannot run on this switch."""
@@ -80,10 +95,12 @@ class AgentSpec:
         return seconds
 
     def slot_seconds(self, switch: Switch, options: SchedulerOptions) -> float:
-        """Rough seconds for each slot."""
+        """Rough seconds for each slot. A formula and not a timing, so that every machine picks the same run lengths."""
         if self.kind == "baseline":
             return BASELINES[self.source].slot_cost(switch, frame_code(options.frame) or DEFAULT_FRAME)
-        return 1.2e-7 * (len(switch.nodes) + len(switch.edges)) if self.kind == "trained" else 4e-5
+        if self.kind == "trained":
+            return 1.2e-7 * (len(switch.nodes) + len(switch.edges))
+        return 1e-5 if self.is_batched else 4e-5
 
     def _unchanged_trained(self, switch: Switch) -> Scheduler:
         scheduler, digest = load_trained(switch, self.source)

@@ -1,26 +1,38 @@
 """From what a user calls an agent to an `AgentSpec`."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeAlias
 
 from baselines.registry import BASELINES
-from qswitch_env import QSwitchError, Switch
+from qswitch_env import QSwitchError, Scheduler, Switch
 from qswitch_env.errors import unknown
+from qswitch_env.schedulers.actors import actor_for
+from qswitch_env.schedulers.policies import MODES, PolicyScheduler, checked_mode
 from qswitch_suite.common.dependencies import files_read
 from qswitch_suite.loading.agent_spec import AgentSpec, load_trained
-from qswitch_suite.loading.user_code import shares_modules_with_caller, user_scheduler
+from qswitch_suite.loading.saved_models import open_model, saved_model
+from qswitch_suite.loading.user_code import shares_modules_with_caller, user_scheduler, users_imports
 
 Agents: TypeAlias = str | Sequence[Any] | Mapping[str, Any]
 AGENTS = {name: baseline.about for name, baseline in BASELINES.items()} | {"ppo": "the agent shipped for the scenario"}
 
 
-def resolve_agents(agents: Agents, switch: Switch) -> list[AgentSpec]:
-    """Check every agent now, before any long work."""
+def resolve_agents(
+    agents: Agents, switch: Switch, mode: str | None = None, allow_pickle: bool = False
+) -> list[AgentSpec]:
+    """Check every agent now, before any long work. With `mode` "both", each policy is there twice."""
+    if mode is not None:
+        checked_mode(mode, (*MODES, "both"))
     if isinstance(agents, str):
         agents = [name.strip() for name in agents.split(",") if name.strip()]
+    elif not isinstance(agents, Iterable) or hasattr(agents, "forward"):
+        agents = [agents]
     pairs = agents.items() if isinstance(agents, Mapping) else [(_label(source), source) for source in agents]
-    specs = [_resolve(str(label), source, switch) for label, source in pairs]
+    found = [_resolve(str(label), source, switch, allow_pickle) for label, source in pairs]
+    specs = [agent for each in found for agent in _in_modes(each, mode)]
     labels = [agent.label for agent in specs]
     if not labels:
         raise QSwitchError(f"agents: none is named; choose from {', '.join(AGENTS)}")
@@ -34,30 +46,58 @@ def _label(source: Any) -> str:
     return str(source) if isinstance(source, str | Path) else getattr(source, "__name__", type(source).__name__)
 
 
-def _resolve(label: str, source: Any, switch: Switch) -> AgentSpec:
+def _in_modes(agent: AgentSpec, mode: str | None) -> list[AgentSpec]:
+    if agent.mode is None or mode is None:
+        return [agent]
+    if mode != "both":
+        return [replace(agent, mode=mode)]
+    return [replace(agent, mode="deterministic"), replace(agent, mode="sampled", label=f"{agent.label} (sampled)")]
+
+
+def _resolve(label: str, source: Any, switch: Switch, allow_pickle: bool) -> AgentSpec:
     if not isinstance(source, str | Path):
-        return AgentSpec(label, "object", source, is_portable=False)
+        return _with_traits(AgentSpec(label, "object", source, is_portable=False), source, switch)
     name = str(source)
     if name in BASELINES:
         return AgentSpec(label, "baseline", name)
-    if name.endswith(".zip"):
-        raise QSwitchError(
-            f"agent {name}: a Stable-Baselines3 zip holds pickles, so it is not opened here; name the run's "
-            "folder, or load the model yourself and pass it to qswitch_suite.compare"
-        )
+    if name != "ppo" and (model := saved_model(Path(name))):
+        return _resolve_saved(label, model, switch, allow_pickle)
     if name == "ppo" or (Path(name).exists() and not name.endswith(".py")):
         folder = None if name == "ppo" else Path(name).absolute()
-        return AgentSpec(label, "trained", folder, digest=load_trained(switch, folder)[1])
+        return AgentSpec(label, "trained", folder, digest=load_trained(switch, folder)[1], mode="deterministic")
     if ":" in name or name.endswith(".py"):
-        return _resolve_code(label, name)
+        return _resolve_code(label, name, switch)
     if "/" in name:
         raise QSwitchError(f"agent {name}: there is no such folder; name a run's folder")
     raise QSwitchError(unknown("agent", name, AGENTS))
 
 
-def _resolve_code(label: str, spec: str) -> AgentSpec:
-    with files_read() as files, user_scheduler(spec, Path.cwd()):
-        pass
-    if shares_modules_with_caller(list(files)):
-        return AgentSpec(label, "code", spec, is_portable=False, folder=Path.cwd())
-    return AgentSpec(label, "code", spec, folder=Path.cwd(), files=files)
+def _resolve_saved(label: str, model: Path, switch: Switch, allow_pickle: bool) -> AgentSpec:
+    if not allow_pickle and model.is_file():
+        raise QSwitchError(
+            f"agent {label}: {model.name} holds pickles, which can run any code; if you trust it, add --allow-pickle "
+            "(allow_pickle=True in Python)"
+        )
+    with files_read() as files, users_imports([Path.cwd()]):
+        scheduler = open_model(model.absolute())(switch)
+    is_portable = not shares_modules_with_caller(list(files))
+    agent = AgentSpec(label, "saved", model.absolute(), is_portable=is_portable, folder=Path.cwd(), files=files)
+    return _with_traits(agent, scheduler, switch)
+
+
+def _resolve_code(label: str, spec: str, switch: Switch) -> AgentSpec:
+    with files_read() as files, user_scheduler(spec, Path.cwd()) as source:
+        agent = _with_traits(AgentSpec(label, "code", spec, folder=Path.cwd()), source, switch)
+    return replace(agent, is_portable=False) if shares_modules_with_caller(list(files)) else replace(agent, files=files)
+
+
+def _with_traits(agent: AgentSpec, source: Any, switch: Switch) -> AgentSpec:
+    """With its mode, and whether it takes batches. What is wrong with a policy shows when its runs start."""
+    if isinstance(source, Scheduler):
+        return replace(
+            agent, mode=source.policy_mode, is_batched=isinstance(source, PolicyScheduler) and source.is_batched
+        )
+    with suppress(QSwitchError):
+        if actor := actor_for(source, len(switch.edges)):
+            return replace(agent, mode="deterministic" if actor.can_sample else None, is_batched=actor.is_batched)
+    return agent

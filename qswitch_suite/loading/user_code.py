@@ -33,7 +33,7 @@ def user_scheduler(spec: str, folder: Path) -> Iterator[Any]:
     path = folder / target if target.endswith(".py") else None
     if path and not path.is_file():
         raise QSwitchError(f"agent {spec}: there is no file {target}; check the path")
-    with IMPORT_LOCK, files_read(), _as_if_run_from([path.parent, folder] if path else [folder]):
+    with users_imports([path.parent, folder] if path else [folder]):
         try:
             module = _import_file(path) if path else importlib.import_module(target)
         except (Exception, SystemExit) as error:
@@ -43,6 +43,13 @@ def user_scheduler(spec: str, folder: Path) -> Iterator[Any]:
         if _file_of(module):
             note_read(_file_of(module))
         yield _pick(module, name, spec)
+
+
+@contextmanager
+def users_imports(roots: list[Path]) -> Iterator[None]:
+    """Meanwhile the user's modules are looked up in `roots`. Afterwards they are forgotten."""
+    with IMPORT_LOCK, files_read(), _as_if_run_from(roots):
+        yield
 
 
 def shares_modules_with_caller(sources: list[str]) -> bool:

@@ -72,6 +72,9 @@ def heading(results: Results) -> list[str]:
 
 def remarks(results: Results) -> list[str]:
     lines = _comparison_remarks(results) if results["kind"] == "comparison" else _stability_remarks(results)
+    for mode, how in (("deterministic", "by its likeliest action"), ("sampled", "by sampling, seeded")):
+        if labels := dict.fromkeys(row["agent"] for row in results["results"] if row["mode"] == mode):
+            lines.append(f"Scored {how}: {', '.join(labels)}.")
     return lines + [f"Left out: {problem_line(problem)}" for problem in results["left_out"]]
 
 
@@ -192,7 +195,7 @@ def records(results: ComparisonResults) -> list[dict[str, Any]]:
             for i, end in enumerate(("low", "high"))
         }
         | row["entanglements"]
-        | {key: entry(row, key) for key in ("demand", "observed_backlog", "seconds_per_slot", "slots")}
+        | {key: entry(row, key) for key in ("demand", "observed_backlog", "seconds_per_slot", "slots", "mode")}
         | {"format_version": results["format_version"]}
         for row in results["results"]
     ]
@@ -215,7 +218,7 @@ def edge_records(results: ComparisonResults) -> list[dict[str, Any]]:
 
 
 def stability_records(results: StabilityResults) -> list[dict[str, Any]]:
-    keys = ("agent", "sustained", "unstable_at", "slots")
+    keys = ("agent", "sustained", "unstable_at", "slots", "mode")
     return [
         {key: entry(row, key) for key in keys} | {"format_version": results["format_version"]}
         for row in results["results"]

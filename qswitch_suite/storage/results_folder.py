@@ -70,6 +70,7 @@ def _carries_on(plan: Mapping[str, Any], path: Path) -> bool:
     return (
         Switch.from_dict(old["switch"]) == Switch.from_dict(plan["switch"])
         and (old["frame"], asked["solver"]) == (plan["frame"], new["solver"])
+        and all((row.get("mode") == "sampled") == (row["agent"] in new.get("sampled", ())) for row in old["results"])
         and set(old["seeds"]) <= set(plan["seeds"])
         and (new.get("precision") or math.inf) <= (asked.get("precision") or math.inf)
         and all(map(is_planned, old["results"], lengths))

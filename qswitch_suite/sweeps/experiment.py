@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from baselines.exact.load_scale import LoadScale
 from baselines.lp.coherence import guaranteed_load
 from qswitch_env import QSwitchError, Switch, load_switch
 from qswitch_env.loading import SwitchSource
@@ -20,8 +21,7 @@ from qswitch_suite.loading.resolve import Agents, resolve_agents
 from qswitch_suite.storage.cells import CELLS_FOLDER, Cell, Outcome, cell_path, save_outcome, saved_outcome
 from qswitch_suite.storage.outputs import Outputs
 from qswitch_suite.storage.results_folder import FORMAT_VERSION, claim_folder
-from qswitch_suite.sweeps.load_scale import LoadScale
-from qswitch_suite.sweeps.measurements import probe_behaviour
+from qswitch_suite.sweeps.measurements import probe_behaviour, time_agent
 from qswitch_suite.sweeps.progress import duration, log
 from qswitch_suite.sweeps.workers import Workers
 
@@ -52,6 +52,7 @@ class Experiment:
     force: bool = False
     left_out: list[Problem] = field(default_factory=list)
     failures: list[Problem] = field(default_factory=list)
+    _timings: dict[str, float] = field(default_factory=dict)
 
     @staticmethod
     def of(
@@ -61,9 +62,11 @@ class Experiment:
         workers: Workers,
         out: str | Path | None,
         force: bool,
+        mode: str | None,
+        allow_pickle: bool,
     ) -> "Experiment":
         switch = load_switch(switch)
-        specs = resolve_agents(agents, switch)
+        specs = resolve_agents(agents, switch, mode, allow_pickle)
         scale = LoadScale.of(switch, options.memory_limit)
         return Experiment(
             scale=scale,
@@ -78,6 +81,8 @@ class Experiment:
         """What `claim_folder` takes. `asked` are the options on the runs' length, as the user gave them."""
         solver = self.options.solver
         asked["solver"] = solver if solver is None or isinstance(solver, str) else type(solver).__name__
+        if sampled := [agent.label for agent in self.agents if agent.mode == "sampled"]:
+            asked["sampled"] = sampled
         switch, frame = self.scale.switch.to_dict(), self.options.frame
         return {"kind": kind, "switch": switch, "seeds": list(seeds), "frame": frame, "asked": asked, "runs": runs}
 
@@ -95,7 +100,7 @@ class Experiment:
     def cost(self, agent: AgentSpec, switch: Switch, load: float | None, slots: int) -> float | None:
         """Rough seconds for the agent's `slots`, or None if it is left out."""
         try:
-            seconds = agent.setup_seconds(switch, self.options) + self.slot_seconds(agent) * slots
+            seconds = agent.setup_seconds(switch, self.options) + self._timed_slot(agent, slots) * slots
             if seconds <= self.workers.time_limit:
                 return seconds
             reason = f"it would take about {duration(seconds)}; lower --slots, or raise --time-limit"
@@ -137,6 +142,16 @@ class Experiment:
             versions=versions(),
         )
 
+    def _timed_slot(self, agent: AgentSpec, slots: int) -> float:
+        """A user's agent is timed once. If that trial fails, its run will say why."""
+        if agent.is_users and agent.label not in self._timings:
+            guess = self.slot_seconds(agent)
+            cell = self._cell(Job(time_agent, agent, self.scale.switch, arguments=(), seconds=guess * slots))
+            spread = self.workers.are_worthwhile([cell, cell])  # where its runs will be, in case it kills its process
+            ((_, outcome),) = self.workers.run({0: cell}, spread)
+            self._timings[agent.label] = outcome.value or guess
+        return self._timings.get(agent.label) or self.slot_seconds(agent)
+
     def _cell(self, job: Job) -> Cell:
         title = job.agent.label + (f" at load {job.load:.3g}" if job.load else "")
         arguments = job.agent, job.switch, self.options, *job.arguments
@@ -146,7 +161,7 @@ class Experiment:
             title=title,
             seconds=job.seconds,
             portable=job.agent.is_portable,
-            watched=job.agent.kind == "code",
+            watched=job.agent.reads_files,
         )
 
     def _paths(self, jobs: Sequence[Job], cells: Mapping[int, Cell]) -> dict[int, Path]:

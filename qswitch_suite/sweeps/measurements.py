@@ -9,11 +9,17 @@ import numpy as np
 
 from qswitch_env import Metrics, Scheduler, Switch, simulate, summarize
 from qswitch_env.common.storage import digest_of_json
+from qswitch_env.schedulers.policies import PolicyScheduler
+from qswitch_env.simulation.pace import DEFAULT_SLOTS
+from qswitch_env.simulation.relay import seconds_in_relay
+from qswitch_env.simulation.runner import suits_a_relay
+from qswitch_env.simulation.trace import BATCHES
 from qswitch_suite.loading.agent_spec import AgentSpec, SchedulerOptions
 from qswitch_suite.sweeps.progress import report_share
 
 LOAD_STEPS = 100
 _FEWEST_SLOTS = 20_000
+_TRIAL_SECONDS = 0.1
 _PROBE_SLOTS, _PROBE_STATES, _LONGEST_PROBED_QUEUE = 300, 300, 1000
 
 
@@ -28,6 +34,20 @@ def trace_runs(
             traces.append(simulate(switch, build(switch), slots, seed=seed, progress=report).to_dict())
             done += slots
     return traces
+
+
+def time_agent(agent: AgentSpec, switch: Switch, options: SchedulerOptions) -> float:
+    """Its seconds a slot, from a trial of about a tenth of a second."""
+    with agent.opened(options) as build:
+        scheduler = build(switch)
+        if isinstance(scheduler, PolicyScheduler) and suits_a_relay(scheduler, DEFAULT_SLOTS):
+            return seconds_in_relay(scheduler)
+        simulate(switch, scheduler, BATCHES, warmup=0)  # whatever it compiles or loads at first
+        slots, seconds = BATCHES, simulate(switch, scheduler, BATCHES, warmup=0).seconds
+        if seconds < _TRIAL_SECONDS / 4:
+            slots = min(int(slots * _TRIAL_SECONDS / seconds), _PROBE_SLOTS)
+            seconds = simulate(switch, scheduler, slots, warmup=0).seconds
+    return seconds / slots
 
 
 def probe_behaviour(agent: AgentSpec, switch: Switch, options: SchedulerOptions) -> str:

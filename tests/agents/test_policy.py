@@ -6,6 +6,7 @@ import pytest
 import torch
 from oracles import all_matchings, is_matching
 
+from agents import SwitchVecEnv
 from agents.gibbs import draw_or_score
 from agents.policy import SharedPolicy
 from agents.scheduler import LearnedScheduler
@@ -88,3 +89,17 @@ def test_the_untrained_policy_is_maxweight():
 def test_the_policy_refuses_what_is_no_state():
     with pytest.raises(QSwitchError, match="no state of path:2"):
         policy_for("path:2", "edges").predict_values(torch.ones(4, 9))
+
+
+def test_the_distribution_is_the_one_that_it_samples_from():
+    env = SwitchVecEnv("k4")
+    policy = SharedPolicy(env.observation_space, env.action_space, lambda _: 0.0, env.switch.to_dict())
+    state = torch.tensor([[1.0, 2, 1, 1, 1, 0, 2, 1, 1, 0]])
+    chances = policy.get_distribution(state).distribution.probs[0].detach().numpy()
+    weights = np.array([np.exp(state[0, 4:][list(m)].sum()) * state[0, 4:][list(m)].all() for m in env.matchings])
+    assert chances == pytest.approx(weights / weights.sum(), abs=1e-6)
+    env = SwitchVecEnv("k4", actions="edges")
+    with pytest.raises(NotImplementedError, match="use evaluate_actions"):
+        SharedPolicy(env.observation_space, env.action_space, lambda _: 0.0, env.switch.to_dict()).get_distribution(
+            state
+        )

@@ -11,6 +11,7 @@ from stable_baselines3.common.vec_env import DummyVecEnv, VecMonitor
 from agents import SwitchVecEnv
 from baselines import make_scheduler
 from baselines.registry import BASELINES
+from qswitch_env import QSwitchError, load_switch
 
 
 @pytest.mark.parametrize("actions", ["matching", "edges"])
@@ -58,3 +59,29 @@ def test_actions_changed_after_step_async_do_not_reach_the_kernel():
     envs.step_async(actions)
     actions[:] = 10**9
     assert envs.step_wait()[0][:, 3:].tolist() == [[0, 1, 1], [1, 0, 1]]
+
+
+def test_indices_pick_copies():
+    envs = SwitchVecEnv("triangle", 3, render_mode="ansi", generation=0, demand=0)
+    envs.set_options([{}, {"demand": [1, 0, 0]}, {"requests": [0, 4, 0]}])
+    envs.reset()
+    envs.set_attr("demand", [0, 0, 1], indices=-1)
+    assert envs.step(np.zeros(3, int))[0][:, 3:].tolist() == [[0, 0, 0], [1, 0, 0], [0, 4, 1]]
+    assert [switch.demand.tolist() for switch in envs.get_attr("switch", [2, 1])] == [[0, 0, 1], [1, 0, 0]]
+    assert [each.shape for each in envs.get_attr("served", 1)] == [(3,)]
+    assert "a–c  4" in envs.env_method("render", indices=2)[0]
+    assert envs.render().count("requests waiting") == 3
+    for name, value, message in (("switch", "mixed", "share their hardware"), ("render_mode", None, "share their")):
+        with pytest.raises(QSwitchError, match=message):
+            envs.set_attr(name, load_switch(value, buffer=5) if value else None, indices=[1])
+    with pytest.raises(QSwitchError, match="from 0 to 2"):
+        envs.get_attr("switch", 3)
+    assert SwitchVecEnv("triangle", 2, render_mode="rgb_array").render().shape == (1280, 640, 3)
+
+
+def test_a_monitor_records_what_was_served():
+    envs = SwitchVecEnv("triangle", 2, max_episode_steps=1)
+    envs.set_options({"entanglements": [1, 1, 1], "requests": [1, 1, 1]})
+    monitored = VecMonitor(envs, info_keywords=("served",))
+    monitored.reset()
+    assert [info["episode"]["served"].tolist() for info in monitored.step([1, 3])[3]] == [[1, 0, 0], [0, 0, 1]]

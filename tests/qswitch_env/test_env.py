@@ -188,3 +188,56 @@ def test_setting_the_switch_changes_the_dynamics(make):
     assert ([env.step(idle)[0] for _ in range(50)][-1][..., 3:] == [50, 0, 50]).all()
     with pytest.raises(QSwitchError, match="other edges or buffers"):
         env.unwrapped.switch = SCENARIOS["k4"]
+
+
+def test_an_unknown_keyword_is_pythons_error_and_ours():
+    with pytest.raises(TypeError, match="unexpected keyword argument 'frameskip'") as caught:
+        gym.make("QuantumSwitch-v0", frameskip=1)
+    assert isinstance(caught.value, QSwitchError)
+    with pytest.raises(QSwitchError, match=r"baselines\.at_load"):
+        gym.make("QuantumSwitch-v0", load=0.8)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda switch: gym.make("QuantumSwitch-v0", switch=switch, actions="edges"),
+        lambda switch: gym.make("QuantumSwitch-v0", switch=switch.to_dict(), actions="edges"),
+        lambda switch: gym.make("QuantumSwitch-v0", switch=switch.to_networkx(), actions="edges"),
+        lambda switch: gym.make("QuantumSwitch-v0", switch="cycle:4", demand=switch.demand, actions="edges"),
+        lambda switch: QuantumSwitchEnv(switch, actions="edges"),
+    ],
+)
+def test_a_spec_survives_json(make):
+    switch = load_switch("cycle:4", demand=[0.1, 0.02, 0.03, 0.04])
+    again = gym.make(gym.envs.registration.EnvSpec.from_json(make(switch).spec.to_json()))
+    assert (again.unwrapped.switch, again.action_space) == (switch, gym.spaces.MultiBinary(4))
+
+
+def test_reset_changes_the_demand_until_it_is_changed_again():
+    env, other = QuantumSwitchEnv(), QuantumSwitchEnv(demand=0.6)
+    env.reset(options={"demand": 0.6})
+    with pytest.raises(QSwitchError, match="demand is -1"):
+        env.reset(options={"demand": -1})
+    assert np.array_equal(*([each.reset(seed=2)[0], *(each.step(1)[0] for _ in range(50))] for each in (env, other)))
+    assert env.switch == other.switch
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("layout", "keys"), [("tianshou", ("obs", "mask")), ("rllib", ("observations", "action_mask"))]
+)
+def test_a_bounded_observation_with_its_mask(layout, keys):
+    env = gym.make("QuantumSwitch-Bottleneck-v0", observation="bounded", with_mask=layout)
+    check_env(env.unwrapped)
+    seen, _ = env.reset(options={"entanglements": [3, 1, 0], "requests": [10, 990]})
+    assert seen[keys[0]] == pytest.approx([1, 1 / 3, 0, 0.5, 0.99])
+    assert seen[keys[1]].tolist() == [1, 1, 0]
+
+
+@pytest.mark.parametrize(("form", "allowed"), [("edges", {(0, 0), (1, 0)}), ("matching", {(0,), (1,)})])
+def test_the_sample_mask_draws_every_allowed_action_and_no_other(form, allowed):
+    env = QuantumSwitchEnv("bottleneck", actions=form)
+    env.reset(options={"entanglements": [1, 1, 0], "requests": [1, 1]})
+    env.action_space.seed(0)
+    assert {tuple(np.ravel(env.action_space.sample(env.sample_mask()))) for _ in range(50)} == allowed

@@ -1,6 +1,8 @@
 import gymnasium as gym
 import numpy as np
 import pytest
+from gymnasium.utils.env_checker import data_equivalence
+from gymnasium.vector import AutoresetMode, SyncVectorEnv
 
 from qswitch_env import QSwitchError, QuantumSwitchVectorEnv
 
@@ -64,3 +66,41 @@ def test_a_reset_mask_of_numbers_is_read_as_flags_or_refused(mask, emptied):
             envs.reset(options={"reset_mask": np.array(mask)})
     else:
         assert (envs.reset(options={"reset_mask": np.array(mask)})[0].sum(axis=1) == 0).tolist() == emptied
+
+
+@pytest.mark.parametrize("mode", AutoresetMode)
+@pytest.mark.parametrize("forms", [{}, {"observation": "bounded", "with_mask": "tianshou"}], ids=["raw", "dict"])
+def test_each_autoreset_mode_is_gymnasiums(mode, forms):
+    ours = gym.make_vec("QuantumSwitch-K4-v0", 3, autoreset_mode=mode, max_episode_steps=15, **forms)
+    plain = SyncVectorEnv(
+        [lambda: gym.make("QuantumSwitch-K4-v0", max_episode_steps=15, **forms)] * 3, autoreset_mode=mode
+    )
+    assert ours.metadata["autoreset_mode"] is mode
+    assert data_equivalence(ours.reset(seed=1), plain.reset(seed=1), exact=True)
+    ours.action_space.seed(0)
+    for slot in range(70):
+        actions = ours.action_space.sample()
+        mine = ours.step(actions)
+        assert data_equivalence(mine, plain.step(actions), exact=True)
+        ended = np.array([False, True, False]) if slot == 20 else mine[3] & (mode is AutoresetMode.DISABLED)
+        if ended.any():
+            if slot != 20:
+                with pytest.raises(gym.error.ResetNeeded):
+                    ours.step(actions)
+            assert data_equivalence(*(envs.reset(options={"reset_mask": ended})[0] for envs in (ours, plain)))
+    for name in ("action_masks", "sample_mask", "matchings", "switch", "action_space"):
+        assert data_equivalence(ours.call(name), plain.call(name))
+
+
+def test_each_copy_may_have_its_own_demand():
+    envs, demands = gym.make_vec("QuantumSwitch-v0", 3), [[0.1, 0.2, 0.3], [0.9, 0, 0], [0.5, 0.5, 0.5]]
+    envs.reset(seed=4, options={"demand": demands})
+    ends = [envs.step([0, 0, 0])[0] for _ in range(50)][-1]
+    for copy, demand in enumerate(demands):
+        alone = gym.make("QuantumSwitch-v0", demand=demand)
+        alone.reset(seed=4 + copy)
+        assert np.array_equal([alone.step(0)[0] for _ in range(50)][-1], ends[copy])
+    envs.reset(options={"demand": [[0], [0], [1]], "reset_mask": np.array([False, True, True])})
+    assert np.array(envs.get_attr("demand")).tolist() == [[0.1, 0.2, 0.3], [0, 0, 0], [1, 1, 1]]
+    with pytest.raises(QSwitchError, match="needs 3 rows"):
+        envs.reset(options={"demand": [[0.1], [0.1]]})

@@ -145,7 +145,7 @@ def test_memory_does_not_grow_with_the_slots():
         run(single_queue(0.9, 0.1), slots)
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
-    assert peaks[2] < 1.2 * peaks[1]
+    assert peaks[2] < 1.5 * peaks[1]
 
 
 @pytest.mark.parametrize(

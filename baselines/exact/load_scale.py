@@ -1,11 +1,14 @@
 """What a load is measured against."""
 
 from dataclasses import dataclass
+from typing import Any
 
 from baselines.exact.capacity import affordable_capacity
+from baselines.exact.value_iteration import MEMORY_LIMIT
 from baselines.lp.linear_program import lp_bound
 from qswitch_env import QSwitchError, Switch, TooLargeError
 from qswitch_env.common.values import checked_positive
+from qswitch_env.loading import SwitchSource, load_switch
 
 
 @dataclass(frozen=True)
@@ -35,3 +38,17 @@ class LoadScale:
             return self.switch.scaled(factor)
         except QSwitchError as error:
             raise QSwitchError(f"at load {load:g}, {error}") from None
+
+
+def at_load(switch: SwitchSource, load: float, *, memory_limit: float = MEMORY_LIMIT, **values: Any) -> Switch:
+    """A switch whose demand is a share of its capacity.
+
+    Args:
+        switch, values: as for `qswitch_env.load_switch`. The demand may be in any unit: only its proportions count.
+        load: the share: of the exact capacity, or of the LP bound where that is too large to solve.
+        memory_limit: in GB, for the exact capacity.
+
+    Returns:
+        The switch with its demand scaled, in requests a slot.
+    """
+    return LoadScale.of(load_switch(switch, any_unit=True, **values), memory_limit).at_load(load)

@@ -1,0 +1,125 @@
+"""A text table's rows and comments, whatever separates its cells."""
+
+import csv
+import io
+import math
+import re
+from itertools import islice
+from pathlib import Path
+from typing import NamedTuple
+
+from qswitch_env.common.limits import MAX_EDGES, check_size
+from qswitch_env.common.values import as_number
+from qswitch_env.errors import QSwitchError, brief
+from qswitch_env.files.documents import check_items
+from qswitch_env.files.schema import with_decimal_point
+from qswitch_env.files.text import clean_name, note
+
+HEADER_SEARCH = 30  # rows
+_DELIMITERS = "\t;,|"
+_COMMENT_LINE = re.compile(r"^[ \t]*(?:(?:#+|%+|//)(?:[ \t].*)?|#[^\s,;|]*|#\w+ .*\".*)$", re.MULTILINE)
+_QUOTED_OR_COMMENT = re.compile(r'"[^"]*+"|(?<=[\s,;|\d"])#+(?:\s.*|$)')
+
+
+class Row(NamedTuple):
+    line: int
+    cells: list[str]  # without empty ones at the end
+
+
+def number_in(cell: str) -> float:
+    return as_number(with_decimal_point(cell))
+
+
+def is_number(cell: str) -> bool:
+    return math.isfinite(number_in(cell))
+
+
+def read_rows(text: str, path: Path) -> tuple[list[Row], list[Row]]:
+    """The rows, and the comments above them. A comment is split too, since it may be the header."""
+    check_items(text.count("\n"))
+    bare = _COMMENT_LINE.sub("", text)
+    if "#" in bare:
+        bare = "\n".join(_without_comment(line) for line in bare.split("\n"))
+    delimiter = _delimiter(bare)
+    rows = _without_hashed(_split(bare, delimiter), bare, delimiter, path)
+    margin = min((next(i for i, cell in enumerate(row.cells) if cell) for row in rows), default=0)
+    top = text.split("\n", rows[0].line)[: rows[0].line - 1] if rows else []
+    comments = [Row(line, _words(comment, delimiter)) for line, comment in enumerate(top, 1) if comment.strip()]
+    return [Row(row.line, row.cells[margin:]) for row in rows], comments
+
+
+def _without_comment(line: str) -> str:
+    """After two cells or more, a # with a space behind it starts a comment."""
+    for found in _QUOTED_OR_COMMENT.finditer(line):
+        before = line[: found.start()].strip()
+        is_name = re.search(r"[\t;,|]", found[0]) and not re.search(r"[\t;,|]|^\S+ \S+( [\d.]+)?$", before)
+        if found[0][0] == "#" and not is_name:
+            return before if line[0] != "\t" else line[: found.start()]
+    return line
+
+
+def _delimiter(text: str) -> str:
+    if declared := re.match(r'\s*"?sep=([\t;,|])"?\s*\n', text, re.IGNORECASE):
+        return declared[1]
+    filled = (match[0] for match in re.finditer(r"^[^\n\w#]*+\w.*", text, re.MULTILINE))
+    lines = [re.sub(r'"[^"]*"', "s", line).strip(" ") for line in islice(filled, 200)] or text.split("\n", 200)[:200]
+    # Ties go to the earlier mark: beside tabs or semicolons, commas are decimal.
+    counts = [sum(mark in line.strip("\t") for line in lines) for mark in _DELIMITERS]
+    enough = [count > 0 and count >= max(counts) - (max(counts) > 2) for count in counts]
+    return _DELIMITERS[enough.index(True)] if any(enough) else " "
+
+
+def _split(text: str, delimiter: str) -> list[Row]:
+    check_items(text.count(delimiter) + text.count("\n"))
+    text = re.sub(r'"[ ]+(?=[\t;,|\n])', '"', text + "\n")  # spaces after a closing quote
+    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True, strict=True)
+    rows: list[Row] = []
+    try:
+        for raw in reader:
+            cells = [clean_name(cell) for cell in raw]
+            while cells and not cells[-1]:
+                cells.pop()
+            is_comment = cells and (
+                cells[0] == "#" or cells[0].startswith("# ") or (cells[0][:1] == "#" and len(cells) == 1)
+            )
+            if cells and not is_comment and not (not rows and cells[0].lower().startswith("sep=")):
+                rows.append(Row(reader.line_num, cells))
+            if len(rows) > MAX_EDGES + HEADER_SEARCH:
+                check_size(edges=len(rows))
+    except csv.Error as error:
+        raise QSwitchError(f"line {reader.line_num}: not valid CSV ({error}); check its quotes") from None
+    return rows
+
+
+def _without_hashed(rows: list[Row], text: str, delimiter: str, path: Path) -> list[Row]:
+    """A # with no space behind it starts a name, such as #1, or a comment. The other cells tell which."""
+    if "#" not in text:
+        return rows
+    plain = {cell for row in rows for cell in row.cells if "#" not in cell}
+    quoted = set(re.findall(r'"([^"]*)"', text))
+    names = quoted | {row.cells[1] for row in rows if len(row.cells) > 1}
+    kept: list[Row] = []
+    doubts: list[str] = []
+    for line, cells in rows:
+        first = cells[0]
+        if first[:1] == "#" and first not in names and cells[1][:1] != "#":
+            doubts += [f"line {line} starts with #, and is taken for a comment"] if kept else []
+            continue
+        if delimiter == " ":
+            cells = cells[: next((i for i, cell in enumerate(cells) if i > 1 and cell[:1] == "#"), len(cells))]
+        before, mark, after = cells[-1].partition(" #")
+        mark = "" if cells[-1] in quoted else mark
+        if mark and (is_number(before) or (before in plain and not after.isdecimal())):
+            cells = [*cells[:-1], before]
+        elif mark and not after.isdecimal():
+            doubts.append(f"line {line}: {brief(cells[-1])} is taken for a name; a comment needs a space after its #")
+        kept.append(Row(line, cells))
+    for doubt in doubts[:3]:
+        note(path, doubt)
+    return kept
+
+
+def _words(comment: str, delimiter: str) -> list[str]:
+    text = re.sub(r"^\s*[#%/]*\s*(\w+:\s*)?", "", comment).strip()
+    marks = delimiter if delimiter != " " and delimiter in text else "\t;,|" if re.search(r"[\t;,|]", text) else " "
+    return [clean_name(word).strip('"') for word in re.split(f"[{marks}]", text) if word.strip()]

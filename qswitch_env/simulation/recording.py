@@ -1,0 +1,71 @@
+"""From a run's totals, window by window, to its `Trace`."""
+
+import numpy as np
+
+from qswitch_env.engine.slot_loop import RunState
+from qswitch_env.simulation.pace import significant_edges
+from qswitch_env.simulation.trace import BATCHES, WINDOWS_PER_BATCH, Trace
+from qswitch_env.switch import Switch
+
+_WARMUP_WINDOWS = 20
+_BY_BATCH = {"backlog": np.float64, "served": np.int64}
+_OVER_THE_RUN = ("backlog_squared", "fates", "delays")
+
+
+class Recorder:
+    """Cuts a run into windows, which end at `stops`, and adds up the measured ones into batches."""
+
+    def __init__(self, switch: Switch, slots: int, warmup: int, start: RunState) -> None:
+        self._switch, self.warmup = switch, warmup
+        self._measured = BATCHES * min(WINDOWS_PER_BATCH, slots // BATCHES)
+        early = np.unique(np.arange(1, _WARMUP_WINDOWS + 1) * warmup // _WARMUP_WINDOWS)
+        late = warmup + np.arange(1, self._measured + 1) * slots // self._measured
+        self.stops = np.concatenate([early[early > 0], late])
+        self.starts = np.append(0, self.stops[:-1])
+        self._timeline = np.zeros((len(self.stops), 2))
+        self._lengths = np.zeros(BATCHES, np.int64)
+        self._by_batch = {name: np.zeros((BATCHES, len(switch.edges)), kind) for name, kind in _BY_BATCH.items()}
+        self._sums = {name: np.zeros_like(getattr(start, name)) for name in _OVER_THE_RUN}
+        self._queues = np.tile(start.requests, (BATCHES + 1, 1))
+        self._entanglements = start.entanglements
+
+    def add(self, window: int, run: RunState) -> None:
+        """`run` has the state at the window's end, and the totals of that window alone."""
+        length = self.stops[window] - self.starts[window]
+        self._timeline[window] = run.backlog.sum() / length, run.served.sum() / length
+        self._entanglements = run.entanglements.copy()
+        batch = (window - len(self.stops) + self._measured) * BATCHES // self._measured
+        self._queues[max(batch + 1, 0)] = run.requests
+        if batch >= 0:
+            self._lengths[batch] += length
+            for name, sums in self._by_batch.items():
+                sums[batch] += getattr(run, name)
+            for name, sums in self._sums.items():
+                sums += getattr(run, name)
+
+    def trace(self, seed: int, seconds: float) -> Trace:
+        sums = self._sums
+        return Trace(
+            seed=seed,
+            warmup=self.warmup,
+            seconds=seconds,
+            demand=np.array(self._switch.demand),
+            batch_slots=self._lengths,
+            backlog=self._by_batch["backlog"],
+            backlog_squared=sums["backlog_squared"][:-1],
+            served=self._by_batch["served"],
+            queues=self._queues,
+            entanglement_fates=sums["fates"],
+            final_entanglements=self._entanglements,
+            delays=np.trim_zeros(sums["delays"], "b"),
+            window_ends=self.stops,
+            window_backlog=self._timeline[:, 0],
+            window_throughput=self._timeline[:, 1],
+            total_squared=float(sums["backlog_squared"][-1]),
+            significant_edges=significant_edges(self._switch),
+        )
+
+
+def clear_totals(run: RunState) -> None:
+    for name in (*_BY_BATCH, *_OVER_THE_RUN):
+        getattr(run, name)[...] = 0
