@@ -15,8 +15,8 @@ from zipfile import BadZipFile
 
 import numpy as np
 
-from agents.features import END_FEATURES
-from agents.scheduler import ACTOR_LAYERS, LearnedScheduler
+from agents.features import END_FEATURES, VERSION
+from agents.scheduler import ACTOR_LAYERS, LearnedScheduler, features_version
 from agents.settings import Settings, checked_settings
 from qswitch_env.common.arrays import Array
 from qswitch_env.common.storage import digest_of, read_json, write_atomically, write_json
@@ -26,11 +26,11 @@ from qswitch_env.loading import SwitchSource, load_switch
 from qswitch_env.scenarios import same_hardware, scenario_of
 from qswitch_env.switch import Switch
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # version 1 has the first features only, and keeps the latest weights alone
 AGENT_FILE = "agent.json"
 RUN_MODEL_FOLDER = "model"
 SHIPPED = Path(__file__).parent / "shipped"
-OPTIMIZER = "optimizer."
+_LATEST = "latest."
 _CURVE_KEYS = ("steps", "throughput", "backlog")
 
 
@@ -43,19 +43,24 @@ class Checkpoint:
     seconds: float  # spent training
     command: str
     curve: list[dict[str, float]]  # validation runs: steps, throughput, backlog
-    arrays: dict[str, Array]  # the networks, and under `OPTIMIZER` Adam's state
+    arrays: dict[str, Array]  # the networks that did best in validation
+    selected_steps: int  # when they did
+    latest: dict[str, Array]  # the networks and the optimiser to go on from
 
     def scheduler(self, actions: str | None = None) -> LearnedScheduler:
-        return LearnedScheduler(self.switch, self.arrays, actions=actions)
+        return LearnedScheduler(self.switch, self.arrays, self.settings.init, actions=actions)
 
 
 def save_checkpoint(checkpoint: Checkpoint, folder: Path) -> None:
     archive = io.BytesIO()
-    np.savez(archive, **checkpoint.arrays)  # type: ignore[arg-type]
+    latest = {_LATEST + name: array for name, array in checkpoint.latest.items()}
+    np.savez(archive, **checkpoint.arrays, **latest)  # type: ignore[arg-type]
     digest = digest_of(archive.getvalue())
     weights = folder / f"weights-{digest[:12]}.npz"
     write_atomically(weights, archive.getvalue())
-    facts = {key: getattr(checkpoint, key) for key in ("command", "seed", "steps", "seconds", "curve")}
+    facts = {
+        key: getattr(checkpoint, key) for key in ("command", "seed", "steps", "selected_steps", "seconds", "curve")
+    }
     described = {"settings": checkpoint.settings.model_dump(), "switch": checkpoint.switch.to_dict()}
     document = {"format_version": FORMAT_VERSION, "weights": weights.name, "sha256": digest, **facts, **described}
     write_json(folder / AGENT_FILE, document, indent=None)
@@ -85,12 +90,20 @@ def load_checkpoint(place: Path) -> Checkpoint:
             raise ValueError("the curve holds something other than numbers")
         checked_count("seed", document["seed"], least=0)
         checked_count("steps", document["steps"], least=0)
+        selected = checked_count("selected_steps", document.get("selected_steps", document["steps"]), least=0)
         settings = checked_settings(document["settings"])
         arrays = _read_arrays(path.parent, document, settings.width)
         switch = Switch.from_dict(document["switch"])
     except (OSError, KeyError, ValueError, TypeError, EOFError, BadZipFile) as error:
         raise QSwitchError(f"{path}: the agent is damaged ({error}); restore it, or train again") from None
-    return Checkpoint(switch=switch, settings=settings, arrays=arrays, **{key: document[key] for key in facts})
+    latest = {name.removeprefix(_LATEST): arrays.pop(name) for name in list(arrays) if name.startswith(_LATEST)}
+    if document["format_version"] == 1:
+        slots = min(settings.validation_slots, max(1_000, 2_000_000 // len(switch.edges)))  # those of its curve
+        settings, latest = settings.model_copy(update={"validation_slots": slots}), arrays
+    return Checkpoint(
+        switch=switch, settings=settings, arrays=arrays, selected_steps=selected, latest=latest,
+        **{key: document[key] for key in facts},
+    )  # fmt: skip
 
 
 def _read_arrays(folder: Path, document: dict[str, Any], width: int) -> dict[str, Array]:
@@ -100,7 +113,8 @@ def _read_arrays(folder: Path, document: dict[str, Any], width: int) -> dict[str
     if digest_of(content) != document["sha256"]:
         raise ValueError(f"{document['weights']} does not match its checksum")
     arrays = dict(np.load(io.BytesIO(content), allow_pickle=False))
-    for layer, shape in zip(ACTOR_LAYERS, ((width, END_FEATURES), (width, width), (1, width)), strict=True):
+    inputs = END_FEATURES[features_version(arrays) or VERSION]
+    for layer, shape in zip(ACTOR_LAYERS, ((width, inputs), (width, width), (1, width)), strict=True):
         for name, wanted in ((f"{layer}.weight", shape), (f"{layer}.bias", shape[:1])):
             if name not in arrays or arrays[name].shape != wanted or not np.isfinite(arrays[name]).all():
                 raise ValueError(f"{name} is not {wanted} finite numbers")

@@ -2,7 +2,7 @@
 
 The servable edges fall into small connected groups, and each group is enumerated by itself. A group of
 more than `_BLOCK` edges is cut into blocks that are drawn in turn, each given the earlier ones. The
-likelihood is exact either way.
+likelihood is exact either way. A limit on a matching's size ties all edges into one group.
 """
 
 import math
@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 from numba.cpython.unsafe.numbers import trailing_zeros
 
-from baselines.common.matching import clash
 from qswitch_env.common.arrays import Array, Floats, Ints
-from qswitch_env.engine.compilation import kernel
+from qswitch_env.engine.compilation import kernel, small_kernel
+from qswitch_env.engine.model import clash
 
 _BLOCK = 12
 
@@ -39,7 +39,13 @@ def new_blocks(candidates: int) -> Blocks:
 
 
 def draw_or_score(
-    edges: Array, starts: Ints, candidates: Ints, scores: Array, taken: Array, uniforms: Floats | None = None
+    edges: Array,
+    limit: int,
+    starts: Ints,
+    candidates: Ints,
+    scores: Array,
+    taken: Array,
+    uniforms: Floats | None = None,
 ) -> tuple[Array, Array]:
     """Log-probability and entropy (2 × states) of the matchings `taken`, and their slopes (2 × candidates).
 
@@ -47,25 +53,26 @@ def draw_or_score(
     """
     totals, slopes = np.zeros((2, len(starts) - 1), np.float32), np.zeros((2, len(scores)), np.float32)
     uniforms = np.empty(0) if uniforms is None else uniforms
-    visit_blocks(edges, starts, candidates, scores, taken, uniforms, totals, slopes, new_blocks(len(scores)))
+    visit_blocks(edges, limit, starts, candidates, scores, taken, uniforms, totals, slopes, new_blocks(len(scores)))
     return totals, slopes
 
 
 @kernel
 def visit_blocks(
-    edges: Array, starts: Ints, candidates: Ints, scores: Array, taken: Array, uniforms: Floats,
+    edges: Array, limit: int, starts: Ints, candidates: Ints, scores: Array, taken: Array, uniforms: Floats,
     totals: Array, slopes: Array, work: Blocks,
 ) -> None:  # fmt: skip
     """`draw_or_score` for kernels. It adds to `totals` and `slopes`."""
     settled, block, subsets, logits, chances = work
     settled[:] = False
     for row in range(len(starts) - 1):
-        stop = starts[row + 1]
+        stop, room = starts[row + 1], limit
+        is_tied = limit < stop - starts[row]
         for first in range(starts[row], stop):
             if settled[first]:
                 continue
-            members = block[: _grow_block(edges, candidates, first, stop, settled, block)]
-            count = _enumerate(edges, candidates, members, scores, subsets, logits)
+            members = block[: _grow_block(edges, candidates, first, stop, is_tied, settled, block)]
+            count = _enumerate(edges, candidates, members, room, scores, subsets, logits)
             log_total = _normalise(logits[:count], chances)
             if len(uniforms):
                 pick, rest = 0, uniforms[first] - chances[0]
@@ -88,6 +95,7 @@ def visit_blocks(
             log_chance = -log_total
             for i in members:
                 if taken[i]:
+                    room -= 1
                     log_chance += scores[i]
                     slopes[0, i] += 1
                     for j in range(first + 1, stop):
@@ -97,11 +105,17 @@ def visit_blocks(
 
 
 @kernel
-def _grow_block(edges: Array, candidates: Ints, first: int, stop: int, settled: Array, block: Ints) -> int:
+def _grow_block(
+    edges: Array, candidates: Ints, first: int, stop: int, is_tied: bool, settled: Array, block: Ints
+) -> int:
     block[0], size, visited = first, 1, 0
     while visited < size:
         for j in range(first + 1, stop):
-            if size < _BLOCK and not settled[j] and clash(edges, candidates[block[visited]], candidates[j]):
+            if (
+                size < _BLOCK
+                and not settled[j]
+                and (is_tied or clash(edges, candidates[block[visited]], candidates[j]))
+            ):
                 settled[j] = True
                 block[size] = j
                 size += 1
@@ -110,17 +124,28 @@ def _grow_block(edges: Array, candidates: Ints, first: int, stop: int, settled: 
 
 
 @kernel
-def _enumerate(edges: Array, candidates: Ints, members: Ints, scores: Array, subsets: Ints, logits: Floats) -> int:
+def _enumerate(
+    edges: Array, candidates: Ints, members: Ints, room: int, scores: Array, subsets: Ints, logits: Floats
+) -> int:
     subsets[0], logits[0], count = 0, 0.0, 1
     for bit, i in enumerate(members):
         clashes = 0
         for earlier in range(bit):
             clashes |= clash(edges, candidates[i], candidates[members[earlier]]) << earlier
         for k in range(count):
-            if not subsets[k] & clashes:
+            if not subsets[k] & clashes and (room > bit or _size_of(subsets[k]) < room):
                 subsets[count], logits[count] = subsets[k] | 1 << bit, logits[k] + scores[i]
                 count += 1
     return count
+
+
+@small_kernel
+def _size_of(bits: int) -> int:
+    size = 0
+    while bits:
+        bits &= bits - 1
+        size += 1
+    return size
 
 
 @kernel

@@ -1,28 +1,27 @@
-"""A model's weights and optimiser state as NumPy arrays, and back."""
-
-from typing import Any
+"""A policy's weights and optimiser state as NumPy arrays, and back."""
 
 import torch
-from sb3_contrib import MaskablePPO
 
-from agents.checkpoints import OPTIMIZER
+from agents.policy import SharedPolicy
 from qswitch_env.common.arrays import Array
 
+_OPTIMIZER = "optimizer."
 
-def model_arrays(model: Any) -> dict[str, Array]:
-    tensors = dict(model.policy.state_dict())
-    for index, state in model.policy.optimizer.state_dict()["state"].items():
-        tensors |= {f"{OPTIMIZER}{index}.{key}": value for key, value in state.items()}
+
+def policy_arrays(policy: SharedPolicy, with_optimizer: bool = False) -> dict[str, Array]:
+    tensors = dict(policy.state_dict())
+    for index, state in policy.optimizer.state_dict()["state"].items() if with_optimizer else ():
+        tensors |= {f"{_OPTIMIZER}{index}.{key}": value for key, value in state.items()}
     return {name: tensor.detach().cpu().numpy().copy() for name, tensor in tensors.items()}
 
 
-def restore_arrays(model: MaskablePPO, arrays: dict[str, Array]) -> None:
-    weights, optimizer = {}, model.policy.optimizer.state_dict()
+def restore_arrays(policy: SharedPolicy, arrays: dict[str, Array]) -> None:
+    weights, optimizer = {}, policy.optimizer.state_dict()
     for name, array in arrays.items():
-        if name.startswith(OPTIMIZER):
+        if name.startswith(_OPTIMIZER):
             _, index, key = name.split(".")
             optimizer["state"].setdefault(int(index), {})[key] = torch.tensor(array)
         else:
             weights[name] = torch.tensor(array)
-    model.policy.load_state_dict(weights)
-    model.policy.optimizer.load_state_dict(optimizer)
+    policy.load_state_dict(weights)
+    policy.optimizer.load_state_dict(optimizer)

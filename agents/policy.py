@@ -17,7 +17,8 @@ from qswitch_env import Switch
 from qswitch_env.common.arrays import Array, Ints
 from qswitch_env.engine.actions import ActionForm
 from qswitch_env.engine.batch import SwitchBatch
-from qswitch_env.engine.states import checked_observations
+from qswitch_env.engine.model import most_swaps
+from qswitch_env.engine.states import checked_observations, split_state
 
 
 class _Inputs(NamedTuple):
@@ -33,11 +34,11 @@ class _Inputs(NamedTuple):
 
 
 class SharedPolicy(MaskableActorCriticPolicy):
-    """Scores each servable edge as MaxWeight's weight plus a learned correction from each of its ends.
+    """Scores each servable edge from each of its members, on top of MaxWeight's weight if `init` is "maxweight".
 
-    A matching's logit is the sum of its edges' scores. The correction starts at zero, so the untrained
-    deterministic policy is MaxWeight. The value is a sum over nodes. Masks follow from the observation,
-    so `action_masks` changes nothing. It acts in either action form. `switch` is `Switch.to_dict()`.
+    A matching's logit is the sum of its edges' scores. The learned part starts at zero. The value is a sum over nodes.
+    Masks follow from the observation, so `action_masks` changes nothing. It acts in either action form. `switch` is
+    `Switch.to_dict()`, and `features` is their version.
     """
 
     def __init__(
@@ -47,16 +48,19 @@ class SharedPolicy(MaskableActorCriticPolicy):
         lr_schedule: Schedule,
         switch: dict[str, Any],
         width: int = 32,
+        features: int = 1,
+        init: str = "maxweight",
     ) -> None:
-        self._arguments: dict[str, Any] = {"switch": switch, "width": width}
+        self._arguments: dict[str, Any] = {"switch": switch, "width": width, "features": features, "init": init}
         self._switch = Switch.from_dict(switch)
-        self._layout = build_layout(self._switch)
+        self._layout = build_layout(self._switch, features, init)
+        self._limit = new_matcher(self._layout.edges, most_swaps(self._switch)).limit
         self._form = ActionForm(self._switch, "matching" if isinstance(action_space, spaces.Discrete) else "edges")
         super().__init__(observation_space, action_space, lr_schedule)
 
     def _build(self, lr_schedule: Schedule) -> None:
-        self.actor = _network(END_FEATURES, self._arguments["width"])
-        self.critic = _network(NODE_FEATURES, self._arguments["width"])
+        self.actor = _network(END_FEATURES[self._layout.version], self._arguments["width"])
+        self.critic = _network(NODE_FEATURES[self._layout.version], self._arguments["width"])
         self.optimizer = torch.optim.Adam(self.parameters(), lr=lr_schedule(1), eps=1e-5, fused=True)
 
     def _get_constructor_parameters(self) -> dict[str, Any]:
@@ -78,7 +82,7 @@ class SharedPolicy(MaskableActorCriticPolicy):
             taken = chosen[inputs.rows, inputs.candidates] > 0
         scores = self._scores(inputs)
         totals, slopes = draw_or_score(
-            self._layout.edges, inputs.starts, inputs.candidates, scores.detach().cpu().numpy(), taken
+            self._layout.edges, self._limit, inputs.starts, inputs.candidates, scores.detach().cpu().numpy(), taken
         )
         # The kernel gives values and slopes; this term is zero, and hands the slopes to autograd.
         change = self._tensor(slopes) * (scores - scores.detach())
@@ -94,7 +98,7 @@ class SharedPolicy(MaskableActorCriticPolicy):
             )
         states = len(obs)
         batch = SwitchBatch(self._switch, states, "matching")
-        batch.counts[:] = checked_observations(self._switch, obs.cpu().numpy())
+        batch.counts[:, : batch.observed] = checked_observations(self._switch, obs.cpu().numpy())
         allowed = batch.masks().view(np.bool_)
         rows, actions = map(self._tensor, np.nonzero(allowed))
         logits = torch.zeros(allowed.shape, device=obs.device)
@@ -104,18 +108,18 @@ class SharedPolicy(MaskableActorCriticPolicy):
         return distribution
 
     def predict_values(self, obs: Any) -> Tensor:
-        return self._values(self._inputs(obs))
+        return self._values(self._inputs(obs, with_edges=False))
 
     def _predict(self, observation: Any, deterministic: bool = False, action_masks: Any = None) -> Tensor:
         return self._act(self._inputs(observation), deterministic)[0]
 
-    def _inputs(self, observations: Tensor) -> _Inputs:
+    def _inputs(self, observations: Tensor, with_edges: bool = True) -> _Inputs:
         counts = checked_observations(self._switch, observations.cpu().numpy())
-        n = len(self._switch.nodes)
-        servable = self._switch.servable(counts[:, :n], counts[:, n:])
+        servable = self._switch.servable(*split_state(self._switch, counts)[:2]) & with_edges
         rows, candidates = np.divmod(np.flatnonzero(servable), servable.shape[1])
-        starts = np.searchsorted(rows, np.arange(len(counts) + 1))
-        shapes = ((len(counts), n, NODE_FEATURES), (len(counts), n), (len(rows), 2, END_FEATURES), (2, len(rows)))
+        starts, version = np.searchsorted(rows, np.arange(len(counts) + 1)), self._layout.version
+        by_node, members = (len(counts), len(self._switch.nodes)), self._switch.incidence.sizes[candidates].sum()
+        shapes = ((*by_node, NODE_FEATURES[version]), by_node, (members, END_FEATURES[version]), (2, len(rows)))
         arrays = [np.empty(shape, np.float32) for shape in shapes]
         describe_batch(self._layout, counts, starts, candidates, *arrays)
         nodes, waiting, ends, terms = map(self._tensor, arrays)
@@ -125,22 +129,28 @@ class SharedPolicy(MaskableActorCriticPolicy):
 
     def _scores(self, inputs: _Inputs) -> Tensor:
         weight, reach = inputs.terms
-        return weight + reach * self.actor(inputs.ends).sum(dim=(1, 2))
+        outputs = self.actor(inputs.ends)[:, 0]
+        if self._switch.largest_edge == 2:
+            return weight + reach * outputs.view(-1, 2).sum(dim=1)
+        owners = np.repeat(np.arange(len(weight)), self._switch.incidence.sizes[inputs.candidates])
+        return weight + reach * torch.zeros_like(weight).index_add(0, self._tensor(owners), outputs)
 
     def _values(self, inputs: _Inputs) -> Tensor:
-        return (self.critic(inputs.nodes).squeeze(2) * (1 + inputs.waiting / 4)).sum(dim=1, keepdim=True)
+        """What a queue costs until it has drained grows as its square."""
+        scale = (1 + inputs.waiting / 4) * (1 if self._layout.version == 1 else 1 + inputs.waiting / 32)
+        return (self.critic(inputs.nodes).squeeze(2) * scale).sum(dim=1, keepdim=True)
 
     def _act(self, inputs: _Inputs, deterministic: bool) -> tuple[Tensor, Tensor]:
         scores, edges = self._scores(inputs).detach().cpu().numpy(), self._layout.edges
         chosen = np.zeros((len(inputs.waiting), len(edges)), np.int8)
         if deterministic:
-            matcher, weights = new_matcher(len(self._switch.nodes), len(edges)), np.zeros(chosen.shape)
+            matcher, weights = new_matcher(edges, self._limit), np.zeros(chosen.shape)
             weights[inputs.rows, inputs.candidates] = scores
             for row, row_weights in zip(chosen, weights, strict=True):
                 row[max_weight_matching(matcher, edges, row_weights)] = 1
         taken = chosen[inputs.rows, inputs.candidates] > 0
         uniforms = None if deterministic else torch.rand(len(scores), dtype=torch.float64).numpy()
-        totals, _ = draw_or_score(edges, inputs.starts, inputs.candidates, scores, taken, uniforms)
+        totals, _ = draw_or_score(edges, self._limit, inputs.starts, inputs.candidates, scores, taken, uniforms)
         chosen[inputs.rows, inputs.candidates] = taken
         actions = (
             np.stack([self._form.encode(np.flatnonzero(row)) for row in chosen]) if self._form.matchings else chosen

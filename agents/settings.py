@@ -3,7 +3,7 @@
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
@@ -17,7 +17,7 @@ _MOST_ROLLOUT_COUNTS, _FEWEST_UPDATES = 2**22, 30
 
 
 class Settings(BaseModel):
-    """Stable-Baselines3's names, and two of ours: the networks' `width`, and `episode_slots`."""
+    """Stable-Baselines3's names, and from `width` on our own. The defaults are what version 1 did without them."""
 
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
@@ -27,7 +27,7 @@ class Settings(BaseModel):
     batch_size: int = Field(ge=2)
     n_epochs: int = Field(ge=1)
     learning_rate: float = Field(gt=0)
-    gamma: float = Field(gt=0, lt=1)
+    gamma: float = Field(gt=0, le=1)
     gae_lambda: float = Field(ge=0, le=1)
     clip_range: float = Field(gt=0)
     ent_coef: float = Field(ge=0)
@@ -35,6 +35,10 @@ class Settings(BaseModel):
     max_grad_norm: float = Field(gt=0)
     width: int = Field(ge=1, le=1024)
     episode_slots: int = Field(ge=1)
+    init: Literal["scratch", "maxweight"] = "maxweight"
+    long_starts: float = Field(default=0, ge=0, le=1)
+    twins: int = Field(default=1, ge=1)
+    validation_slots: int = Field(default=200_000, ge=1000, le=10**9)
 
 
 def settings_for(switch: Switch, changes: Mapping[str, Any] | None = None) -> Settings:
@@ -42,9 +46,14 @@ def settings_for(switch: Switch, changes: Mapping[str, Any] | None = None) -> Se
     values = tables["default"]
     size = len(switch.nodes) + len(switch.edges)
     values["n_timesteps"] = int(values["n_timesteps"] * min(1, _SMALL_SWITCH / size) ** 0.8)
+    values |= tables["large"] if size > _SMALL_SWITCH else {}
+    values["validation_slots"] = min(
+        values["validation_slots"], max(3 * values["validation_slots"] // len(switch.edges), 1000)
+    )
     values |= tables.get(scenario_of(switch) or "", {})
     changes = dict(changes or {})
     steps = checked_settings(values | changes).n_timesteps
+    values["validation_slots"] = min(values["validation_slots"], max(steps // 20, 20_000))
     # Fewer copies where a rollout would not fit in memory, or would leave a short run too few updates.
     while values["n_envs"] > 4 and values["n_envs"] * values["n_steps"] > min(
         _MOST_ROLLOUT_COUNTS / size, steps / _FEWEST_UPDATES
@@ -63,6 +72,4 @@ def checked_settings(values: Mapping[str, Any]) -> Settings:
         if problem["type"] == "extra_forbidden":
             raise QSwitchError(unknown("hyperparameter", key, Settings.model_fields)) from None
         raise QSwitchError(f"hyperparameter {key} is {brief(problem['input'])}; {problem['msg'].lower()}") from None
-    if settings.n_envs * settings.n_steps % settings.batch_size == 1:
-        raise QSwitchError("hyperparameter batch_size leaves a minibatch of one; make it divide n_envs × n_steps")
     return settings

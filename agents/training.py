@@ -1,11 +1,13 @@
-"""Training with MaskablePPO, with checkpoints that a later call resumes from."""
+"""Training by PPO, with checkpoints that a later call resumes from."""
 
 import io
 import signal
 import threading
+import time
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -13,19 +15,24 @@ import numpy as np
 import torch
 from sb3_contrib import MaskablePPO
 from stable_baselines3.common.logger import Logger
-from stable_baselines3.common.utils import LinearSchedule, set_random_seed
-from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper
+from stable_baselines3.common.utils import LinearSchedule
 
-from agents.callbacks import CheckpointCallback, Report
-from agents.checkpoints import Checkpoint
-from agents.model_arrays import restore_arrays
+from agents.checkpoints import Checkpoint, save_checkpoint
+from agents.features import VERSION
+from agents.model_arrays import policy_arrays, restore_arrays
 from agents.policy import SharedPolicy
+from agents.ppo import gather, update
+from agents.rollouts import Rollouts
+from agents.scheduler import SamplingScheduler, features_version
 from agents.settings import Settings
+from agents.validation import is_due, validated
 from agents.vec_env import SwitchVecEnv
 from qswitch_env import QSwitchError, Switch
 from qswitch_env.common.storage import write_atomically
 
-_FIRST_TRAINING_SEED = 2**63  # evaluation uses small seeds, so no agent is judged on traffic that it trained on
+Report = Callable[[int, dict[str, float]], None]
+_SECONDS_BETWEEN_SAVES = 5
+_REWARD_UNIT = 0.01  # which makes values of about 1
 _PPO_SETTINGS = {
     "n_steps", "batch_size", "n_epochs", "gamma", "gae_lambda", "clip_range", "ent_coef", "vf_coef", "max_grad_norm",
 }  # fmt: skip
@@ -34,38 +41,93 @@ _PPO_SETTINGS = {
 def new_checkpoint(switch: Switch, settings: Settings, seed: int, command: str = "") -> Checkpoint:
     """The starting point of a run: no steps, and no weights yet."""
     return Checkpoint(
-        switch=switch, settings=settings, seed=seed, steps=0, seconds=0.0, command=command, curve=[], arrays={}
-    )
+        switch=switch, settings=settings, seed=seed, steps=0, seconds=0.0, command=command, curve=[], arrays={},
+        selected_steps=0, latest={},
+    )  # fmt: skip
 
 
 def train_from(start: Checkpoint, folder: Path, device: str = "cpu", report: Report | None = None) -> Checkpoint:
-    """Train until `settings.n_timesteps`, saving to `folder` every few seconds. The last weights are kept.
+    """Train until `settings.n_timesteps`, saving to `folder` every few seconds. The best in validation is kept.
 
     `report` gets the step count and the latest scalars after each update. Ctrl-C saves, and then
     raises `KeyboardInterrupt`.
     """
-    settings = start.settings
-    env = SwitchVecEnv(start.switch, settings.n_envs, actions="edges", max_episode_steps=settings.episode_slots)
+    settings, began, saved = start.settings, time.monotonic() - start.seconds, -np.inf
+    checkpoint = start
+    scalars: dict[str, float] = {}
     with _one_thread(), _deferred_interrupt() as interrupted:
-        model = _build_model(start, _ScaledReward(env, 1 - settings.gamma), checked_device(device))
-        # Each seed, and each resumption, gets its own traffic and its own samples.
-        fresh = int(np.random.SeedSequence([start.seed, start.steps]).generate_state(1)[0])
-        env.seed(_FIRST_TRAINING_SEED + fresh * settings.n_envs)
-        set_random_seed(fresh)  # torch draws the actions, and NumPy's global generator the minibatches
-        callback = CheckpointCallback(start, folder, report, interrupted)
-        model.learn(max(settings.n_timesteps - start.steps, 0), callback, reset_num_timesteps=False)
+        learner = _Learner(start, checked_device(device))
+        while True:
+            is_last = checkpoint.steps >= settings.n_timesteps
+            latest = policy_arrays(learner.policy, with_optimizer=True)
+            if not all(np.isfinite(array).all() for array in latest.values()):
+                raise QSwitchError(f"training diverged at step {checkpoint.steps}; lower the learning_rate")
+            if is_due(checkpoint, is_last):
+                checkpoint = validated(checkpoint, policy_arrays(learner.policy))
+                scalars |= {key: value for key, value in checkpoint.curve[-1].items() if key != "steps"}
+            checkpoint = replace(checkpoint, latest=latest, seconds=time.monotonic() - began)
+            if report:
+                report(checkpoint.steps, scalars)
+            is_last |= interrupted.is_set()
+            if is_last or time.monotonic() - saved > _SECONDS_BETWEEN_SAVES:
+                save_checkpoint(checkpoint, folder)
+                saved = time.monotonic()
+            if is_last:
+                break
+            scalars = learner.learn(1 - checkpoint.steps / settings.n_timesteps)
+            checkpoint = replace(checkpoint, steps=checkpoint.steps + settings.n_envs * settings.n_steps)
     if interrupted.is_set():
         raise KeyboardInterrupt
-    return callback.latest
+    return checkpoint
+
+
+class _Learner:
+    def __init__(self, start: Checkpoint, device: str) -> None:
+        self._switch, self._settings = start.switch, start.settings
+        self._rng = np.random.default_rng([start.seed, start.steps])  # each resumption gets its own traffic
+        self._rollouts = Rollouts(start.switch, start.settings, self._rng)
+        env, arguments = SwitchVecEnv(start.switch, actions="edges"), _policy_arguments(start)
+        self._unit = _REWARD_UNIT if arguments["features"] > 1 else 1 - start.settings.gamma
+        with torch.random.fork_rng(devices=[]):
+            torch.manual_seed(start.seed)
+            self.policy = SharedPolicy(env.observation_space, env.action_space, lambda _: 0.0, **arguments).to(device)
+        if start.arrays:
+            restore_arrays(self.policy, start.latest or start.arrays)
+
+    def learn(self, left: float) -> dict[str, float]:
+        """One rollout and one update."""
+        scheduler = SamplingScheduler(self._switch, policy_arrays(self.policy), self._settings.init)
+        rollout = self._rollouts.collect(scheduler.new_policy(int(self._rng.integers(2**63))))
+        experience = gather(
+            self.policy, rollout, self._settings, self._rollouts.twins, self._unit, len(self._switch.nodes)
+        )
+        return update(self.policy, experience, self._settings, left, self._rng)
 
 
 def export_sb3(checkpoint: Checkpoint, path: Path) -> None:
     """Write a zip for `MaskablePPO.load`, acting in the switch's default action form."""
-    archive = io.BytesIO()
+    archive, settings = io.BytesIO(), checkpoint.settings
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", message="You have specified a mini-batch size")
-        _build_model(checkpoint, SwitchVecEnv(checkpoint.switch), "cpu").save(archive)
+        model: Any = MaskablePPO(
+            SharedPolicy,
+            SwitchVecEnv(checkpoint.switch),
+            learning_rate=LinearSchedule(settings.learning_rate, 0.0, 1.0),
+            policy_kwargs=_policy_arguments(checkpoint),
+            device="cpu",
+            **settings.model_dump(include=_PPO_SETTINGS) | {"gamma": min(settings.gamma, 0.9999)},
+        )
+    model.set_logger(Logger(None, []))
+    model.num_timesteps = checkpoint.selected_steps
+    restore_arrays(model.policy, checkpoint.arrays)
+    model.save(archive)
     write_atomically(path, archive.getvalue())
+
+
+def _policy_arguments(checkpoint: Checkpoint) -> dict[str, Any]:
+    features = features_version(checkpoint.arrays) if checkpoint.arrays else VERSION
+    settings = checkpoint.settings
+    return {"switch": checkpoint.switch.to_dict(), "width": settings.width, "features": features, "init": settings.init}
 
 
 def checked_device(device: str) -> str:
@@ -76,39 +138,6 @@ def checked_device(device: str) -> str:
     except Exception:  # torch's error differs by device and build
         raise QSwitchError(f"device {device!r} is not available; use cpu") from None
     return device
-
-
-def _build_model(checkpoint: Checkpoint, env: VecEnv, device: str) -> MaskablePPO:
-    settings = checkpoint.settings
-    torch.manual_seed(checkpoint.seed)
-    model = MaskablePPO(
-        SharedPolicy,
-        env,
-        learning_rate=LinearSchedule(settings.learning_rate, 0.0, 1.0),
-        policy_kwargs={"switch": checkpoint.switch.to_dict(), "width": settings.width},
-        device=device,
-        **settings.model_dump(include=_PPO_SETTINGS),
-    )
-    model.set_logger(Logger(None, []))
-    model.num_timesteps = checkpoint.steps
-    if checkpoint.arrays:
-        restore_arrays(model, checkpoint.arrays)
-    return model
-
-
-class _ScaledReward(VecEnvWrapper):
-    """Scaling by 1 − γ makes a value about minus the backlog, whatever γ is."""
-
-    def __init__(self, env: VecEnv, factor: float) -> None:
-        super().__init__(env)
-        self._factor = factor
-
-    def reset(self) -> Any:
-        return self.venv.reset()
-
-    def step_wait(self) -> Any:
-        observations, rewards, dones, infos = self.venv.step_wait()
-        return observations, rewards * self._factor, dones, infos
 
 
 @contextmanager

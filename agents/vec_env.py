@@ -68,6 +68,9 @@ class SwitchVecEnv(BatchOwner, VecEnv):
         self._steps += 1
         truncated = self._steps >= self._limit
         infos: list[dict[str, Any]] = [{"served": row} for row in self.served]
+        for key, rows in self._more_info().items():
+            for info, row in zip(infos, rows, strict=True):
+                info[key] = row
         if truncated:
             for info, last, mask in zip(infos, observations, masks, strict=True):
                 info |= {"terminal_observation": batch.view.of(last, mask), "TimeLimit.truncated": True}

@@ -9,7 +9,7 @@ from baselines.exact.regions import capacity_slice
 from baselines.exact.value_iteration import Solution
 from baselines.lp.coherence import availability, coherence_factor, reference_chain, smallest_buffer
 from baselines.lp.decomposition import decompose
-from baselines.lp.linear_program import lp_bound, solve_lp
+from baselines.lp.rates import lp_bound, solve_lp
 from baselines.registry import make_scheduler
 
 __all__ = [

@@ -9,10 +9,12 @@ from baselines.exact.fixed_weight import sweep_cost
 from baselines.exact.mdp_scheduler import MdpScheduler
 from baselines.exact.optimal import OptimalScheduler
 from baselines.exact.value_iteration import MEMORY_LIMIT
-from baselines.lp.scheduler import FEW_EDGES, LpScheduler
+from baselines.lp.scheduler import LpScheduler, cone_rows
+from baselines.lp.stationary import Stationary
 from baselines.rules.greedy import Greedy
 from baselines.rules.maxweight import MaxWeight
 from baselines.rules.price import PriceScheduler
+from baselines.rules.priority import Priority
 from baselines.rules.random_matching import RandomMaximal
 from qswitch_env.errors import QSwitchError, unknown
 from qswitch_env.loading import SwitchSource, load_switch
@@ -26,7 +28,8 @@ def _per_count(seconds: float) -> Callable[[Switch, int], float]:
 
 def _lp_cost(switch: Switch, frame: int) -> float:
     edges = len(switch.edges)
-    return 2e-8 * edges + (2e-6 if edges <= FEW_EDGES else 3e-4 + 3e-6 * edges * (1 + len(switch.nodes) / 200)) / frame
+    plan = 3e-4 + 3e-6 * edges * (1 + len(switch.nodes) / 200) * (20 if switch.largest_edge > 2 else 1)
+    return 2e-8 * edges + (2e-6 if cone_rows(switch, scaled=False) else plan) / frame
 
 
 def _mdp_cost(switch: Switch, frame: int) -> float:
@@ -67,6 +70,8 @@ BASELINES = {
     "maxweight": Baseline("the maximum-weight matching of servable edges", MaxWeight, slot_cost=_per_count(2e-8)),
     "greedy": Baseline("longest queue first", Greedy),
     "random": Baseline("a random maximal matching of servable edges", RandomMaximal),
+    "priority": Baseline("a fixed order: larger groups first, then by index", Priority),
+    "stationary": Baseline("matchings drawn from one LP for the known demand", Stationary),
     "lp": Baseline("the paper's LP scheduler", LpScheduler, slot_cost=_lp_cost, options=("frame", "solver")),
     "lp23": Baseline(
         "its 2/3-scaled variant, without odd sets",

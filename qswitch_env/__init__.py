@@ -4,7 +4,8 @@ import gymnasium
 
 from qswitch_env.env import EPISODE_SLOTS, QuantumSwitchEnv
 from qswitch_env.errors import InputWarning, QSwitchError, SchedulerError, TooLargeError
-from qswitch_env.hardware import from_hardware
+from qswitch_env.fidelity import request_fidelity
+from qswitch_env.hardware import from_fibre, from_hardware
 from qswitch_env.loading import load_switch
 from qswitch_env.scenarios import SCENARIO_BY_ID, SCENARIOS
 from qswitch_env.schedulers.adapters import as_scheduler
@@ -27,9 +28,11 @@ __all__ = [
     "Switch",
     "TooLargeError",
     "as_scheduler",
+    "from_fibre",
     "from_hardware",
     "load_switch",
     "paired_difference",
+    "request_fidelity",
     "simulate",
     "summarize",
 ]

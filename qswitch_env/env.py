@@ -18,20 +18,22 @@ EPISODE_SLOTS = 1000
 class QuantumSwitchEnv(SpecOwner, gym.Env[Any, Any]):
     """A quantum switch: each step is one slot, in which the agent serves a matching.
 
-    A slot runs as schedule, service, decoherence, arrivals. An edge of the matching is attempted only
-    if it has a request and both ends hold an entanglement; otherwise nothing is consumed.
+    A slot runs as schedule, service, decoherence, ageing, arrivals. An edge of the matching is attempted only
+    if it has a request and every member holds an entanglement; otherwise nothing is consumed.
 
     ## Observation
     A float32 `Box` of raw counts: entanglements in the order of `switch.nodes`, then requests in
-    the order of `switch.edges`. Request queues are never clipped.
-    - `observation="bounded"`: each entry lies from 0 to 1: entanglements over the buffer, and q / (q + 10) for a queue.
+    the order of `switch.edges`. Request queues are never clipped. Then each node with a cut-off adds `buffer`
+    entries: the slots of life left to each stored entanglement, the longest first, and 0 for an empty place.
+    - `observation="bounded"`: each entry lies from 0 to 1: a queue q as q / (q + 10), others over their top.
     - `with_mask="tianshou"` or `"rllib"`: a `Dict` of the observation and the action mask, under that library's keys.
 
     ## Actions
     - `actions="matching"`: `Discrete`; action i serves `matchings[i]`, and 0 idles. The mask allows the
       matchings whose edges are all servable. A masked action is no error: its servable edges are served.
     - `actions="edges"`: `MultiBinary` over edges. Of servable edges that clash, the longest queue wins,
-      then the lowest index. The mask has two entries an edge (may be 0, may be 1), as sb3-contrib wants.
+      then the lowest index, up to `max_swaps`. The mask has two entries an edge (may be 0, may be 1), as
+      sb3-contrib wants.
 
     The default is "matching" up to 10,000 matchings. `action_masks()` gives the mask as booleans and
     `info["action_mask"]` as int8. `info["served"]` is 0 or 1 by edge. `sample_mask()` is the mask for
@@ -42,10 +44,12 @@ class QuantumSwitchEnv(SpecOwner, gym.Env[Any, Any]):
     - "backlog" (default): minus the total requests in the new observation.
     - "throughput": the requests served.
     - "weighted": the paper's: the queue lengths, at the slot's start, of the edges served.
+    - "fidelity": the sum of the served requests' fidelities. Where they can be below 1, `info["fidelity"]` has them.
     - a function `(observation, served, next_observation) -> float`.
 
     ## Start and end
-    Empty, or `reset(options={"entanglements": [...], "requests": [...]})`. Nothing terminates;
+    Empty, or `reset(options={"entanglements": [...], "requests": [...]})`, or with "ages": a list for each node.
+    Nothing terminates;
     `gymnasium.make` truncates after 1,000 slots. One seed gives the same arrivals whatever the actions.
     The option "demand" changes the demand, for this episode and the later ones.
 
@@ -84,7 +88,10 @@ class QuantumSwitchEnv(SpecOwner, gym.Env[Any, Any]):
         self._batch.reset([seed], options)
         self._served = np.zeros_like(self._served)
         mask = self._batch.masks()[0]
-        return self._batch.view.of(self._batch.observe()[0], mask), {"action_mask": mask, "served": self._served.copy()}
+        info = {"action_mask": mask, "served": self._served.copy()} | {
+            key: rows[0] for key, rows in self._more_info().items()
+        }
+        return self._batch.view.of(self._batch.observe()[0], mask), info
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
         """Play one slot with `action`. Returns the observation, the reward, False, False and the info."""
@@ -92,6 +99,8 @@ class QuantumSwitchEnv(SpecOwner, gym.Env[Any, Any]):
         if self.render_mode:
             self._served = served[0].copy()
         info = {"action_mask": masks[0], "served": served[0]}
+        if self._batch.loses_fidelity:
+            info["fidelity"] = self._batch.fidelities[0].copy()
         return self._batch.view.of(observations[0], info["action_mask"]), rewards.item(), False, False, info
 
     def action_masks(self) -> Array:

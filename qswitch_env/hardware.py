@@ -1,8 +1,11 @@
-"""From hardware figures to per-slot probabilities."""
+"""From hardware figures to per-slot values."""
 
 import math
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
 
-from qswitch_env.common.values import checked_positive
+from qswitch_env.common.values import checked_positive, checked_value
+from qswitch_env.errors import QSwitchError
 
 
 def from_hardware(*, rate_hz: float, coherence_time: float, slot_length: float) -> dict[str, float]:
@@ -18,6 +21,65 @@ def from_hardware(*, rate_hz: float, coherence_time: float, slot_length: float) 
         1 − exp(−slot / coherence time).
     """
     slot = checked_positive("slot_length", slot_length)
-    rate = 0.0 if rate_hz == 0 else checked_positive("rate_hz", rate_hz)
+    rate = _zero_or_more("rate_hz", rate_hz)
     lifetime = math.inf if coherence_time == math.inf else checked_positive("coherence_time", coherence_time)
     return {"generation": -math.expm1(-rate * slot), "decoherence": -math.expm1(-slot / lifetime)}
+
+
+def from_fibre(
+    *,
+    length_km: float | Sequence[float] | Mapping[Any, float],
+    attempt_rate_hz: float,
+    link_fidelity: float,
+    memory_time: float,
+    slot_length: float,
+    attenuation_db_per_km: float = 0.2,
+    efficiency: float = 1.0,
+) -> dict[str, Any]:
+    """A node's values from the figures of its fibre link.
+
+    It assumes that attempts succeed independently, each if one photon crosses the whole fibre; that a slot keeps at
+    most one success; that the rate already allows for the wait for the herald; and that a stored entanglement is
+    never lost, but depolarises.
+
+    Args:
+        length_km: one for all nodes, a list in their order, or a dict by node.
+        attempt_rate_hz: attempts a second.
+        link_fidelity: of an entanglement when it is first usable.
+        memory_time: the time constant of the depolarisation, in seconds, of both ends' memories together.
+        slot_length: in seconds.
+        attenuation_db_per_km: 0.2 is usual at 1550 nm.
+        efficiency: the chance of success with no fibre: coupling, conversion and detection together.
+
+    Returns:
+        Keywords for `Switch` or `load_switch`: "generation", 1 − (1 − p)^(rate × slot) with p = efficiency ×
+        10^(−attenuation × length / 10); "decoherence", 0; "fidelity"; and "memory_time" in slots.
+    """
+    slot = checked_positive("slot_length", slot_length)
+    attempts = checked_positive("attempt_rate_hz", attempt_rate_hz) * slot
+    attenuation = _zero_or_more("attenuation_db_per_km", attenuation_db_per_km)
+    if checked_positive("efficiency", efficiency) > 1:
+        raise QSwitchError(f"efficiency is {efficiency}; it must be above 0 and at most 1")
+
+    def generation(length: float) -> float:
+        success = float(efficiency) * 10 ** (-attenuation * _zero_or_more("length_km", length) / 10)
+        if attempts < 1:  # then only some slots have an attempt
+            return attempts * success
+        return 1.0 if success == 1 else -math.expm1(attempts * math.log1p(-success))
+
+    if isinstance(length_km, Mapping):
+        by_node: Any = {node: generation(length) for node, length in length_km.items()}
+    else:
+        by_node = (
+            [generation(length) for length in length_km] if isinstance(length_km, Iterable) else generation(length_km)
+        )
+    return {
+        "generation": by_node,
+        "decoherence": 0.0,
+        "fidelity": checked_value("fidelity", link_fidelity),
+        "memory_time": checked_value("memory_time", memory_time) / slot,
+    }
+
+
+def _zero_or_more(name: str, value: float) -> float:
+    return 0.0 if value == 0 else checked_positive(name, value)

@@ -14,6 +14,7 @@ import numpy as np
 from qswitch_env.common.limits import MAX_DEMAND
 from qswitch_env.common.values import FIELDS, as_number, check_arguments, checked_process
 from qswitch_env.errors import InputWarning, QSwitchError, brief, printable, unknown
+from qswitch_env.fidelity import with_min_fidelity
 from qswitch_env.scenarios import SCENARIO_BY_ID, SCENARIOS
 from qswitch_env.switch import Switch
 
@@ -23,7 +24,14 @@ if TYPE_CHECKING:
 SwitchSource: TypeAlias = Union[Switch, str, os.PathLike[str], Mapping[str, Any], "nx.Graph"]
 
 
-def load_switch(source: SwitchSource, *, encoding: str | None = None, any_unit: bool = False, **values: Any) -> Switch:
+def load_switch(
+    source: SwitchSource,
+    *,
+    encoding: str | None = None,
+    any_unit: bool = False,
+    min_fidelity: float | None = None,
+    **values: Any,
+) -> Switch:
     """A `Switch` from anything that names one.
 
     Args:
@@ -32,13 +40,18 @@ def load_switch(source: SwitchSource, *, encoding: str | None = None, any_unit: 
         encoding: a file's code page, if it is not UTF-8 or UTF-16.
         any_unit: only the demand's proportions matter. If it is too large for requests a slot, it is divided by its
             largest value.
+        min_fidelity: shorten or set the cut-offs, so that every request is served with at least this fidelity.
         values: keywords of `Switch`, such as `demand`. They fill in what the source lacks and override what it has.
 
     Returns:
         The switch. Bad input raises `QSwitchError`, and a doubt warns with `InputWarning`.
     """
-    check_arguments(values, FIELDS)
-    values = {key: value for key, value in values.items() if value is not None}
+    check_arguments(values, (*FIELDS, "min_fidelity"))
+    switch = _loaded(source, encoding, any_unit, {key: value for key, value in values.items() if value is not None})
+    return switch if min_fidelity is None else with_min_fidelity(switch, min_fidelity)
+
+
+def _loaded(source: SwitchSource, encoding: str | None, any_unit: bool, values: dict[str, Any]) -> Switch:
     if isinstance(source, str):
         name = source.removeprefix("qswitch_env:")
         source = SCENARIOS.get(SCENARIO_BY_ID.get(name, name), source)
@@ -87,6 +100,6 @@ def _within(limit: float, demand: Any) -> Any:
     largest = numbers.max(initial=0)
     if not limit < largest < np.inf:
         return demand
-    warnings.warn(f"the demand is taken as proportions, with {largest:g} as 1", InputWarning, stacklevel=4)
+    warnings.warn(f"the demand is taken as proportions, with {largest:g} as 1", InputWarning, stacklevel=5)
     shares = (numbers / largest).tolist()
     return dict(zip(demand, shares, strict=True)) if isinstance(demand, Mapping) else shares

@@ -43,6 +43,34 @@ _METRO = Switch(
     demand=[0.1, 0.11] * 8 + [0.02] * 8,
     name="metro",
 )
+_GHZ = Switch(
+    [("a", "b"), ("a", "c"), ("a", "b", "c")],
+    generation=[0.5, 0.4, 0.3],
+    decoherence=[0.05, 0.05, 0.4],
+    buffer=[2, 2, 1],
+    demand=[0.17, 0.06, 0.12],
+    name="ghz",
+)
+_HUB = Switch(
+    [("a", "b"), ("c", "d")],
+    generation=[0.9, 0.9, 0.7, 0.7],
+    decoherence=[0.02, 0.02, 0.9, 0.9],
+    buffer=[2, 2, 1, 1],
+    demand=[0.43, 0.39],
+    max_swaps=1,
+    name="hub",
+)
+_EXPIRY = Switch(
+    [("a", "b"), ("b", "c")],
+    generation=[0.8, 0.35, 0.25],
+    decoherence=0,
+    buffer=[1, 2, 1],
+    cutoff=[4, 6, 1],
+    fidelity=0.98,
+    memory_time=40,
+    demand=0.14,
+    name="expiry",
+)
 _WITH_PURPOSE = (
     (_complete("triangle", 3, 0.3, 0.03, 5, 0.1), "the paper's regime; everything is exactly solvable"),
     (_BOTTLENECK, "b should save itself for c: MaxWeight is not throughput-optimal"),
@@ -52,6 +80,9 @@ _WITH_PURPOSE = (
     (_complete("k8", 8, 0.4, 0.02, 5, 0.045), "1.7 million entanglement states"),
     (_METRO, "past exact solution, and holding pays"),
     (_complete("k32", 32, 0.4, 0.02, 10, 0.01), "scale"),
+    (_GHZ, "pairs take the entanglements that a triple needs"),
+    (_HUB, "one analyser, and a pair that cannot wait for it"),
+    (_EXPIRY, "b should save an entanglement for c, until it is about to expire"),
 )
 
 SCENARIOS: Mapping[str, Switch] = MappingProxyType({switch.name: switch for switch, _ in _WITH_PURPOSE})
@@ -65,6 +96,6 @@ def scenario_of(switch: Switch) -> str | None:
 
 
 def same_hardware(first: Switch, second: Switch) -> bool:
-    """Equal but for the demand and the request process."""
-    alike = len(first.edges) == len(second.edges)
-    return alike and first.replace(demand=second.demand, requests=second.requests) == second
+    """Equal but for the demand, the request process, and the values that only measure fidelity."""
+    others = {field: getattr(second, field) for field in ("demand", "requests", "fidelity", "memory_time")}
+    return first.has_spaces_of(second) and first.replace(**others) == second

@@ -167,7 +167,10 @@ class QuantumSwitchVectorEnv(SpecOwner, VectorEnv[Any, Array, Array]):
 
     def _info(self, masks: Array, served: Array, present: Array | None = None) -> dict[str, Any]:
         present = self._everyone if present is None else present
-        return {"action_mask": masks, "_action_mask": present.copy(), "served": served, "_served": present.copy()}
+        info = {"action_mask": masks, "_action_mask": present.copy(), "served": served, "_served": present.copy()}
+        for key, rows in self._more_info().items():
+            info |= {key: rows * present[:, None], f"_{key}": present.copy()}
+        return info
 
 
 def _checked_mode(given: AutoresetMode | str) -> AutoresetMode:

@@ -17,12 +17,7 @@ from qswitch_env.common.values import checked_count, checked_positive
 from qswitch_env.loading import SwitchSource, load_switch
 from qswitch_env.simulation.metrics import PooledRuns
 from qswitch_env.simulation.trace import BATCHES, Trace
-from qswitch_suite.common.results import (
-    ComparisonResults,
-    ComparisonRow,
-    Difference,
-    Timeline,
-)
+from qswitch_suite.common.results import ComparisonResults, ComparisonRow, Difference, Timeline
 from qswitch_suite.loading.agent_spec import AgentSpec, SchedulerOptions
 from qswitch_suite.loading.resolve import Agents
 from qswitch_suite.sweeps.experiment import Experiment, Job
@@ -221,8 +216,17 @@ def _rows(load: float, everyone: Sequence[_Measured]) -> list[ComparisonRow]:
             backlog=_six_digits(np.mean([trace.window_backlog for trace in traces], axis=0)),
             throughput=_six_digits(np.mean([trace.window_throughput for trace in traces], axis=0)),
         )
+        row["fidelity_intervals_by_edge"] = [pair and list(pair) for pair in row["fidelity_intervals_by_edge"]]
+        if traces[0].window_fidelity is not None:
+            sums = np.mean([np.asarray(trace.window_fidelity) for trace in traces], axis=0)
+            rates = row["timeline"]["throughput"]
+            row["timeline"]["fidelity"] = [
+                round(total / rate, 5) if rate else None for total, rate in zip(sums.tolist(), rates, strict=True)
+            ]
         if validation:
             row["validation"] = {"throughput": validation.throughput, "backlog": validation.observed_backlog}
+            if "fidelity" in row["timeline"] and validation.fidelity is not None:
+                row["validation"]["fidelity"] = validation.fidelity
         row["gap"] = metrics.backlog / optimum - 1 if optimum and metrics.backlog is not None else None
         rows.append(row)
     return rows

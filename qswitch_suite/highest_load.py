@@ -9,10 +9,7 @@ from baselines.exact.value_iteration import MEMORY_LIMIT
 from qswitch_env.common.limits import MAX_SLOTS
 from qswitch_env.common.values import checked_count
 from qswitch_env.loading import SwitchSource, load_switch
-from qswitch_suite.common.results import (
-    StabilityResults,
-    StabilityRow,
-)
+from qswitch_suite.common.results import StabilityResults, StabilityRow
 from qswitch_suite.loading.agent_spec import SchedulerOptions
 from qswitch_suite.loading.resolve import Agents
 from qswitch_suite.sweeps.experiment import Experiment, Job

@@ -5,17 +5,15 @@ from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 
-from agents.callbacks import validation_run
 from agents.checkpoints import AGENT_FILE, RUN_MODEL_FOLDER, Checkpoint, load_checkpoint
 from agents.training import export_sb3, new_checkpoint, train_from
+from agents.validation import VALIDATION_SEED
 from baselines.common.frames import DEFAULT_FRAME
 from baselines.exact.load_scale import LoadScale
 from baselines.registry import BASELINES
 from qswitch_env import QSwitchError
 from qswitch_env.simulation.pace import DEFAULT_SLOTS
-from qswitch_suite.common.results import (
-    ComparisonResults,
-)
+from qswitch_suite.common.results import ComparisonResults
 from qswitch_suite.comparison import Comparison
 from qswitch_suite.loading.resolve import resolve_agents
 from qswitch_suite.reports.tensorboard_logs import TensorBoardLogger
@@ -66,6 +64,7 @@ def train_member(
     model = folder / RUN_MODEL_FOLDER
     resumed = (model / AGENT_FILE).exists()
     start = load_checkpoint(model) if resumed else new_checkpoint(run.switch, run.settings, seed, run.command)
+    longer = start.settings.model_copy(update={"n_timesteps": run.settings.n_timesteps})
     with _GLOBAL_SEEDS, TensorBoardLogger(run.folder, label, start.steps if resumed else None) as logger:
 
         def report(steps: int, scalars: dict[str, float]) -> None:
@@ -75,7 +74,7 @@ def train_member(
             else:
                 report_share(min(steps / max(run.settings.n_timesteps, 1), 1))
 
-        trained = train_from(replace(start, settings=run.settings), model, device, report)
+        trained = train_from(replace(start, settings=longer), model, device, report)
         with _exported_model(folder, force).staged() as scratch:
             export_sb3(trained, scratch / SB3_FILE)
 
@@ -101,13 +100,15 @@ def evaluate_run(run: TrainingRun, scale: LoadScale, workers: Workers, force: bo
     experiment = Experiment(
         scale=scale, agents=specs, options=run.options, workers=workers, folder=run.folder, force=force
     )
-    comparison = Comparison(experiment, None, run.slots, [0], validation=validation_run(run.switch))
+    checkpoints: dict[str, Checkpoint] = {label: load_checkpoint(folder) for label, folder in folders.items()}
+    validation = VALIDATION_SEED, next(iter(checkpoints.values())).settings.validation_slots
+    comparison = Comparison(experiment, None, run.slots, [0], validation=validation)
     outputs = experiment.claim(comparison.plan, is_training=True)
     results = comparison.run()
-    checkpoints: dict[str, Checkpoint] = {label: load_checkpoint(folder) for label, folder in folders.items()}
     results["curves"] = {label: checkpoint.curve for label, checkpoint in checkpoints.items()}
     results["training"] = {
-        label: {"seed": checkpoint.seed, "steps": checkpoint.steps, "seconds": checkpoint.seconds}
+        label: {key: getattr(checkpoint, key) for key in ("seed", "steps", "selected_steps", "seconds")}
+        | {"init": checkpoint.settings.init}
         for label, checkpoint in checkpoints.items()
     }
     results["folder"] = str(run.folder)

@@ -1,9 +1,11 @@
 """Exact maximum-weight matching.
 
-The edges that can be served in a slot mostly form small trees. A kernel folds the trees away and
-searches what is left; rustworkx takes over where that search would be long.
+The edges that can be served in a slot mostly form small trees. A kernel folds the trees away and searches what is left.
+Where that search would be long, rustworkx takes over for pairs. For groups or under a limit it is branch and bound,
+and then HiGHS.
 """
 
+import logging
 import math
 from typing import NamedTuple
 
@@ -11,12 +13,18 @@ import numpy as np
 import rustworkx
 from numba.cpython.unsafe.numbers import trailing_zeros
 
+from baselines.common.branching import branch_and_bound
+from baselines.common.solvers import best_packing
 from qswitch_env.common.arrays import Array, Floats, Ints
+from qswitch_env.engine.actions import claim, keep_disjoint
 from qswitch_env.engine.compilation import kernel, small_kernel
+from qswitch_env.engine.model import clash, is_wide, members_of
 from qswitch_env.engine.slot_loop import NEEDS_PYTHON
 from qswitch_env.schedulers.compiled import CompiledScheduler
 
 _SEARCH_AT_ONCE, _LARGEST_SEARCH, _SEARCH_STEPS = 6, 40, 6000
+_LIMITED_AT_ONCE = 12
+_SLOW_SLOTS = 100  # after so many in one run, the user is told
 
 
 class Matcher(NamedTuple):
@@ -25,23 +33,30 @@ class Matcher(NamedTuple):
     weights: Floats
     live: Ints  # the edges still to decide
     folded: Ints
-    sizes: Ints  # of `live` and `folded`
+    sizes: Ints  # of `live` and `folded`; and how often HiGHS was needed
     paid: Floats  # by node: the weight folded into it
     marks: Ints  # by node; all zero between calls
     search_weights: Floats
     search_masks: Ints
+    limit: int
+    has_groups: bool
 
 
-def new_matcher(nodes: int, edges: int) -> Matcher:
+def new_matcher(edges: Array, limit: int) -> Matcher:
+    """For the `edges` of a `Model`, and matchings of at most `limit`."""
+    nodes, size = int(edges["members"].max()) + 1, len(edges)
+    has_groups, limit = bool((edges["size"] > 2).any()), size if limit >= nodes // 2 else min(limit, size)
     return Matcher(
-        weights=np.zeros(edges),
-        live=np.zeros(edges, np.int64),
-        folded=np.zeros(edges, np.int64),
-        sizes=np.zeros(2, np.int64),
+        weights=np.zeros(size),
+        live=np.zeros(size, np.int64),
+        folded=np.zeros(size, np.int64),
+        sizes=np.zeros(3, np.int64),
         paid=np.zeros(nodes),
         marks=np.zeros(nodes, np.int64),
         search_weights=np.zeros((2, _LARGEST_SEARCH + 2)),
-        search_masks=np.zeros((3, _LARGEST_SEARCH + 2), np.int64),
+        search_masks=np.zeros((4, _LARGEST_SEARCH + 2), np.int64),
+        limit=limit,
+        has_groups=has_groups,
     )
 
 
@@ -50,6 +65,18 @@ def max_weight_matching(matcher: Matcher, edges: Array, weights: Array) -> Ints:
     matching = np.empty(len(edges), np.int64)
     size = match(matcher, edges, matching)
     return np.sort(matching[: finish(matcher, edges, matching) if size == NEEDS_PYTHON else size])
+
+
+def matching_above(matcher: Matcher, edges: Array, weights: Floats, threshold: float) -> Ints | None:
+    """One that weighs more than `threshold`, or None if there is none. Of groups a greedy one is tried first."""
+    if matcher.has_groups or matcher.limit < len(edges):
+        for key in (weights / edges["size"], weights):
+            order = np.argsort(-key, kind="stable")[: np.count_nonzero(weights > 0)]
+            greedy = order[: keep_disjoint(edges, matcher.limit, order, np.empty_like(matcher.marks))]
+            if weights[greedy].sum() > threshold:
+                return np.sort(greedy)
+    best = max_weight_matching(matcher, edges, weights)
+    return best if weights[best].sum() > threshold else None
 
 
 @small_kernel
@@ -62,17 +89,31 @@ def match(matcher: Matcher, edges: Array, matching: Ints) -> int:
     if count <= 1:
         matching[0] = matcher.live[0]
         return count
-    if count <= _SEARCH_AT_ONCE:
+    limit = matcher.limit if is_wide(edges) else _LARGEST_SEARCH
+    if count <= (_LIMITED_AT_ONCE if limit < count else _SEARCH_AT_ONCE):
         for i in range(count):
             matcher.search_weights[0, i] = matcher.weights[matcher.live[i]]
-        return _search(edges, matcher.live, count, matcher.search_weights, matcher.search_masks, matching)
-    return _fold_and_search(matcher, edges, count, matching)
+        return _search(edges, matcher.live, count, limit, matcher.search_weights, matcher.search_masks, matching)
+    size = _fold_and_search(matcher, edges, count, matching)
+    return size if size <= matcher.limit else NEEDS_PYTHON
 
 
 def finish(matcher: Matcher, edges: Array, matching: Ints) -> int:
-    """Match with rustworkx the edges that `match` left."""
+    """Match what `match` gave up on."""
+    if not matcher.has_groups and matcher.limit == len(edges):
+        return _finish_pairs(matcher, edges, matching)
+    live = np.flatnonzero(matcher.weights > 0)
+    chosen = branch_and_bound(edges[live], len(matcher.paid), matcher.weights[live], matcher.limit)
+    if chosen is None:
+        chosen = best_packing(edges["members"][live], matcher.weights[live], matcher.limit)
+        matcher.sizes[2] += 1
+    matching[: len(chosen)] = live[chosen]
+    return len(chosen)
+
+
+def _finish_pairs(matcher: Matcher, edges: Array, matching: Ints) -> int:
     live = matcher.live[: matcher.sizes[0]]
-    u, v = edges["u"][live], edges["v"][live]
+    u, v = edges["members"][live, :2].T
     weights = matcher.weights[live] - matcher.paid[u] - matcher.paid[v]
     # rustworkx takes integers; a power of two keeps whole weights exact.
     whole = np.ldexp(weights, 52 - math.frexp(weights.max())[1]).astype(np.int64).tolist()
@@ -89,45 +130,63 @@ class MatchingScheduler(CompiledScheduler):
     """A compiled scheduler that ends each decision with `match(policy.matcher, ...)`."""
 
     def new_matcher(self) -> Matcher:
-        return new_matcher(len(self.switch.nodes), len(self.edges))
+        return new_matcher(self.edges, self.max_swaps)
 
     def decide_in_python(self, slot: int, entanglements: Ints, requests: Ints, matching: Ints) -> int:
-        return finish(self.policy.matcher, self.edges, matching)
+        matcher = self.policy.matcher
+        size = finish(matcher, self.edges, matching)
+        if matcher.sizes[2] == _SLOW_SLOTS:
+            matcher.sizes[2] += 1
+            logging.getLogger("qswitch").warning(
+                "%s: the best matching needed HiGHS in %d of the first %d slots; it stays exact, but is slow",
+                self.switch.name, _SLOW_SLOTS, slot + 1,
+            )  # fmt: skip
+        return size
+
+
+@small_kernel
+def _unpaid(matcher: Matcher, edges: Array, e: int) -> float:
+    weight = matcher.weights[e]
+    for v in members_of(edges, e):
+        weight -= matcher.paid[v]
+    return float(weight)
 
 
 @kernel
 def _fold_and_search(matcher: Matcher, edges: Array, count: int, matching: Ints) -> int:
-    """A leaf's edge is taken unless its other end finds better, so charge its weight to that end."""
+    """An edge that shares only one member is taken unless that one finds better, so charge its weight to it."""
     live, paid, degree = matcher.live, matcher.paid, matcher.marks
     paid[:] = 0
     folded, before = 0, count + 1
     while 0 < count < before:
         before, count = count, 0
         for e in live[:before]:
-            degree[edges[e]["u"]] += 1
-            degree[edges[e]["v"]] += 1
+            for v in members_of(edges, e):
+                degree[v] += 1
         for e in live[:before]:
-            u, v = edges[e]["u"], edges[e]["v"]
-            weight = matcher.weights[e] - paid[u] - paid[v]
-            if weight > 0 and degree[u] > 1 and degree[v] > 1:
+            weight, shared, payer = _unpaid(matcher, edges, e), 0, edges[e]["members"][1]
+            for v in members_of(edges, e):
+                shared, payer = shared + (degree[v] > 1), v if degree[v] > 1 else payer
+            if weight > 0 and shared > 1:
                 live[count] = e
                 count += 1
                 continue
             if weight > 0:
-                paid[v if degree[u] == 1 else u] += weight
+                paid[payer] += weight
                 matcher.folded[folded] = e
                 folded += 1
-            degree[u] -= 1
-            degree[v] -= 1
+            for v in members_of(edges, e):
+                degree[v] -= 1
         for e in live[:count]:
-            degree[edges[e]["u"]] = degree[edges[e]["v"]] = 0
+            for v in members_of(edges, e):
+                degree[v] = 0
 
     matcher.sizes[0], matcher.sizes[1] = count, folded
     if count > _LARGEST_SEARCH:
         return NEEDS_PYTHON
     for i, e in enumerate(live[:count]):
-        matcher.search_weights[0, i] = matcher.weights[e] - paid[edges[e]["u"]] - paid[edges[e]["v"]]
-    size = _search(edges, live, count, matcher.search_weights, matcher.search_masks, matching)
+        matcher.search_weights[0, i] = _unpaid(matcher, edges, e)
+    size = _search(edges, live, count, count, matcher.search_weights, matcher.search_masks, matching)
     return size if size == NEEDS_PYTHON else _unfold(matcher, edges, matching, size)
 
 
@@ -135,29 +194,23 @@ def _fold_and_search(matcher: Matcher, edges: Array, count: int, matching: Ints)
 def _unfold(matcher: Matcher, edges: Array, matching: Ints, size: int) -> int:
     busy = matcher.marks
     for e in matching[:size]:
-        busy[edges[e]["u"]] = busy[edges[e]["v"]] = 1
+        claim(edges, e, busy)
     for i in range(matcher.sizes[1] - 1, -1, -1):
-        e = matcher.folded[i]
-        if not (busy[edges[e]["u"]] or busy[edges[e]["v"]]):
-            busy[edges[e]["u"]] = busy[edges[e]["v"]] = 1
-            matching[size] = e
+        if claim(edges, matcher.folded[i], busy):
+            matching[size] = matcher.folded[i]
             size += 1
     for e in matching[:size]:
-        busy[edges[e]["u"]] = busy[edges[e]["v"]] = 0
+        for v in members_of(edges, e):
+            busy[v] = 0
     return size
 
 
 @small_kernel
-def clash(edges: Array, e: int, f: int) -> bool:
-    u, v, x, y = edges[e]["u"], edges[e]["v"], edges[f]["u"], edges[f]["v"]
-    return (u == x) | (u == y) | (v == x) | (v == y)
-
-
-@small_kernel
-def _search(edges: Array, live: Ints, count: int, floats: Floats, masks: Ints, matching: Ints) -> int:
+def _search(edges: Array, live: Ints, count: int, limit: int, floats: Floats, masks: Ints, matching: Ints) -> int:
     """Depth-first over sets of edges held as bits. Of equal matchings the first in index order wins."""
     weights, saved_value = floats[0], floats[1]
-    clashes, saved_open, saved_taken = masks[0], masks[1], masks[2]
+    clashes, saved_open, saved_taken, saved_room = masks[0], masks[1], masks[2], masks[3]
+    is_limited, room = is_wide(edges) and limit < count, limit
     for i in range(count):
         later = 0
         for j in range(i + 1, count):
@@ -171,8 +224,10 @@ def _search(edges: Array, live: Ints, count: int, floats: Floats, masks: Ints, m
             i = trailing_zeros(undecided)
             undecided &= undecided - 1
             saved_open[depth], saved_taken[depth], saved_value[depth] = undecided, taken, value
-            depth += (undecided & clashes[i]) != 0  # leaving an edge out can only pay if it clashes
-            undecided &= ~clashes[i]
+            if is_limited:
+                saved_room[depth], room = room, room - 1
+            depth += is_limited or (undecided & clashes[i]) != 0  # else leaving the edge out cannot pay
+            undecided = 0 if is_limited and not room else undecided & ~clashes[i]
             taken |= 1 << i
             value += weights[i]
             continue
@@ -187,4 +242,5 @@ def _search(edges: Array, live: Ints, count: int, floats: Floats, masks: Ints, m
             return size
         depth -= 1
         undecided, taken, value = saved_open[depth], saved_taken[depth], saved_value[depth]
+        room = saved_room[depth]
     return NEEDS_PYTHON

@@ -1,12 +1,39 @@
 """How one queue moves after service. Given what was served, all the queues move independently."""
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy.sparse import csr_array
 from scipy.special import bdtrc, pdtrc
 
-from qswitch_env.common.arrays import Floats
+from baselines.common.age_sets import age_chain, set_count
+from qswitch_env.common.arrays import Floats, Ints
+from qswitch_env.switch import Switch
 
 _NEGLIGIBLE = 1e-18
+
+
+class NodeChain(NamedTuple):
+    """A node's state is its count, or with a cut-off its set of ages."""
+
+    moves: csr_array  # P(next state | state after service)
+    spent: Ints  # by state: the one that an attempt leaves
+
+
+def node_chain(switch: Switch, v: int) -> NodeChain:
+    hardware = float(switch.generation[v]), float(switch.decoherence[v]), int(switch.buffer[v])
+    if switch.cutoff[v] < np.inf:
+        return NodeChain(*age_chain(*hardware, int(switch.cutoff[v]), switch.use))
+    return count_chain(entanglement_matrix(*hardware))
+
+
+def count_chain(moves: csr_array) -> NodeChain:
+    return NodeChain(moves, np.maximum(np.arange(moves.shape[0]) - 1, 0))
+
+
+def node_state_counts(switch: Switch) -> list[int]:
+    hardware = zip(switch.cutoff.tolist(), switch.buffer.tolist(), strict=True)
+    return [set_count(int(cutoff), buffer) if cutoff < np.inf else buffer + 1 for cutoff, buffer in hardware]
 
 
 def loss_tail(level: int, decoherence: float) -> Floats:

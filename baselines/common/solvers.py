@@ -1,13 +1,14 @@
 """Running LP solvers, the same way under PuLP 3 and PuLP 4."""
 
 from collections.abc import Iterable
-from math import inf
+from math import frexp, inf
 from typing import Any
 
 import highspy
 import numpy as np
 import pulp
 
+from qswitch_env.common.arrays import Array, Floats, Ints
 from qswitch_env.errors import QSwitchError, unknown
 
 _IS_PULP_3 = not hasattr(pulp, "LpSolveStatus")
@@ -103,3 +104,19 @@ def run_highs(model: highspy.Highs) -> Any:
             return model.getSolution()
         model.clearSolver()
     raise SolverError(f"HiGHS found no optimum (status: {model.modelStatusToString(status)}); try another solver")
+
+
+def best_packing(members: Array, weights: Floats, limit: int) -> Ints:
+    """The rows of `members`, at most `limit` with no entry in common, that weigh most. An integer program, by HiGHS."""
+    model, size = highspy.Highs(), len(weights)
+    for option, value in {"output_flag": False, "mip_rel_gap": 0.0, "mip_abs_gap": 0.0}.items():
+        accepted(model.setOptionValue(option, value))
+    limit_row, columns = int(members.max()) + 1, np.arange(size, dtype=np.int32)
+    entries = [[*sorted(set(row)), limit_row] for row in members.tolist()]
+    rows, starts = np.concatenate(entries).astype(np.int32), np.cumsum([0, *map(len, entries)])[:-1].astype(np.int32)
+    upper = np.append(np.ones(limit_row), limit)
+    accepted(model.addRows(len(upper), 0 * upper, upper, 0, rows[:0], rows[:0], upper[:0]))
+    costs = -np.ldexp(weights, 24 - frexp(weights.max())[1])  # far above the solver's tolerances
+    accepted(model.addCols(size, costs, np.zeros(size), np.ones(size), len(rows), starts, rows, np.ones(len(rows))))
+    accepted(model.changeColsIntegrality(size, columns, np.full(size, highspy.HighsVarType.kInteger)))
+    return np.flatnonzero(np.array(run_highs(model).col_value) > 0.5)

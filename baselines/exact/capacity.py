@@ -10,20 +10,20 @@ from numpy.typing import ArrayLike
 
 from baselines.common.solvers import SolverError, accepted, new_highs, run_highs
 from baselines.common.weights import by_edge
-from baselines.exact.factored import DAMPING, Axes, Values, best_action, build_axes, expect, new_values
+from baselines.exact.factored import DAMPING, Axes, Values, best_action, build_axes, expect, further_back, new_values
 from baselines.exact.fixed_weight import (
     FixedWeightMdp,
     build_fixed_weight,
     check_fits,
     matching_of,
-    node_matrices,
+    node_chains,
     solve_cost,
     solve_for,
     warn_unless_converged,
 )
 from baselines.exact.symmetry import edge_orbits
 from baselines.exact.value_iteration import MAX_SWEEPS, MEMORY_LIMIT, Solution, log, within_memory
-from baselines.lp.linear_program import lp_bound
+from baselines.lp.rates import lp_bound
 from qswitch_env.common.arrays import Floats, Ints
 from qswitch_env.common.values import checked_positive
 from qswitch_env.engine.compilation import kernel
@@ -114,11 +114,12 @@ def _demanded_part(switch: Switch, tolerance: float = _TOLERANCE) -> tuple[Switc
         time_alone = np.where(switch.demand > 0, switch.demand / sure_service_rates(switch), 0)
         kept = ~(time_alone * bound < tolerance / (10 * len(switch.edges)))
     edges = np.flatnonzero(kept if bound else switch.demand)
-    nodes = np.unique(switch.ends[edges])
+    nodes = np.unique([v for e in edges for v in switch.members[e]])
     part = Switch(
         [switch.edges[e] for e in edges], nodes=[switch.nodes[v] for v in nodes], name=switch.name,
         generation=switch.generation[nodes], decoherence=switch.decoherence[nodes], buffer=switch.buffer[nodes],
-        demand=switch.demand[edges], swap_success=switch.swap_success[edges], requests="poisson",
+        cutoff=switch.cutoff[nodes], demand=switch.demand[edges], swap_success=switch.swap_success[edges],
+        requests="poisson", max_swaps=switch.max_swaps, use=switch.use,
     )  # fmt: skip
     return part, float(np.delete(time_alone, edges).sum())
 
@@ -135,7 +136,7 @@ def _solve(whole: Switch, tolerance: float, max_sweeps: int, memory_limit: float
     orbits = edge_orbits(switch)
     orbit_demand = np.bincount(orbits, switch.demand) * ceiling
     master = _Master(len(orbit_demand))
-    backward = build_axes([matrix.T.tocsr() for matrix in node_matrices(switch)])
+    backward = build_axes([chain._replace(moves=chain.moves.T.tocsr()) for chain in node_chains(switch)])
     prices, low, high = orbit_demand / orbit_demand.sum(), 0.0, 1.0  # in units of the LP bound
     reported = time.monotonic()
     for _ in range(_MOST_POLICIES):
@@ -202,10 +203,12 @@ def _write_policy(problem: FixedWeightMdp, policy: Ints) -> None:
 
 @kernel
 def _settle(problem: FixedWeightMdp, backward: Axes, policy: Ints, law: Floats, work: Values, most: int) -> bool:
+    mdp = problem.mdp
     for _ in range(most):
         work.relative[:] = 0
         for state in range(len(law)):
-            work.relative[state - problem.mdp.outcome_offsets[policy[state]]] += law[state]
+            back = further_back(mdp, state // len(mdp.block_cost), policy[state]) if len(mdp.aged_axes) else 0
+            work.relative[state - back - mdp.outcome_offsets[policy[state]]] += law[state]
         expect(backward, work)
         imbalance = 0.0
         for state in range(len(law)):

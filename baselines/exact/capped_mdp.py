@@ -8,22 +8,39 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from itertools import product
+from typing import Any
 
 import numpy as np
 
-from baselines.common.node_chain import request_matrix
+from baselines.common.node_chain import count_chain, request_matrix
 from baselines.exact.capacity import exact_capacity
-from baselines.exact.factored import Action, FactoredMdp, Values, build_mdp, expect, new_values
-from baselines.exact.fixed_weight import node_matrices, state_count
+from baselines.exact.factored import (
+    Action,
+    FactoredMdp,
+    Values,
+    best_action,
+    build_mdp,
+    expect,
+    further_back,
+    new_values,
+)
+from baselines.exact.fixed_weight import chain_bytes, node_chains, state_count
 from baselines.exact.value_iteration import check_memory, iterate, log, sweep_seconds, within_memory
-from baselines.lp.linear_program import lp_bound
+from baselines.rules.price import PriceScheduler
 from qswitch_env.common.arrays import Floats, Ints
 from qswitch_env.engine.actions import Matching, list_matchings
+from qswitch_env.engine.compilation import kernel, small_kernel
+from qswitch_env.engine.randomness import uniform
 from qswitch_env.errors import QSwitchError, TooLargeError
+from qswitch_env.simulation.runner import simulate
 from qswitch_env.switch import Switch
 
 TOLERANCE = 5e-4
 _FIRST_CAP, _CAP_GROWTH, _LARGEST_CAP = 5, 1.3, 2000
+# Up to so many states the first cap is tried at once, and all caps grow together. Beyond, states are worth saving.
+_EASY_START, _EASY_STEP = 1_000_000, 5_000_000
+_WORTH_GROWING = 0.1  # of the time that the fullest queue spends at its cap
+_PILOT_SLOTS, _PILOT_SPREADS = 200_000, 10
 _INSTEAD = "the price scheduler"
 
 
@@ -32,71 +49,116 @@ class CappedOptimum:
     mdp: FactoredMdp
     values: Values
     matchings: tuple[Matching, ...]
-    cap: int
-    bounds: tuple[float, float]  # on the least backlog at this cap
+    caps: tuple[int, ...]  # by edge
+    bounds: tuple[float, float]  # on the least backlog at these caps
     remainder: float  # an estimate of what still larger caps would add
     settled: bool
-
-
-def likely_cap(switch: Switch, memory_limit: float) -> int:
-    """About where the value will settle. Refuses a switch that is too large or overloaded."""
-    if not switch.demand.any():
-        return _FIRST_CAP
-    _check_fits(switch, _cap_for(switch, min(_load(lp_bound(switch)), 0.6)), memory_limit)
-    capacity = exact_capacity(switch, memory_limit=memory_limit).bounds[0]
-    if capacity <= 1:
-        raise QSwitchError(
-            f"optimal: the load is {_load(capacity):.3g}, so no scheduler has a finite backlog; lower the demand"
-        )
-    cap = _cap_for(switch, _load(capacity))
-    _check_fits(switch, cap, memory_limit)
-    return cap
+    is_out_of_memory: bool
 
 
 def solve_cost(switch: Switch, memory_limit: float) -> float:
-    """Rough seconds on one core."""
-    cap = likely_cap(switch, memory_limit)
+    """Rough seconds on one core, from the queues in a short run of `price`. Raises if it could not come near them."""
+    _check_solvable(switch, memory_limit)
+    trace = simulate(switch, PriceScheduler(switch), _PILOT_SLOTS)
+    means = trace.backlog.sum(axis=0) / _PILOT_SLOTS
+    spreads = np.sqrt(np.maximum(trace.backlog_squared / _PILOT_SLOTS - means**2, 0))
+    caps = np.ceil(means + _PILOT_SPREADS * spreads).astype(np.int64)
+    _check_fits(switch, caps // 3, memory_limit)
     axes, spread = len(switch.nodes) + len(switch.edges), 1 if switch.requests == "bernoulli" else 3
-    return 100 * cap * spread * sweep_seconds(_states(switch, cap), axes, len(_matchings(switch)))
+    return 150 * float(caps.max()) * spread * sweep_seconds(_states(switch, caps), axes, len(_matchings(switch)))
 
 
 @lru_cache(maxsize=2)
 @within_memory
 def solve_capped(switch: Switch, tolerance: float, max_sweeps: int, memory_limit: float) -> CappedOptimum:
-    """Raise the cap until what larger caps would add, judged by the shrinking steps, is within `tolerance`."""
-    likely_cap(switch, memory_limit)
-    matchings = _matchings(switch)
+    """Raise the caps until what larger ones would add, judged by the shrinking steps, is within `tolerance`."""
+    _check_solvable(switch, memory_limit)
+    matchings, chains = _matchings(switch), node_chains(switch)
     actions = [_action(switch, matching) for matching in matchings]
-    cap, history, values, shape = _FIRST_CAP, [0.0], None, ()
+    caps, history, values, shape, neglected = _first_caps(switch, memory_limit), [0.0], None, (), 0.0
     while True:
-        caps = _caps(switch, cap)
-        requests = [request_matrix(switch.requests, *edge) for edge in zip(switch.demand, caps, strict=True)]
-        mdp = build_mdp(
-            [*node_matrices(switch), *requests], actions, range(len(switch.nodes), len(switch.nodes) + len(caps))
-        )
+        requests = [
+            count_chain(request_matrix(switch.requests, *edge)) for edge in zip(switch.demand, caps, strict=True)
+        ]
+        mdp = build_mdp([*chains, *requests], actions, range(len(chains), len(chains) + len(caps)))
         start = None if values is None else _stretched(values.relative.reshape(shape), mdp.axes.sizes)
-        shape, values = tuple(mdp.axes.sizes), new_values(_states(switch, cap))
+        shape, values = tuple(mdp.axes.sizes), new_values(_states(switch, caps))
         values.relative[:] = 0 if start is None else start
-        label = f"least backlog of {switch.name}, cap {cap}"
+        label = f"least backlog of {switch.name}, cap {caps.max()}"
         gain = iterate(mdp, np.zeros(len(actions)), values, label, tolerance / 5, max_sweeps, unit=math.inf)
+        expect(mdp.axes, values)
         history.append(abs(gain.value))
         log.info("%s: %.5g", label, history[-1])
-        remainder = _remainder(history, tolerance)
+        remainder = _remainder(history, tolerance) + neglected * abs(history[-1] - history[-2])
         settled = gain.converged and remainder <= tolerance * history[-1]
-        larger = math.ceil(cap * _CAP_GROWTH)
-        if settled or not gain.converged or not _fits(switch, larger, memory_limit):
-            expect(mdp.axes, values)
-            bounds = max(0.0, -gain.bounds[1]), max(0.0, -gain.bounds[0])
+        larger, neglected = _next_caps(switch, caps, mdp, values)
+        is_full = not (settled or _fits(switch, larger, memory_limit))
+        if settled or is_full or not gain.converged:
             return CappedOptimum(
                 mdp=mdp,
                 values=values,
                 matchings=matchings,
-                cap=cap,
-                bounds=bounds,
+                caps=tuple(caps.tolist()),
+                bounds=(max(0.0, -gain.bounds[1]), max(0.0, -gain.bounds[0])),
                 remainder=remainder,
                 settled=settled,
+                is_out_of_memory=is_full,
             )
-        cap = larger
+        caps = larger
+
+
+def _check_solvable(switch: Switch, memory_limit: float) -> None:
+    _check_fits(switch, np.sign(switch.demand).astype(np.int64), memory_limit)
+    if switch.demand.any() and (capacity := exact_capacity(switch, memory_limit=memory_limit).bounds[0]) <= 1:
+        load = 1 / capacity if capacity else math.inf
+        raise QSwitchError(f"optimal: the load is {load:.3g}, so no scheduler has a finite backlog; lower the demand")
+
+
+def _first_caps(switch: Switch, memory_limit: float) -> Ints:
+    asked = (switch.demand > 0).astype(np.int64)
+    easy = (cap * asked for cap in (_FIRST_CAP, 3, 2) if _states(switch, cap * asked) <= _EASY_START)
+    return next((caps for caps in easy if _fits(switch, caps, memory_limit)), asked)
+
+
+def _next_caps(switch: Switch, caps: Ints, mdp: FactoredMdp, values: Values) -> tuple[Ints, float]:
+    """And how much the queues whose caps stay are at them, beside those whose caps grow."""
+    larger = np.maximum(np.ceil(caps * _CAP_GROWTH).astype(np.int64), caps + np.minimum(caps, 1 + (caps > 2)))
+    if _states(switch, larger) <= _EASY_STEP:
+        return larger, 0.0
+    at_caps = np.zeros(len(mdp.axes.sizes))
+    _count_visits_to_caps(mdp, np.zeros(len(mdp.row_needs)), values.after_service, at_caps)
+    at_caps = at_caps[len(switch.nodes) :] * (caps > 0)
+    grows = at_caps >= _WORTH_GROWING * at_caps.max()
+    return np.where(grows, larger, caps), float(at_caps[~grows].sum() / max(at_caps[grows].sum(), 1))
+
+
+@kernel
+def _count_visits_to_caps(mdp: FactoredMdp, no_rewards: Floats, after_service: Floats, visits: Floats) -> None:
+    """By axis, in a run of the capped MDP itself, whose policy may let a queue overflow on purpose."""
+    axes, state, draws = mdp.axes, 0, 0
+    for _ in range(5 * _PILOT_SLOTS):
+        action = best_action(mdp, no_rewards, after_service, state)
+        outcome = _pick(mdp.outcome_chances, mdp.outcome_starts[action], mdp.outcome_starts[action + 1], draws)
+        served = state - further_back(mdp, state // len(mdp.block_cost), action) - mdp.outcome_offsets[outcome]
+        state = 0
+        for axis in range(len(axes.sizes)):
+            row = axes.first_row[axis] + served // axes.strides[axis] % axes.sizes[axis]
+            entry = _pick(
+                axes.chances, np.int64(axes.row_starts[row]), np.int64(axes.row_starts[row + 1]), draws + axis + 1
+            )
+            landing = np.int64(axes.columns[entry])
+            visits[axis] += landing == axes.sizes[axis] - 1
+            state += landing * axes.strides[axis]
+        draws += len(axes.sizes) + 1
+
+
+@small_kernel
+def _pick(chances: Floats, first: Any, stop: Any, draw: int) -> int:
+    pick, rest = first, uniform(0, draw) - chances[first]
+    while rest > 0 and pick < stop - 1:
+        pick += 1
+        rest -= chances[pick]
+    return int(pick)
 
 
 def _remainder(history: list[float], tolerance: float) -> float:
@@ -110,8 +172,8 @@ def _remainder(history: list[float], tolerance: float) -> float:
 
 
 def _action(switch: Switch, matching: Matching) -> Action:
-    """An attempt always takes both entanglements, and takes the request if its swap succeeds."""
-    nodes, first_edge = switch.ends[list(matching)].ravel().tolist(), len(switch.nodes)
+    """An attempt always takes its entanglements, and takes the request if its swap succeeds."""
+    nodes, first_edge = [v for e in matching for v in switch.members[e]], len(switch.nodes)
     swaps: list[Sequence[tuple[float, list[int]]]] = [
         ((switch.swap_success[e], [first_edge + e]), (1 - switch.swap_success[e], [])) for e in matching
     ]
@@ -132,32 +194,20 @@ def _matchings(switch: Switch) -> tuple[Matching, ...]:
     return tuple(matching for matching in list_matchings(switch) or () if switch.demand[list(matching)].all())
 
 
-def _load(capacity: float) -> float:
-    return 1 / capacity if capacity else math.inf
+def _states(switch: Switch, caps: Ints) -> int:
+    return state_count(switch) * math.prod((caps + 1).tolist())
 
 
-def _cap_for(switch: Switch, load: float) -> int:
-    return min(math.ceil((4 if switch.requests == "bernoulli" else 5) / (1 - load)), 10**6)
-
-
-def _caps(switch: Switch, cap: int) -> list[int]:
-    return [cap if demand else 0 for demand in switch.demand]
-
-
-def _states(switch: Switch, cap: int) -> int:
-    return state_count(switch) * (cap + 1) ** int(np.count_nonzero(switch.demand))
-
-
-def _check_fits(switch: Switch, cap: int, memory_limit: float) -> None:
-    what = f"the least-backlog MDP of {switch.name}, with queues up to {cap},"
-    check_memory(what, _states(switch, cap), memory_limit, _INSTEAD, arrays=5)
-    if cap > _LARGEST_CAP or list_matchings(switch) is None or len(switch.nodes) + len(switch.edges) > 62:
+def _check_fits(switch: Switch, caps: Ints, memory_limit: float) -> None:
+    what = f"the least-backlog MDP of {switch.name}, with queues up to {caps.max()},"
+    check_memory(what, _states(switch, caps), memory_limit, _INSTEAD, arrays=5, extra=chain_bytes(switch))
+    if caps.max() > _LARGEST_CAP or list_matchings(switch) is None or len(switch.nodes) + len(switch.edges) > 62:
         raise TooLargeError(f"{what} is past the solver's reach; use {_INSTEAD}")
 
 
-def _fits(switch: Switch, cap: int, memory_limit: float) -> bool:
+def _fits(switch: Switch, caps: Ints, memory_limit: float) -> bool:
     try:
-        _check_fits(switch, cap, memory_limit)
+        _check_fits(switch, caps, memory_limit)
     except TooLargeError:
         return False
     return True

@@ -9,8 +9,9 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array
 
+from baselines.common.age_sets import AgeLayout, node_state
+from baselines.common.node_chain import NodeChain
 from qswitch_env.common.arrays import Array, Floats, Ints
 from qswitch_env.engine.compilation import kernel, small_kernel, vector_kernel
 
@@ -34,6 +35,7 @@ class Axes(NamedTuple):
     row_starts: Array
     columns: Array
     chances: Floats
+    spent: Ints  # at an axis' first row + its state: the state that an attempt leaves
 
 
 class FactoredMdp(NamedTuple):
@@ -50,6 +52,8 @@ class FactoredMdp(NamedTuple):
     outcome_starts: Ints
     outcome_offsets: Ints
     outcome_chances: Floats
+    aged_axes: Ints  # those on which an attempt is not one step down. They all lead.
+    further_steps: Ints  # row × aged axis: how much further back it lands
 
 
 class Values(NamedTuple):
@@ -62,7 +66,8 @@ def new_values(states: int) -> Values:
     return Values(np.zeros(states), np.zeros(states), np.zeros(states))
 
 
-def build_axes(matrices: Sequence[csr_array]) -> Axes:
+def build_axes(chains: Sequence[NodeChain]) -> Axes:
+    matrices = [chain.moves for chain in chains]
     sizes = np.array([matrix.shape[0] for matrix in matrices])
     entries = np.concatenate([[0], *(np.diff(matrix.indptr) for matrix in matrices)])
     return Axes(
@@ -72,14 +77,17 @@ def build_axes(matrices: Sequence[csr_array]) -> Axes:
         row_starts=np.cumsum(entries).astype(np.uint64),
         columns=np.concatenate([matrix.indices for matrix in matrices]).astype(np.uint64),
         chances=np.concatenate([matrix.data for matrix in matrices]),
+        spent=np.concatenate([chain.spent for chain in chains]),
     )
 
 
-def build_mdp(matrices: Sequence[csr_array], actions: Sequence[Action], costly: Sequence[int] = ()) -> FactoredMdp:
+def build_mdp(chains: Sequence[NodeChain], actions: Sequence[Action], costly: Sequence[int] = ()) -> FactoredMdp:
     """A slot costs the sum of the `costly` axes' counts."""
-    axes = build_axes(matrices)
+    axes = build_axes(chains)
     # The block starts at the last axis that leaves it long enough for SIMD.
-    split = max(int((axes.sizes * axes.strides >= _SHORTEST_BLOCK).sum()) - 1, 0)
+    further = [np.maximum(np.arange(len(chain.spent)) - 1 - chain.spent, 0) for chain in chains]
+    aged_axes = [axis for axis, steps in enumerate(further) if steps.any()]
+    split = max(int((axes.sizes * axes.strides >= _SHORTEST_BLOCK).sum()) - 1, 0, *(axis + 1 for axis in aged_axes))
 
     def stocked_and_cost(group: range) -> tuple[Ints, Floats]:
         stocked, cost = np.zeros(1, np.int64), np.zeros(1)
@@ -90,12 +98,16 @@ def build_mdp(matrices: Sequence[csr_array], actions: Sequence[Action], costly: 
         return stocked, cost
 
     row_stocked, row_cost = stocked_and_cost(range(split))
-    block_stocked, block_cost = stocked_and_cost(range(split, len(matrices)))
+    block_stocked, block_cost = stocked_and_cost(range(split, len(chains)))
     needs = np.array([sum(1 << int(axis) for axis in action.needs) for action in actions])
     leading_axes = (1 << split) - 1
     block_needs, barrier_of = np.unique(needs & ~leading_axes, return_inverse=True)
     met = (block_stocked & block_needs[:, None]) == block_needs[:, None]
     outcomes = [outcome for action in actions for outcome in action.outcomes]
+    further_steps = np.zeros((len(row_cost), len(aged_axes)), np.int64)
+    for column, axis in enumerate(aged_axes):
+        states = np.arange(len(row_cost)) * len(block_cost) // axes.strides[axis] % axes.sizes[axis]
+        further_steps[:, column] = further[axis][states] * axes.strides[axis]
     return FactoredMdp(
         axes=axes,
         row_stocked=row_stocked,
@@ -108,6 +120,8 @@ def build_mdp(matrices: Sequence[csr_array], actions: Sequence[Action], costly: 
         outcome_starts=np.cumsum([0, *(len(action.outcomes) for action in actions)]),
         outcome_offsets=np.array([axes.strides[list(losing)].sum() for _, losing in outcomes]),
         outcome_chances=np.array([chance for chance, _ in outcomes], np.float64),
+        aged_axes=np.array(aged_axes, np.int64),
+        further_steps=further_steps,
     )
 
 
@@ -158,7 +172,17 @@ def expect(axes: Axes, values: Values) -> None:
 
 
 @small_kernel
+def further_back(mdp: FactoredMdp, row: int, action: int) -> int:
+    """What the aged axes add to each of the action's `outcome_offsets`."""
+    steps = 0
+    for column, axis in enumerate(mdp.aged_axes):
+        steps += mdp.further_steps[row, column] * (mdp.row_needs[action] >> axis & 1)
+    return steps
+
+
+@small_kernel
 def action_value(mdp: FactoredMdp, after_service: Floats, state: int, action: int) -> float:
+    """`state` is less `further_back`."""
     total = 0.0
     for outcome in range(mdp.outcome_starts[action], mdp.outcome_starts[action + 1]):
         total += mdp.outcome_chances[outcome] * after_service[state - mdp.outcome_offsets[outcome]]
@@ -176,7 +200,7 @@ def best_action(mdp: FactoredMdp, rewards: Floats, after_service: Floats, state:
     best, best_value = 0, after_service[state]
     for action in range(1, len(rewards)):
         if is_allowed(mdp, row, place, action):
-            value = rewards[action] + action_value(mdp, after_service, state, action)
+            value = rewards[action] + action_value(mdp, after_service, state - further_back(mdp, row, action), action)
             if value > best_value:
                 best, best_value = action, value
     return best
@@ -198,13 +222,14 @@ def improve(mdp: FactoredMdp, rewards: Floats, values: Values, start: int, stop:
                 continue
             first, outcome, reward = mdp.first_allowed[action], mdp.outcome_starts[action], rewards[action]
             out, barrier = best[first:], mdp.barriers[mdp.barrier_of[action], first:]
+            start_state = base + first - further_back(mdp, row, action)
             if mdp.outcome_starts[action + 1] == outcome + 1:
-                landing = after[base + first - mdp.outcome_offsets[outcome] :]
+                landing = after[start_state - mdp.outcome_offsets[outcome] :]
                 for j in range(len(out)):  # a plain max would compile to masked stores, which are slow
                     out[j] += max(landing[j] + reward + barrier[j] - out[j], 0.0)
             else:
                 for j in range(len(out)):
-                    out[j] = max(out[j], action_value(mdp, after, base + first + j, action) + reward + barrier[j])
+                    out[j] = max(out[j], action_value(mdp, after, start_state + j, action) + reward + barrier[j])
         relative, row_cost = values.relative[base : base + block], mdp.row_cost[row]
         for j in range(block):
             gain = best[j] - row_cost - mdp.block_cost[j] - relative[j]
@@ -231,3 +256,12 @@ def sweep(
         count += 1
         if count >= most or is_tight(least, largest, tolerance, unit):
             return least, largest, count
+
+
+@small_kernel
+def entanglement_state(axes: Axes, ages: AgeLayout, levels: Ints, lifetimes: Ints) -> int:
+    """The index of the state with these entanglements, in which any later axes are empty."""
+    state = 0
+    for v in range(len(levels)):
+        state += node_state(ages, v, levels, lifetimes) * axes.strides[v]
+    return state

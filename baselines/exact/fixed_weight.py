@@ -6,9 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.sparse import csr_array
 
-from baselines.common.node_chain import entanglement_matrix
+from baselines.common.node_chain import NodeChain, node_chain, node_state_counts
 from baselines.common.weights import by_edge
 from baselines.exact.factored import Action, FactoredMdp, Values, build_mdp, new_values
 from baselines.exact.value_iteration import (
@@ -21,8 +20,9 @@ from baselines.exact.value_iteration import (
     sweep_seconds,
     within_memory,
 )
-from qswitch_env.common.arrays import Floats, Ints
+from qswitch_env.common.arrays import Array, Floats, Ints
 from qswitch_env.engine.compilation import kernel
+from qswitch_env.engine.model import most_swaps
 from qswitch_env.loading import SwitchSource, load_switch
 from qswitch_env.switch import Switch
 
@@ -41,53 +41,68 @@ class FixedWeightMdp(NamedTuple):
 
 
 def state_count(switch: Switch) -> int:
-    return math.prod((switch.buffer + 1).tolist())
+    return math.prod(node_state_counts(switch))
 
 
-def node_matrices(switch: Switch) -> list[csr_array]:
-    hardware = zip(switch.generation, switch.decoherence, switch.buffer.tolist(), strict=True)
-    return [entanglement_matrix(*node) for node in hardware]
+def node_chains(switch: Switch) -> list[NodeChain]:
+    return [node_chain(switch, v) for v in range(len(switch.nodes))]
 
 
 def sweep_cost(switch: Switch) -> float:
-    """Rough seconds for one sweep."""
-    return sweep_seconds(state_count(switch), len(switch.nodes), _most_sets(switch))
+    """Rough seconds for one sweep. Sets of ages leave no block long enough for SIMD."""
+    return sweep_seconds(state_count(switch), len(switch.nodes), _most_sets(switch)) * (5 if _aged(switch).any() else 1)
 
 
 def solve_cost(switch: Switch) -> float:
     """Rough seconds for one solve. Sweeps grow with the time a buffer takes to decay or to cross its range."""
     pace = np.maximum(switch.decoherence, switch.generation / (switch.buffer * np.maximum(switch.buffer / 5, 1)))
+    pace = np.maximum(pace, 1 / switch.cutoff)
     return sweep_cost(switch) * (100 + 10 / float(pace.min(where=pace > 0, initial=1)))
 
 
+def chain_bytes(switch: Switch) -> int:
+    """Roughly, for the nodes' matrices while they are built. Each stored age may decay or stay."""
+    entries = (switch.buffer + 1) * np.minimum(switch.buffer, 24 * np.sqrt(switch.buffer * switch.decoherence) + 40)
+    counts, fates = node_state_counts(switch), 1 + np.minimum(switch.buffer, switch.cutoff) * (switch.decoherence > 0)
+    return 100 * (
+        int(entries[~_aged(switch)].sum()) + sum(counts[v] << int(fates[v]) for v in np.flatnonzero(_aged(switch)))
+    )
+
+
+def _aged(switch: Switch) -> Array:
+    return np.isfinite(switch.cutoff) & (switch.cutoff > 1)
+
+
 def _most_sets(switch: Switch) -> int:
-    return 2 ** min(len(switch.nodes) - 1, len(switch.edges))
+    if switch.largest_edge == 2 and not switch.max_swaps:
+        return 2 ** min(len(switch.nodes) - 1, len(switch.edges))
+    sizes = range(min(most_swaps(switch), len(switch.nodes) // 2, 60) + 1)
+    matchings = sum(math.comb(len(switch.edges), size) for size in sizes)
+    return min(matchings, 2 ** len(switch.nodes) * (len(sizes) if switch.max_swaps else 1))
 
 
 def check_fits(switch: Switch, memory_limit: float, arrays: int = 3) -> None:
-    tables = _most_sets(switch) * (500 + 30 * len(switch.edges))
-    entries = (switch.buffer + 1) * np.minimum(switch.buffer, 24 * np.sqrt(switch.buffer * switch.decoherence) + 40)
-    extra = tables + 100 * int(entries.sum())
+    extra = _most_sets(switch) * (500 + 30 * len(switch.edges)) + chain_bytes(switch)
+    arrays += 4 + int(_aged(switch).sum()) if _aged(switch).any() else 0  # there the tables by row are by state
     check_memory(f"the MDP of {switch.name}", state_count(switch), memory_limit, _INSTEAD, arrays, extra)
 
 
 @within_memory
 def build_fixed_weight(switch: Switch, memory_limit: float, arrays: int = 3) -> FixedWeightMdp:
     check_fits(switch, memory_limit, arrays)
-    states = state_count(switch)
-    index, growth = {0: 0}, []
-    for e, (u, v) in enumerate(switch.ends.tolist()):
-        pair = 1 << u | 1 << v
-        for smaller in [nodes for nodes in index if not nodes & pair]:
-            growth.append((index.setdefault(smaller | pair, len(index)), index[smaller], e))
-    members = ([v for v in range(len(switch.nodes)) if nodes >> v & 1] for nodes in index)
-    mdp = build_mdp(node_matrices(switch), [Action(nodes, [(1.0, nodes)]) for nodes in members])
+    index, growth = {(0, 0): 0}, []  # by a set of nodes as bits, and under a limit the edges that it takes
+    counted, most = bool(switch.max_swaps), switch.max_swaps or 1
+    for e, members in enumerate(switch.members):
+        own = sum(1 << v for v in members)
+        for nodes, count in [key for key in index if not key[0] & own and key[1] < most]:
+            growth.append((index.setdefault((nodes | own, count + counted), len(index)), index[nodes, count], e))
+    sets = ([v for v in range(len(switch.nodes)) if nodes >> v & 1] for nodes, _ in index)
     return FixedWeightMdp(
-        mdp=mdp,
+        mdp=build_mdp(node_chains(switch), [Action(nodes, [(1.0, nodes)]) for nodes in sets]),
         growth=np.array(growth),
         rewards=np.zeros(len(index)),
         last_step=np.zeros(len(index), np.int64),
-        values=new_values(states),
+        values=new_values(state_count(switch)),
     )
 
 

@@ -4,8 +4,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from baselines.common.age_sets import AgeLayout, age_layout
 from baselines.common.frames import DEFAULT_FRAME, frame_code, frame_length
-from baselines.exact.factored import best_action, sweep
+from baselines.exact.factored import best_action, entanglement_state, sweep
 from baselines.exact.fixed_weight import UNREACHABLE, FixedWeightMdp, build_fixed_weight, matching_of, set_rewards
 from baselines.exact.value_iteration import MEMORY_LIMIT
 from qswitch_env.common.arrays import Array, Floats, Ints
@@ -20,6 +21,7 @@ _SERVE_ON_TIES = 1e-9
 
 class MdpPolicy(NamedTuple):
     problem: FixedWeightMdp
+    ages: AgeLayout
     frame: int
     sweeps: int
     next_frame: Ints
@@ -29,7 +31,9 @@ class MdpPolicy(NamedTuple):
 
 
 @kernel
-def decide_by_mdp(policy: MdpPolicy, edges: Array, slot: int, levels: Ints, requests: Ints, matching: Ints) -> int:
+def decide_by_mdp(
+    policy: MdpPolicy, edges: Array, slot: int, levels: Ints, requests: Ints, lifetimes: Ints, matching: Ints
+) -> int:
     problem = policy.problem
     if slot >= policy.next_frame[0]:
         policy.next_frame[0] = slot + frame_length(policy.frame, requests)
@@ -48,9 +52,7 @@ def decide_by_mdp(policy: MdpPolicy, edges: Array, slot: int, levels: Ints, requ
         servable = is_servable(edges, e, levels, requests)
         policy.offered[e] = policy.gains[e] + _SERVE_ON_TIES if servable else UNREACHABLE
     set_rewards(problem, policy.offered)
-    state = 0
-    for v in range(len(levels)):
-        state += levels[v] * problem.mdp.axes.strides[v]
+    state = entanglement_state(problem.mdp.axes, policy.ages, levels, lifetimes)
     return matching_of(
         problem, best_action(problem.mdp, problem.rewards, problem.values.after_service, state), matching
     )
@@ -63,6 +65,7 @@ class MdpScheduler(CompiledScheduler):
     """
 
     decide = decide_by_mdp
+    reads_lifetimes = True
 
     def __init__(
         self,
@@ -86,6 +89,7 @@ class MdpScheduler(CompiledScheduler):
         frame, sweeps = self._pace
         return MdpPolicy(
             problem=self._problem,
+            ages=age_layout(self.switch),
             frame=frame,
             sweeps=sweeps,
             next_frame=np.zeros(1, np.int64),

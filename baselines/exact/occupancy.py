@@ -11,7 +11,7 @@ from scipy import sparse
 from baselines.common.solvers import SolverError, linear_sum, pulp_solver, solve_with_pulp
 from baselines.common.weights import by_edge
 from baselines.exact.factored import is_tight
-from baselines.exact.fixed_weight import node_matrices, state_count, warn_unless_converged
+from baselines.exact.fixed_weight import node_chains, state_count, warn_unless_converged
 from baselines.exact.value_iteration import MEMORY_LIMIT, Solution, check_memory, within_memory
 from qswitch_env.common.values import checked_positive
 from qswitch_env.engine.actions import list_matchings
@@ -53,18 +53,21 @@ def solve_occupancy_lp(
         raise TooLargeError(f"{switch.name} has too many matchings for the occupancy LP; use value iteration")
     unit = float(gains.max()) or 1.0
 
-    shape = tuple(switch.buffer + 1)
+    chains = node_chains(switch)
+    shape = tuple(len(chain.spent) for chain in chains)
     levels = np.indices(shape).reshape(len(shape), -1).T
     origins: list[int] = []
     landings: list[int] = []
     rewards: list[float] = []
     for matching in matchings:
-        after = levels - np.bincount(switch.ends[list(matching)].ravel(), minlength=len(shape))
-        allowed = np.flatnonzero((after >= 0).all(axis=1))
+        after, nodes = levels.copy(), [v for e in matching for v in switch.members[e]]
+        for v in nodes:
+            after[:, v] = chains[v].spent[levels[:, v]]
+        allowed = np.flatnonzero(levels[:, nodes].all(axis=1))
         origins += allowed.tolist()
         landings += np.atleast_1d(np.ravel_multi_index(after[allowed].T, shape)).tolist()
         rewards += [float(gains[list(matching)].sum()) / unit] * len(allowed)
-    transitions = sparse.csr_array(reduce(sparse.kron, node_matrices(switch)))[landings]
+    transitions = sparse.csr_array(reduce(sparse.kron, [chain.moves for chain in chains]))[landings]
     balance = sparse.csr_array((sparse.eye_array(states, format="csr")[origins] - transitions).T)
 
     problem = pulp.LpProblem("occupancy", pulp.LpMinimize)

@@ -7,15 +7,16 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import stdtrit
 
-from baselines.exact.capped_mdp import TOLERANCE, CappedOptimum, solve_capped
-from baselines.exact.factored import FactoredMdp, Values, action_value, best_action
+from baselines.exact.capped_mdp import TOLERANCE, CappedOptimum, solve_capped, solve_cost
+from baselines.exact.factored import FactoredMdp, Values, action_value, best_action, entanglement_state, further_back
 from baselines.exact.fixed_weight import warn_unless_converged
 from baselines.exact.mdp_scheduler import MdpPolicy, MdpScheduler, decide_by_mdp
-from baselines.exact.value_iteration import MAX_SWEEPS, MEMORY_LIMIT, Solution
+from baselines.exact.value_iteration import MAX_SWEEPS, MEMORY_LIMIT, Solution, log
 from qswitch_env.common.arrays import Array, Floats, Ints
 from qswitch_env.common.values import checked_positive
 from qswitch_env.engine.actions import matching_table
 from qswitch_env.engine.compilation import kernel
+from qswitch_env.engine.model import members_of
 from qswitch_env.errors import TooLargeError
 from qswitch_env.loading import SwitchSource, load_switch
 from qswitch_env.schedulers.compiled import CompiledScheduler
@@ -39,11 +40,11 @@ class _Policy(NamedTuple):
 
 
 @kernel
-def _decide(policy: _Policy, edges: Array, slot: int, levels: Ints, requests: Ints, matching: Ints) -> int:
+def _decide(
+    policy: _Policy, edges: Array, slot: int, levels: Ints, requests: Ints, lifetimes: Ints, matching: Ints
+) -> int:
     axes, n = policy.mdp.axes, len(levels)
-    state, trusted = 0, True
-    for v in range(n):
-        state += levels[v] * axes.strides[v]
+    state, trusted = entanglement_state(axes, policy.fallback.ages, levels, lifetimes), True
     for e in range(len(edges)):
         state += min(requests[e], axes.sizes[n + e] - 1) * axes.strides[n + e]
         trusted &= requests[e] <= policy.trusted[e]
@@ -53,15 +54,19 @@ def _decide(policy: _Policy, edges: Array, slot: int, levels: Ints, requests: In
         size = policy.matchings[action, 0]
         for i in range(size):
             matching[i] = policy.matchings[action, 1 + i]
-        expected = action_value(policy.mdp, after, state, action)
+        back = further_back(policy.mdp, state // len(policy.mdp.block_cost), action)
+        expected = action_value(policy.mdp, after, state - back, action)
     else:
-        size = decide_by_mdp(policy.fallback, edges, slot, levels, requests, matching)
-        expected = 0.0
+        size = decide_by_mdp(policy.fallback, edges, slot, levels, requests, lifetimes, matching)
+        expected, spent = 0.0, state
+        for e in matching[:size]:
+            for v in members_of(edges, e):
+                own = state // axes.strides[v] % axes.sizes[v]
+                spent -= (own - axes.spent[axes.first_row[v] + own]) * axes.strides[v]
         for successes in range(1 << size):
-            landing, chance = state, 1.0
+            landing, chance = spent, 1.0
             for i, e in enumerate(matching[:size]):
                 success = successes >> i & 1
-                landing -= axes.strides[edges[e]["u"]] + axes.strides[edges[e]["v"]]
                 landing -= axes.strides[n + e] * (success and requests[e] < axes.sizes[n + e])
                 chance *= policy.swap_success[e] if success else 1 - policy.swap_success[e]
             expected += chance * after[landing]
@@ -73,6 +78,7 @@ class OptimalScheduler(CompiledScheduler):
     """The capped MDP's policy. While any queue is near or past the cap, `mdp-online` acts instead."""
 
     decide = _decide
+    reads_lifetimes = True
 
     def __init__(
         self,
@@ -83,11 +89,13 @@ class OptimalScheduler(CompiledScheduler):
         actions: str | None = None,
     ) -> None:
         super().__init__(switch, actions=actions)
+        if optimum is None:
+            solve_cost(self.switch, memory_limit)  # refuses at once what could only end in a lower bound
         self.optimum = optimum or solve_capped(self.switch, TOLERANCE, MAX_SWEEPS, memory_limit)
         if optimum is None and not self.optimum.settled:
             raise TooLargeError(
                 f"optimal: the least backlog, at least {self.optimum.bounds[0]:.4g}, has not settled at the "
-                f"largest cap that fits ({self.optimum.cap}); use mdp or price, or raise --memory-limit"
+                f"largest cap that fits ({max(self.optimum.caps)}); use mdp or price, or raise --memory-limit"
             )
         self._fallback = MdpScheduler(self.switch, online=True, memory_limit=memory_limit)
 
@@ -111,13 +119,15 @@ class OptimalScheduler(CompiledScheduler):
 
 @dataclass(frozen=True)
 class BacklogSolution(Solution):
-    """`value` is the optimum at the last `cap`, and `capped_bounds` certify it.
+    """`value` is the optimum at the last `caps`, of which `cap` is the largest, and `capped_bounds` certify it.
 
     Of `bounds`, on the optimum without a cap, the lower is certified and the upper is statistical.
     """
 
     cap: int
     capped_bounds: tuple[float, float]
+    caps: tuple[int, ...] = ()
+    out_of_memory: bool = False  # before the value settled, so that it is only a lower bound
 
 
 def least_backlog(
@@ -133,7 +143,8 @@ def least_backlog(
         switch: anything that `qswitch_env.load_switch` takes.
         tolerance: what still larger caps on the queues may add, relatively.
         max_sweeps: stop by then, with the bounds reached.
-        memory_limit: in GB. A larger problem raises `TooLargeError`.
+        memory_limit: in GB. Where it ends first, the result is the lower bound reached, and says so. A problem of
+            which nothing fits raises `TooLargeError`.
 
     Returns:
         The backlog in requests. The upper bound is a 99.9% confidence limit on the backlog of `optimal` itself, run
@@ -150,9 +161,21 @@ def least_backlog(
     upper = max(upper, value)
     converged = optimum.settled and upper - low <= max(2 * tolerance, _AUDIT_ACCURACY) * upper
     solution = BacklogSolution(
-        value=value, bounds=(low, upper), converged=converged, states=states, cap=optimum.cap, capped_bounds=(low, high)
+        value=value,
+        bounds=(low, upper),
+        converged=converged,
+        states=states,
+        cap=max(optimum.caps),
+        capped_bounds=(low, high),
+        caps=optimum.caps,
+        out_of_memory=optimum.is_out_of_memory,
     )
-    warn_unless_converged("the least backlog", solution)
+    if solution.out_of_memory:
+        log.warning(
+            "the memory ended at cap %d, before the least backlog settled; it is at least %.6g", solution.cap, low
+        )
+    else:
+        warn_unless_converged("the least backlog", solution)
     return solution
 
 

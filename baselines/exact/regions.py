@@ -5,7 +5,7 @@ import numpy as np
 from baselines.exact.capacity import exact_capacity
 from baselines.exact.value_iteration import MEMORY_LIMIT
 from baselines.lp.coherence import guaranteed_load
-from baselines.lp.linear_program import lp_bound
+from baselines.lp.rates import lp_bound
 from qswitch_env.common.arrays import Floats
 from qswitch_env.common.values import checked_count
 from qswitch_env.errors import QSwitchError, brief
@@ -25,7 +25,7 @@ def capacity_slice(
 
     Returns:
         Boundary points (rays × 2, in requests a slot) under "lp_bound", "exact", and the guarantees "lp"
-        (Γ × exact) and "lp23" ((2/3)Γ′ × exact).
+        (Γ × exact) and "lp23" ((2/3)Γ′ × exact), where they apply.
     """
     switch = load_switch(switch)
     if len(edges) != 2 or len(set(edges) & set(range(len(switch.edges)))) != 2:
@@ -41,5 +41,6 @@ def capacity_slice(
         ray = switch.replace(demand=demand)
         reaches.append((lp_bound(ray), exact_capacity(ray, tolerance=1e-5, memory_limit=memory_limit).bounds[0]))
     bound, exact = (directions * reach[:, None] for reach in np.transpose(reaches))
-    guarantees = {"lp": guaranteed_load(switch) * exact, "lp23": guaranteed_load(switch, scaled=True) * exact}
+    loads = {"lp": guaranteed_load(switch), "lp23": guaranteed_load(switch, scaled=True)}
+    guarantees = {agent: load * exact for agent, load in loads.items() if load is not None}
     return {"lp_bound": bound, "exact": exact, **guarantees}

@@ -13,9 +13,13 @@ def edge_orbits(switch: Switch) -> Ints:
     def with_mark(marked: int) -> rustworkx.PyGraph:
         graph = rustworkx.PyGraph()
         graph.add_nodes_from([switch.node_values(v) for v in range(len(switch.nodes))])
-        graph.add_edges_from(
-            [(u, v, (switch.edge_values(e), e == marked)) for e, (u, v) in enumerate(switch.ends.tolist())]
-        )
+        for e, members in enumerate(switch.members):
+            values = switch.edge_values(e), e == marked
+            if len(members) == 2:
+                graph.add_edge(members[0], members[1], values)
+            else:
+                hub = graph.add_node(values)
+                graph.add_edges_from([(hub, v, None) for v in members])
         return graph
 
     def alike(first: rustworkx.PyGraph, second: rustworkx.PyGraph) -> bool:

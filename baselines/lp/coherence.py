@@ -6,7 +6,7 @@ from functools import lru_cache
 import numpy as np
 
 from baselines.common.node_chain import loss_tail
-from baselines.lp.linear_program import SCALING
+from baselines.lp.linear_program import scaling, share_for
 from qswitch_env.common.arrays import Floats
 from qswitch_env.common.limits import MAX_BUFFER
 from qswitch_env.common.values import as_number, checked_value
@@ -31,7 +31,7 @@ def reference_chain(generation: float, decoherence: float, buffer: int, *, scale
         The stationary law π, by level from 0 to B.
     """
     hardware = checked_value("generation", generation), checked_value("decoherence", decoherence)
-    return _stationary_law(*hardware, int(checked_value("buffer", buffer)), scaled)
+    return _stationary_law(*hardware, int(checked_value("buffer", buffer)), _share(scaled))
 
 
 def availability(generation: float, decoherence: float, buffer: float, *, scaled: bool = False) -> float:
@@ -48,24 +48,27 @@ def availability(generation: float, decoherence: float, buffer: float, *, scaled
     """
     hardware = checked_value("generation", generation), checked_value("decoherence", decoherence)
     if buffer != math.inf:
-        return _availability(*hardware, int(checked_value("buffer", buffer)), scaled)
+        return _availability(*hardware, int(checked_value("buffer", buffer)), _share(scaled))
     if decoherence == 0:  # nothing pulls the chain down, so it spends no time empty in the limit
         return float(generation > 0)
     size = 32
-    while _stationary_law(*hardware, size, scaled)[-1] > 1e-17 and _availability(*hardware, size, scaled) < 1:
+    while (
+        _stationary_law(*hardware, size, _share(scaled))[-1] > 1e-17
+        and _availability(*hardware, size, _share(scaled)) < 1
+    ):
         size *= 2
         if size > _LONGEST_CHAIN:
             raise TooLargeError(f"decoherence {decoherence:g} is too small for the infinite-buffer limit; use 0")
-    return _availability(*hardware, size, scaled)
+    return _availability(*hardware, size, _share(scaled))
 
 
 def node_availabilities(switch: Switch, scaled: bool = False) -> Floats:
     hardware = zip(switch.generation.tolist(), switch.decoherence.tolist(), switch.buffer.tolist(), strict=True)
-    return np.array([_availability(*node, scaled) for node in hardware])
+    return np.array([_availability(*node, _share(scaled, switch.largest_edge)) for node in hardware])
 
 
-def coherence_factor(switch: SwitchSource, *, scaled: bool = False) -> float:
-    """The paper's guarantee Γ, the least (C_u + C_v − 1)⁺ over the edges.
+def coherence_factor(switch: SwitchSource, *, scaled: bool = False) -> float | None:
+    """The paper's guarantee Γ, the least (C_u + C_v − 1)⁺ over the edges. Ours for groups is (Σ C_v − (size − 1))⁺.
 
     Args:
         switch: anything that `qswitch_env.load_switch` takes.
@@ -73,14 +76,20 @@ def coherence_factor(switch: SwitchSource, *, scaled: bool = False) -> float:
 
     Returns:
         A share of the capacity. `lp` is stable at any load below Γ, and `lp23` below (2/3)Γ′, given long enough
-        frames. Zero means no guarantee, not no throughput.
+        frames. Zero means no guarantee, not no throughput. None with cut-offs, which the theorem does not cover.
     """
     switch = load_switch(switch)
-    return max(float(node_availabilities(switch, scaled)[switch.ends].sum(axis=1).min()) - 1, 0.0)
+    if switch.has_cutoffs or (scaled and switch.largest_edge > 2 and switch.max_swaps):
+        return None
+    incidence = switch.incidence
+    return max(
+        float((incidence.over_members(np.add, node_availabilities(switch, scaled)) - (incidence.sizes - 1)).min()), 0.0
+    )
 
 
-def guaranteed_load(switch: Switch, scaled: bool = False) -> float:
-    return coherence_factor(switch, scaled=scaled) * (SCALING if scaled else 1)
+def guaranteed_load(switch: Switch, scaled: bool = False) -> float | None:
+    factor = coherence_factor(switch, scaled=scaled)
+    return None if factor is None else factor * (scaling(switch) if scaled else 1)
 
 
 def smallest_buffer(generation: float, decoherence: float, gamma: float, *, scaled: bool = False) -> int | None:
@@ -114,17 +123,21 @@ def smallest_buffer(generation: float, decoherence: float, gamma: float, *, scal
     return enough
 
 
+def _share(scaled: bool, size: int = 2) -> float:
+    return share_for(size) if scaled else 1
+
+
 @lru_cache(maxsize=4096)
-def _availability(generation: float, decoherence: float, buffer: int, scaled: bool) -> float:
-    return 1 - float(_stationary_law(generation, decoherence, buffer, scaled)[0])
+def _availability(generation: float, decoherence: float, buffer: int, share: float) -> float:
+    return 1 - float(_stationary_law(generation, decoherence, buffer, share)[0])
 
 
-def _stationary_law(generation: float, decoherence: float, buffer: int, scaled: bool) -> Floats:
+def _stationary_law(generation: float, decoherence: float, buffer: int, share: float) -> Floats:
     """The chain rises one level at a time, so the flow up through each cut equals the flow down through it.
 
     Working down from the highest level that an empty node can reach adds positive terms only.
     """
-    service = generation * (SCALING if scaled else 1)
+    service = generation * share
     rise = generation * (1 - service) * (1 - decoherence) ** np.arange(buffer + 1)
     rise[0], rise[-1] = generation, 0
     top = int(np.argmax(rise < 1e-200))

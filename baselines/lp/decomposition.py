@@ -8,18 +8,19 @@ from numpy.typing import ArrayLike
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from baselines.common.matching import Matcher, match, max_weight_matching, new_matcher
+from baselines.common.matching import Matcher, match, matching_above, new_matcher
 from baselines.common.solvers import accepted, new_highs, run_highs
 from baselines.common.weights import by_edge
 from qswitch_env.common.arrays import Array, Floats, Ints
-from qswitch_env.engine.actions import Matching
-from qswitch_env.engine.compilation import kernel
-from qswitch_env.engine.dynamics import build_model
+from qswitch_env.engine.actions import Matching, keep_disjoint, matching_table, sort_by_queue
+from qswitch_env.engine.compilation import kernel, small_kernel
+from qswitch_env.engine.model import build_model, members_of, most_swaps
 from qswitch_env.errors import QSwitchError
 from qswitch_env.loading import SwitchSource, load_switch
 
 ACCURACY = 1e-8
 _ZERO = 1e-12
+_FEW_EDGES = 40
 _Mixture = tuple[Floats, Array]  # probabilities, and a row of booleans by edge for each
 
 
@@ -29,6 +30,21 @@ class Decomposition:
 
     probabilities: Floats
     matchings: tuple[Matching, ...]
+
+    def as_tables(self) -> tuple[Floats, Array]:
+        """As `draw_matching` takes them."""
+        return np.append(np.cumsum(self.probabilities)[:-1], 1), matching_table(self.matchings)
+
+
+@small_kernel
+def draw_matching(cumulative: Floats, table: Array, chance: float, matching: Ints) -> int:
+    pick = 0
+    while chance > cumulative[pick]:
+        pick += 1
+    row = table[pick]
+    for i in range(row[0]):
+        matching[i] = row[1 + i]
+    return int(row[0])
 
 
 def decompose(switch: SwitchSource, rates: ArrayLike) -> Decomposition:
@@ -42,38 +58,38 @@ def decompose(switch: SwitchSource, rates: ArrayLike) -> Decomposition:
         `matchings` and their `probabilities`, whose mixture equals `rates` to 1e-8.
     """
     switch = load_switch(switch)
-    return decompose_rates(build_model(switch).edges, by_edge(switch, rates, "rates"))
+    return decompose_rates(build_model(switch).edges, most_swaps(switch), by_edge(switch, rates, "rates"))
 
 
-def decompose_rates(all_edges: Array, all_rates: Floats) -> Decomposition:
+def decompose_rates(all_edges: Array, limit: int, all_rates: Floats) -> Decomposition:
     support = np.flatnonzero(all_rates > _ZERO)
     edges, rates = all_edges[support], all_rates[support]
     if not len(support):
         return Decomposition(np.ones(1), ((),))
-    probabilities, members = _peeled(edges, rates)
-    if not _is_solution(probabilities, members, rates):
+    probabilities, members = _peeled(edges, limit, rates)
+    if not _is_solution(probabilities, members, rates) and limit < len(edges):  # a limit ties the components together
+        probabilities, members = column_generation(edges, limit, rates, list(members))
+    elif not _is_solution(probabilities, members, rates):
         probabilities, members = _by_component(edges, rates)
     error = np.abs(probabilities @ members - rates).max()
     if error > ACCURACY:
         raise QSwitchError(
             f"rates are outside the matching polytope (a mixture misses by {error:.3g}); they may sum to at "
-            "most 1 at a node, and to (|S| − 1) / 2 inside an odd set S of nodes"
+            "most 1 at a node, to (|S| − 1) / 2 inside an odd set S of nodes, and to max_swaps in all"
         )
     order = np.argsort(-probabilities.round(12), kind="stable")
     return Decomposition(probabilities[order], tuple(tuple(support[members[k]].tolist()) for k in order))
 
 
-def column_generation(edges: Array, rates: Floats, columns: list[Array]) -> _Mixture:
+def column_generation(edges: Array, limit: int, rates: Floats, columns: list[Array]) -> _Mixture:
     """Algorithm 1, from the nonempty set of matchings `columns` (booleans by edge)."""
     master = _Master(rates, columns)
-    matcher = _matcher_for(edges)
+    matcher = new_matcher(edges, limit)
     while True:
         shortfall, y, z = master.solve()
-        best = np.zeros(len(edges), np.bool_)
-        best[max_weight_matching(matcher, edges, y)] = True
-        if shortfall <= _ZERO or y @ best <= -z + 1e-9:
+        if shortfall <= _ZERO or (better := matching_above(matcher, edges, y, -z + 1e-9)) is None:
             return master.mixture()
-        master.add(best)
+        master.add(np.isin(np.arange(len(edges)), better))
 
 
 class _Master:
@@ -117,14 +133,15 @@ def _is_solution(probabilities: Floats, members: Array, rates: Floats) -> bool:
 
 def _by_component(edges: Array, rates: Floats) -> _Mixture:
     """Components share no node, so their mixtures are found apart and laid over one interval [0, 1]."""
-    size = _node_count(edges)
-    labels = connected_components(coo_array((rates, (edges["u"], edges["v"])), (size, size)), directed=False)[1]
+    nodes, size = edges["members"], int(edges["members"].max()) + 1
+    links = coo_array((np.ones(nodes.size), (nodes[:, 0].repeat(nodes.shape[1]), nodes.ravel())), (size, size))
+    labels = connected_components(links, directed=False)[1][nodes[:, 0]]
     parts = []
-    for label in np.unique(labels[edges["u"]]):
-        own = np.flatnonzero(labels[edges["u"]] == label)
-        probabilities, members = _peeled(edges[own], rates[own])
+    for label in np.unique(labels):
+        own = np.flatnonzero(labels == label)
+        probabilities, members = _peeled(edges[own], len(own), rates[own])
         if not _is_solution(probabilities, members, rates[own]):
-            probabilities, members = column_generation(edges[own], rates[own], list(members))
+            probabilities, members = column_generation(edges[own], len(own), rates[own], list(members))
         parts.append((own, np.cumsum(probabilities)[:-1], members))
     borders = np.unique(np.concatenate([[0, 1], *(inner for _, inner, _ in parts)]).round(12))
     merged = np.zeros((len(borders) - 1, len(edges)), np.bool_)
@@ -133,17 +150,13 @@ def _by_component(edges: Array, rates: Floats) -> _Mixture:
     return np.diff(borders), merged
 
 
-def _node_count(edges: Array) -> int:
-    return int(max(edges["u"].max(), edges["v"].max())) + 1
+def starting_matchings(edges: Array, limit: int, rates: Floats) -> list[Ints]:
+    return [np.flatnonzero(row) for row in _peeled(edges, limit, rates)[1] if row.any()]
 
 
-def _matcher_for(edges: Array) -> Matcher:
-    return new_matcher(_node_count(edges), len(edges))
-
-
-def _peeled(edges: Array, rates: Floats) -> _Mixture:
+def _peeled(edges: Array, limit: int, rates: Floats) -> _Mixture:
     """The heuristic starting set. What probability is left over goes to the empty matching."""
-    matcher = _matcher_for(edges)
+    matcher = new_matcher(edges, limit)
     most = len(edges) + min(len(matcher.paid), 2 * len(edges)) + 1
     probabilities, members = np.zeros(most + 1), np.zeros((most + 1, len(edges)), np.bool_)
     scratch = np.zeros((2, len(matcher.paid))), np.zeros(len(edges), np.int64)
@@ -159,22 +172,23 @@ def _peel(
 ) -> int:
     """Take a matching through the busiest nodes until an edge runs out or a node left out runs out of time."""
     busy, covered = by_node[0], by_node[1]
-    time_left = 1.0
+    time_left, is_dense = 1.0, len(edges) > max(_FEW_EDGES, 2 * len(busy))  # denser than any vertex of the LP
     for count in range(len(probabilities)):
         by_node[:] = 0
         for e in range(len(edges)):
-            busy[edges[e]["u"]] += rest[e]
-            busy[edges[e]["v"]] += rest[e]
+            for node in members_of(edges, e):
+                busy[node] += rest[e]
         for e in range(len(edges)):
             weight = 0.0
-            for node in (edges[e]["u"], edges[e]["v"]):
+            for node in members_of(edges, e):
                 weight += busy[node] + len(busy) * (busy[node] > time_left - _ZERO)
             matcher.weights[e] = weight * (rest[e] > _ZERO)
-        size = match(matcher, edges, matching)
+        size = _heaviest_first(matcher, edges, matching) if is_dense else match(matcher, edges, matching)
         step = time_left
         for e in matching[: max(size, 0)]:
             step = min(step, rest[e])
-            covered[edges[e]["u"]] = covered[edges[e]["v"]] = 1
+            for node in members_of(edges, e):
+                covered[node] = 1
         for node in range(len(busy)):
             if not covered[node]:
                 step = min(step, time_left - busy[node])
@@ -186,3 +200,13 @@ def _peel(
         probabilities[count] = step
         time_left -= step
     return len(probabilities)
+
+
+@kernel
+def _heaviest_first(matcher: Matcher, edges: Array, matching: Ints) -> int:
+    count = 0
+    for e in range(len(edges)):
+        matching[count] = e
+        count += matcher.weights[e] > 0
+    sort_by_queue(matching[:count], matcher.weights)
+    return keep_disjoint(edges, matcher.limit, matching[:count], matcher.marks)

@@ -7,7 +7,6 @@ from typing import Any
 import highspy
 import numpy as np
 import pulp
-from numpy.typing import ArrayLike
 
 from baselines.common.solvers import (
     DUAL_SIMPLEX,
@@ -18,16 +17,12 @@ from baselines.common.solvers import (
     run_highs,
     solve_with_pulp,
 )
-from baselines.common.weights import by_edge
 from baselines.lp.odd_sets import inside, odd_sets_are_redundant, violated_odd_sets
 from qswitch_env.common.arrays import Array, Floats
 from qswitch_env.errors import QSwitchError
-from qswitch_env.loading import SwitchSource, load_switch
 from qswitch_env.switch import Switch
 
-SCALING = 2 / 3
 _LARGEST_RESIDUAL = 1e-6
-LEAST_DEMAND = 1e-100  # far below any real rate, and far above where a capacity overflows
 # Costs are scaled to about 2^20: weights 1e9 apart then both stand clear of the solver's tolerance.
 _COST_EXPONENT = 20
 _MANY_EDGES = 1000  # from here on the dual simplex solves again about twice as fast as the primal
@@ -44,28 +39,27 @@ class RateProgram:
 
     Odd sets enter as cutting planes, and stay for later weights. `scaled` is the paper's simpler variant:
     no odd sets, and 2/3 of the solution. With the default solver later solves start from the last basis.
+    Ours are one more row for `max_swaps`, and the smaller share of the scaled variant for groups.
     """
 
     def __init__(self, switch: Switch, *, scaled: bool = False, solver: Any = None) -> None:
-        self.switch, self.scaled = switch, scaled
+        self.switch, self._share = switch, scaling(switch) if scaled else 1
         self._separates = not scaled and not odd_sets_are_redundant(switch)
         self._solver, self._stays_warm = pulp_solver(solver), solver is None
         self._highs: highspy.Highs | None = None
         self._rows: list[tuple[Array, float]] = []
         self._problem = pulp.LpProblem("rates", pulp.LpMinimize)
         self._x = [self._problem.add_variable(f"x{e:06}", lowBound=0) for e in range(len(switch.edges))]
-        at_node: list[list[int]] = [[] for _ in switch.nodes]
-        for e, ends in enumerate(switch.ends.tolist()):
-            for v in ends:
-                at_node[v].append(e)
-        for edges, generation in zip(at_node, switch.generation, strict=True):
-            if edges:
-                self._limit(np.array(edges), generation)
+        for edges, generation in zip(switch.incidence.by_node(), switch.generation, strict=True):
+            if len(edges):
+                self._limit(edges, generation)
         self._node_rows = len(self._rows)
+        if switch.max_swaps:
+            self._limit(np.arange(len(switch.edges)), switch.max_swaps)
 
     def solve(self, weights: Floats) -> LpSolution:
         gains = weights * self.switch.swap_success
-        costs = -np.ldexp(gains, _COST_EXPONENT - math.frexp(gains.max())[1])
+        costs = as_costs(gains)
         while True:
             rates = self._feasible(self._optimum(costs))
             cuts = violated_odd_sets(self.switch.ends, rates) if self._separates else []
@@ -73,7 +67,7 @@ class RateProgram:
                 break
             for nodes in cuts:
                 self._limit(inside(self.switch.ends, nodes), (len(nodes) - 1) / 2)
-        rates *= SCALING if self.scaled else 1
+        rates *= self._share
         return LpSolution(float(gains @ rates), rates)
 
     def optimality_cone(self) -> Floats | None:
@@ -114,44 +108,29 @@ class RateProgram:
         """Check the residuals, then shrink away what the solver's rounding left."""
         switch = self.switch
         rates = np.where(raw > 1e-12, raw, 0.0)
-        used = np.bincount(switch.ends.ravel(), rates.repeat(2), len(switch.nodes))
+        used = switch.incidence.at_nodes(rates)
         cuts = [(rates[edges].sum(), bound) for edges, bound in self._rows[self._node_rows :]]
         residual = np.max([-raw.min(), (used - switch.generation).max(), *(total - bound for total, bound in cuts)])
         if not residual <= _LARGEST_RESIDUAL:
             raise SolverError(f"solver {self._solver.name} breaks a constraint by {residual:.2g}; try another")
         room = np.minimum(switch.generation / np.maximum(used, 1e-300), 1)
-        return rates * room[switch.ends].min(axis=1) / max([1.0, *(total / bound for total, bound in cuts)])
+        return (
+            rates
+            * switch.incidence.over_members(np.minimum, room)
+            / max([1.0, *(total / bound for total, bound in cuts)])
+        )
 
 
-def solve_lp(switch: SwitchSource, weights: ArrayLike, *, scaled: bool = False, solver: Any = None) -> LpSolution:
-    """The paper's LP for the rates at which edges are attempted.
-
-    Args:
-        switch: anything that `qswitch_env.load_switch` takes.
-        weights: the worth of a served request, by edge; 0 or more. Edges of weight zero get no rate.
-        scaled: solve `lp23`'s variant: no odd sets, and 2/3 of the solution.
-        solver: a PuLP solver or its name; by default HiGHS, in this process.
-
-    Returns:
-        `rates`, in attempts a slot by edge, and their `value`, in weight a slot.
-    """
-    switch = load_switch(switch)
-    checked = by_edge(switch, weights)
-    solution = RateProgram(switch, scaled=scaled, solver=solver).solve(checked)
-    return LpSolution(solution.value, solution.rates * (checked > 0))
+def as_costs(gains: Floats) -> Floats:
+    return -np.ldexp(gains, _COST_EXPONENT - math.frexp(gains.max())[1])
 
 
-def lp_bound(switch: SwitchSource) -> float:
-    """The largest multiple of the demand of `switch` that the LP allows: an upper bound on the capacity."""
-    switch = load_switch(switch)
-    attempts = switch.demand / switch.swap_success
-    if not attempts.any():
-        raise QSwitchError("demand is 0 on every edge, so there is no capacity or load; give some edge a demand")
-    used = np.bincount(switch.ends.ravel(), attempts.repeat(2), len(switch.nodes))
-    if used.max() < LEAST_DEMAND:
-        raise QSwitchError(f"demand is at most {switch.demand.max():.3g}, too small to have a capacity; raise it")
-    with np.errstate(over="ignore"):
-        bound = float((switch.generation[used > 0] / used[used > 0]).min())
-    while not odd_sets_are_redundant(switch) and (cuts := violated_odd_sets(switch.ends, bound * attempts)):
-        bound = min((len(nodes) - 1) / 2 / float(attempts[inside(switch.ends, nodes)].sum()) for nodes in cuts)
-    return bound
+def scaling(switch: Switch) -> float:
+    """The share of the degree-only LP that is surely a mixture of matchings: 2/3 for pairs, and 3/7 for triples."""
+    if switch.largest_edge > 2 and switch.max_swaps:
+        raise QSwitchError("lp23: no scaling is known for groups together with max_swaps; use lp")
+    return share_for(switch.largest_edge)
+
+
+def share_for(size: int) -> float:
+    return size / (size * size - size + 1)  # 1 / (r − 1 + 1/r): Füredi, Kahn and Seymour; Chan and Lau

@@ -6,15 +6,18 @@ import numpy as np
 
 from baselines.common.frames import DEFAULT_FRAME, frame_code, frame_length
 from baselines.common.solvers import pulp_solver
-from baselines.lp.decomposition import decompose_rates
-from baselines.lp.linear_program import RateProgram
+from baselines.lp.decomposition import decompose_rates, draw_matching
+from baselines.lp.group_program import FEW_MATCHINGS, GroupProgram
+from baselines.lp.linear_program import RateProgram, scaling
+from baselines.lp.rates import rate_program
 from qswitch_env.common.arrays import Array, Floats, Ints
-from qswitch_env.engine.actions import matching_table
+from qswitch_env.engine.actions import list_matchings
 from qswitch_env.engine.compilation import kernel, small_kernel
 from qswitch_env.engine.randomness import uniform
 from qswitch_env.engine.slot_loop import NEEDS_PYTHON
 from qswitch_env.loading import SwitchSource
 from qswitch_env.schedulers.compiled import CompiledScheduler
+from qswitch_env.switch import Switch
 
 # On few edges the same optima keep coming back, so the kernel keeps them with their optimality cones.
 FEW_EDGES, _KEPT_PLANS = 15, 1024
@@ -40,7 +43,7 @@ def _find_optimal_plan(plans: _Plans, requests: Ints) -> int:
     stored = min(plans.clock[_STORED], len(plans.cones))
     for attempt in range(stored + 1 if stored else 0):  # the current plan first, then all in turn
         plan = attempt - 1 if attempt else plans.clock[_CURRENT]
-        for row in range(len(requests)):
+        for row in range(plans.cones.shape[1]):
             multiplier = 0.0
             for e in range(len(requests)):
                 multiplier += plans.cones[plan, row, e] * plans.weights[e]
@@ -52,19 +55,32 @@ def _find_optimal_plan(plans: _Plans, requests: Ints) -> int:
 
 
 @small_kernel
-def _decide(plans: _Plans, edges: Array, slot: int, levels: Ints, requests: Ints, matching: Ints) -> int:
+def _decide(
+    plans: _Plans, edges: Array, slot: int, levels: Ints, requests: Ints, lifetimes: Ints, matching: Ints
+) -> int:
     if slot >= plans.clock[_NEXT_FRAME]:
         plan = _find_optimal_plan(plans, requests)
         if plan == NEEDS_PYTHON:
             return NEEDS_PYTHON
         plans.clock[_CURRENT], plans.clock[_NEXT_FRAME] = plan, slot + frame_length(plans.frame, requests)
-    plan, chance, pick = plans.clock[_CURRENT], uniform(plans.stream, slot), 0
-    while chance > plans.cumulative[plan, pick]:
-        pick += 1
-    row = plans.matchings[plan, pick]
-    for i in range(row[0]):
-        matching[i] = row[1 + i]
-    return int(row[0])
+    return _draw(plans, slot, matching)
+
+
+@small_kernel
+def _draw(plans: _Plans, slot: int, matching: Ints) -> int:
+    plan = plans.clock[_CURRENT]
+    return draw_matching(plans.cumulative[plan], plans.matchings[plan], uniform(plans.stream, slot), matching)
+
+
+def cone_rows(switch: Switch, scaled: bool) -> int:
+    """How many inequalities a plan's cone has; 0 where plans are not kept."""
+    if len(switch.edges) > FEW_EDGES:
+        return 0
+    return (
+        len(switch.edges)
+        if scaled or switch.largest_edge == 2
+        else len((list_matchings(switch, FEW_MATCHINGS) or ())[1:])
+    )
 
 
 class LpScheduler(CompiledScheduler):
@@ -88,7 +104,9 @@ class LpScheduler(CompiledScheduler):
         super().__init__(switch, actions=actions)
         pulp_solver(solver)  # a wrong name fails now, not in the first slot
         self._frame, self._scaled, self._solver = frame_code(frame), scaled, solver
-        self._program: RateProgram | None = None
+        self._program: RateProgram | GroupProgram | None = None
+        if scaled:
+            scaling(self.switch)
         self._tables: dict[bytes, tuple[Floats, Array]] = {}
 
     def __getstate__(self) -> dict[str, Any]:
@@ -97,7 +115,8 @@ class LpScheduler(CompiledScheduler):
     def new_policy(self, stream: int) -> _Plans:
         self._program, self._tables = None, {}
         size = len(self.edges)
-        kept, matchings = (_KEPT_PLANS, size + 1) if size <= FEW_EDGES else (0, 0)
+        rows = cone_rows(self.switch, self._scaled)
+        kept, matchings = (_KEPT_PLANS, size + 1) if rows else (0, 0)
         spread = np.array([uniform(0, e) for e in range(size)])
         tie_breaks = (1 + spread / 4) / (16 * len(self.switch.nodes))
         return _Plans(
@@ -106,14 +125,14 @@ class LpScheduler(CompiledScheduler):
             clock=np.zeros(3, np.int64),
             tie_breaks=tie_breaks,
             weights=np.zeros(size),
-            cones=np.zeros((kept, size, size)),
+            cones=np.zeros((kept, rows, size)),
             cumulative=np.zeros((kept, matchings)),
             matchings=np.zeros((kept, matchings, matchings), np.uint32),
         )
 
     def decide_in_python(self, slot: int, entanglements: Ints, requests: Ints, matching: Ints) -> int:
         plans = self.policy
-        self._program = self._program or RateProgram(self.switch, scaled=self._scaled, solver=self._solver)
+        self._program = self._program or rate_program(self.switch, self._scaled, self._solver)
         cumulative, table = self._table(self._program.solve(plans.weights).rates)
         if len(plans.cones):
             plan = plans.clock[_CURRENT] = plans.clock[_STORED] % len(plans.cones)
@@ -125,16 +144,15 @@ class LpScheduler(CompiledScheduler):
         else:
             plans = self.policy = plans._replace(cumulative=cumulative[None], matchings=table[None])
         plans.clock[_NEXT_FRAME] = slot + frame_length(plans.frame, requests)
-        return _decide(plans, self.edges, slot, entanglements, requests, matching)
+        return _draw(plans, slot, matching)
 
     def _table(self, rates: Floats) -> tuple[Floats, Array]:
         """The decomposition as arrays, reused whenever the optimum comes back."""
         rates = np.floor(np.ldexp(rates, 40) + 0.01) / 2**40  # the same vertex, whatever the solver's rounding
         key = rates.tobytes()
         if key not in self._tables:
-            mixture = decompose_rates(self.edges, rates)
-            table = matching_table(mixture.matchings)
+            cumulative, table = decompose_rates(self.edges, self.max_swaps, rates).as_tables()
             if len(self._tables) * (table.nbytes + len(key) + 500) > _KEPT_TABLE_BYTES:
                 self._tables.clear()
-            self._tables[key] = np.append(np.cumsum(mixture.probabilities)[:-1], 1), table
+            self._tables[key] = cumulative, table
         return self._tables[key]

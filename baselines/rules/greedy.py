@@ -9,8 +9,11 @@ from qswitch_env.schedulers.compiled import CompiledScheduler
 
 
 @kernel
-def _greedy(busy: Ints, edges: Array, slot: int, levels: Ints, requests: Ints, matching: Ints) -> int:
-    return longest_first(edges, requests, levels, requests, busy, matching)
+def _greedy(
+    policy: tuple[int, Ints], edges: Array, slot: int, levels: Ints, requests: Ints, lifetimes: Ints, matching: Ints
+) -> int:
+    max_swaps, busy = policy
+    return longest_first(edges, max_swaps, requests, levels, requests, busy, matching)
 
 
 class Greedy(CompiledScheduler):
@@ -18,5 +21,5 @@ class Greedy(CompiledScheduler):
 
     decide = _greedy
 
-    def new_policy(self, stream: int) -> Ints:
-        return np.zeros(len(self.switch.nodes), np.int64)
+    def new_policy(self, stream: int) -> tuple[int, Ints]:
+        return self.max_swaps, np.zeros(len(self.switch.nodes), np.int64)

@@ -16,7 +16,9 @@ class _MaxWeightPolicy(NamedTuple):
 
 
 @small_kernel
-def _max_weight(policy: _MaxWeightPolicy, edges: Array, slot: int, levels: Ints, requests: Ints, matching: Ints) -> int:
+def _max_weight(
+    policy: _MaxWeightPolicy, edges: Array, slot: int, levels: Ints, requests: Ints, lifetimes: Ints, matching: Ints
+) -> int:
     for e in range(len(edges)):
         policy.matcher.weights[e] = is_servable(edges, e, levels, requests) * requests[e] * policy.swap_success[e]
     return match(policy.matcher, edges, matching)

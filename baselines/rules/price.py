@@ -1,16 +1,21 @@
 """`price`: MaxWeight less a price on each entanglement. docs/schedulers.md derives it."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
+from baselines.common.age_sets import AgeLayout, age_layout, node_state
 from baselines.common.matching import Matcher, MatchingScheduler, match
-from baselines.common.node_chain import entanglement_matrix
+from baselines.common.node_chain import NodeChain, count_chain, entanglement_matrix, node_chain, node_state_counts
 from qswitch_env.common.arrays import Array, Floats, Ints
 from qswitch_env.engine.compilation import kernel, small_kernel
 from qswitch_env.engine.dynamics import is_servable
+from qswitch_env.engine.model import is_wide, members_of
+from qswitch_env.switch import Switch
 
 _PRICED_LEVELS = 32  # a larger stock is priced as this one, which is next to free
+_PRICED_SETS = 64  # a node with more sets of ages is priced by its count, less as its oldest runs out
 _DAMPING = 0.9
 _AVERAGING = 0.05  # the weight of the latest slot in a node's recent means
 # The node MDPs assume endless queues, so full prices hoard while queues are short. An edge pays this share
@@ -22,108 +27,137 @@ _EAGERNESS = 0.5  # added to each queue: near a tie, a request served now beats 
 class _Market(NamedTuple):
     matcher: Matcher
     swap_success: Floats
-    first_link: Ints  # by node, into `links`
-    links: Ints  # rows of (edge, partner), each node's best offer first
-    offers: Floats  # by link
-    top: Ints  # by node: its highest priced level
-    moves: Floats  # node × level after service × next level
-    values: Floats  # node × level: h
-    after_service: Floats  # node × level: the expected next h
+    first_link: Ints  # by node, into the next three
+    links: Ints  # each node's edges, the best offer first
+    offers: Floats
+    chances: Floats  # that all the edge's other members are ready
+    ages: AgeLayout  # of the nodes that are priced by their ages
+    wear: Floats  # by node: λ where it has a cut-off and is priced by its count; else 0
+    uses_youngest: bool
+    top: Ints  # by node: its highest priced state
+    moves: Floats  # node × state after service × next state
+    left: Ints  # node × state: the state that an attempt leaves
+    values: Floats  # node × state: h
+    after_service: Floats  # node × state: the expected next h
     ready: Floats  # by node: the recent share of slots in which it held an entanglement
     spent: Floats  # by node: the recent mean of its price, counting an empty node as 0
     waiting: Floats  # by node: the requests on its edges
 
 
 @small_kernel
-def _price(market: _Market, v: int, level: int) -> float:
-    """The marginal value of the node's `level`-th entanglement."""
-    level = min(level, market.top[v])
-    return max(market.after_service[v, level] - market.after_service[v, level - 1], 0.0) if level else 0.0
+def _price(market: _Market, v: int, state: int) -> float:
+    """What the node loses by an attempt in that state."""
+    return max(market.after_service[v, state] - market.after_service[v, market.left[v, state]], 0.0)
 
 
-@kernel
-def _sweep_node(market: _Market, v: int, requests: Ints) -> None:
+@small_kernel
+def _present_price(market: _Market, edges: Array, v: int, levels: Ints, lifetimes: Ints) -> float:
+    if not is_wide(edges):
+        return _price(market, v, min(levels[v], market.top[v]))
+    price = _price(market, v, min(node_state(market.ages, v, levels, lifetimes), market.top[v]))
+    if market.wear[v] and levels[v]:  # it is worth keeping only if the stock can run out while it lasts
+        life = lifetimes[market.ages.starts[v] + (0 if market.uses_youngest else levels[v] - 1)]
+        price *= -math.expm1(-(life - 1) * market.wear[v] / levels[v])
+    return price
+
+
+@small_kernel
+def _sweep_node(market: _Market, edges: Array, v: int, requests: Ints) -> None:
     """One step of value iteration on the node's own MDP, in which it takes the best ready offer or waits."""
     first, stop = market.first_link[v], market.first_link[v + 1]
-    links, offers = market.links, market.offers
+    links, offers, chances = market.links, market.offers, market.chances
     for link in range(first, stop):  # an insertion sort: the order barely changes between sweeps
-        e, partner, place = links[link, 0], links[link, 1], link
-        mean_price = market.spent[partner] / max(market.ready[partner], 1e-9)
-        offer = requests[e] * market.swap_success[e] - mean_price
+        e, place, chance = links[link], link, 1.0
+        offer = requests[e] * market.swap_success[e]
+        members = members_of(edges, e)
+        for i in range(len(members) - 1):
+            partner = members[i] if members[i] != v else members[len(members) - 1]
+            offer -= market.spent[partner] / max(market.ready[partner], 1e-9)
+            chance *= market.ready[partner]
         while place > first and offers[place - 1] < offer:
-            offers[place], links[place, 0], links[place, 1] = (
-                offers[place - 1],
-                links[place - 1, 0],
-                links[place - 1, 1],
-            )
+            offers[place], links[place], chances[place] = offers[place - 1], links[place - 1], chances[place - 1]
             place -= 1
-        offers[place], links[place, 0], links[place, 1] = offer, e, partner
+        offers[place], links[place], chances[place] = offer, e, chance
 
-    values, after = market.values[v], market.after_service[v]
-    for level in range(1, market.top[v] + 1):
-        price, surplus, none_better = _price(market, v, level), 0.0, 1.0
+    values, after, top = market.values[v], market.after_service[v], market.top[v]
+    for state in range(1, top + 1):
+        price, surplus, none_better = _price(market, v, state), 0.0, 1.0
         for link in range(first, stop):
             if offers[link] <= price:
                 break
-            ready = market.ready[links[link, 1]]
-            surplus += none_better * ready * (offers[link] - price)
-            none_better *= 1 - ready
-        values[level] += _DAMPING * (after[level] + surplus - after[0] - values[level])
-    for level in range(market.top[v] + 1):
+            surplus += none_better * chances[link] * (offers[link] - price)
+            none_better *= 1 - chances[link]
+        values[state] += _DAMPING * (after[state] + surplus - after[0] - values[state])
+    for state in range(top + 1):
         expected = 0.0
-        for landing in range(1, min(level + 1, market.top[v]) + 1):
-            expected += market.moves[v, level, landing] * values[landing]
-        after[level] = expected
+        highest = top if is_wide(edges) and market.ages.cutoffs[v] else min(state + 1, top)
+        for landing in range(1, highest + 1):
+            expected += market.moves[v, state, landing] * values[landing]
+        after[state] = expected
 
 
 @kernel
-def _decide(market: _Market, edges: Array, slot: int, levels: Ints, requests: Ints, matching: Ints) -> int:
+def _decide(
+    market: _Market, edges: Array, slot: int, levels: Ints, requests: Ints, lifetimes: Ints, matching: Ints
+) -> int:
     for v in range(len(levels)):
         market.ready[v] += _AVERAGING * ((levels[v] > 0) - market.ready[v])
-        market.spent[v] += _AVERAGING * (_price(market, v, levels[v]) - market.spent[v])
-        _sweep_node(market, v, requests)
+        market.spent[v] += _AVERAGING * (_present_price(market, edges, v, levels, lifetimes) - market.spent[v])
+        _sweep_node(market, edges, v, requests)
         market.waiting[v] = 0
     for e in range(len(edges)):
-        market.waiting[edges[e]["u"]] += requests[e]
-        market.waiting[edges[e]["v"]] += requests[e]
+        for v in members_of(edges, e):
+            market.waiting[v] += requests[e]
     for e in range(len(edges)):
         market.matcher.weights[e] = 0
         if is_servable(edges, e, levels, requests):
-            u, v = edges[e]["u"], edges[e]["v"]
-            backlog = market.waiting[u] + market.waiting[v] - requests[e]
+            backlog, prices = float(requests[e]), 0.0
+            for v in members_of(edges, e):
+                backlog += market.waiting[v] - requests[e]
+                prices += _present_price(market, edges, v, levels, lifetimes)
             share = _LEAST_SHARE + (1 - _LEAST_SHARE) * backlog / (backlog + _HALF_FADE)
-            prices = _price(market, u, levels[u]) + _price(market, v, levels[v])
             market.matcher.weights[e] = (requests[e] + _EAGERNESS) * market.swap_success[e] - share * prices
     return match(market.matcher, edges, matching)
 
 
 class PriceScheduler(MatchingScheduler):
-    """Serves the maximum-weight matching of queue length less both ends' prices. It never reads the demand."""
+    """Serves the maximum-weight matching of queue length less the members' prices. It never reads the demand."""
 
     decide = _decide
+    reads_lifetimes = True
 
     def new_policy(self, stream: int) -> _Market:
-        switch = self.switch
-        nodes, ends = len(switch.nodes), switch.ends.ravel()
-        order = np.argsort(ends, kind="stable")
-        edge, side = np.divmod(order, 2)
-        links = np.column_stack([edge, switch.ends[edge, 1 - side]])
-        first_link = np.searchsorted(ends[order], np.arange(nodes + 1))
-        top = np.minimum(switch.buffer, _PRICED_LEVELS)
-        moves = np.zeros((nodes, top.max() + 1, top.max() + 1))
-        for v, hardware in enumerate(zip(switch.generation, switch.decoherence, top.tolist(), strict=True)):
-            moves[v, : top[v] + 1, : top[v] + 1] = entanglement_matrix(*hardware).toarray()
+        switch, ages = self.switch, age_layout(self.switch)
+        by_ages = (ages.cutoffs > 0) & np.array([count <= _PRICED_SETS for count in node_state_counts(switch)])
+        chains = [node_chain(switch, v) if exact else _by_count(switch, v) for v, exact in enumerate(by_ages)]
+        top = np.array([len(chain.spent) - 1 for chain in chains])
+        moves = np.zeros((len(top), top.max() + 1, top.max() + 1))
+        left = np.zeros(moves.shape[:2], np.int64)
+        for v, chain in enumerate(chains):
+            moves[v, : top[v] + 1, : top[v] + 1], left[v, : top[v] + 1] = chain.moves.toarray(), chain.spent
+        links = switch.incidence.by_node()
         return _Market(
             matcher=self.new_matcher(),
             swap_success=np.array(switch.swap_success),
-            first_link=first_link,
-            links=links,
-            offers=np.zeros(len(links)),
+            first_link=np.cumsum([0, *map(len, links)]),
+            links=np.concatenate(links),
+            offers=np.zeros(len(switch.incidence.nodes)),
+            chances=np.zeros(len(switch.incidence.nodes)),
+            ages=ages._replace(cutoffs=ages.cutoffs * by_ages),
+            wear=switch.generation * ((ages.cutoffs > 0) & ~by_ages),
+            uses_youngest=switch.use == "youngest",
             top=top,
             moves=moves,
+            left=left,
             values=np.zeros(moves.shape[:2]),
             after_service=np.zeros(moves.shape[:2]),
             ready=np.array(switch.generation),
-            spent=np.zeros(nodes),
-            waiting=np.zeros(nodes),
+            spent=np.zeros(len(top)),
+            waiting=np.zeros(len(top)),
         )
+
+
+def _by_count(switch: Switch, v: int) -> NodeChain:
+    """A cut-off counts as decay at half its inverse, since most entanglements are used well before it."""
+    decay = switch.decoherence[v] + (1 - switch.decoherence[v]) / (2 * switch.cutoff[v])
+    return count_chain(entanglement_matrix(switch.generation[v], decay, int(min(switch.buffer[v], _PRICED_LEVELS))))

@@ -11,8 +11,16 @@ from qswitch_env.schedulers.compiled import CompiledScheduler
 
 
 @kernel
-def _random(policy: tuple[int, Ints], edges: Array, slot: int, levels: Ints, requests: Ints, matching: Ints) -> int:
-    stream, busy = policy
+def _random(
+    policy: tuple[int, int, Ints],
+    edges: Array,
+    slot: int,
+    levels: Ints,
+    requests: Ints,
+    lifetimes: Ints,
+    matching: Ints,
+) -> int:
+    stream, max_swaps, busy = policy
     count = 0
     for e in range(len(edges)):
         if is_servable(edges, e, levels, requests):
@@ -20,7 +28,7 @@ def _random(policy: tuple[int, Ints], edges: Array, slot: int, levels: Ints, req
             matching[count] = matching[place]
             matching[place] = e
             count += 1
-    return keep_disjoint(edges, matching[:count], busy)
+    return keep_disjoint(edges, max_swaps, matching[:count], busy)
 
 
 class RandomMaximal(CompiledScheduler):
@@ -28,5 +36,5 @@ class RandomMaximal(CompiledScheduler):
 
     decide = _random
 
-    def new_policy(self, stream: int) -> tuple[int, Ints]:
-        return stream, np.zeros(len(self.switch.nodes), np.int64)
+    def new_policy(self, stream: int) -> tuple[int, int, Ints]:
+        return stream, self.max_swaps, np.zeros(len(self.switch.nodes), np.int64)

@@ -4,16 +4,29 @@ import math
 import re
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from numbers import Integral, Real
+from typing import Any
 
 import numpy as np
 
-from qswitch_env.common.limits import MAX_BUFFER, MAX_DEMAND
+from qswitch_env.common.limits import MAX_BUFFER, MAX_CUTOFF, MAX_DEMAND
 from qswitch_env.errors import ArgumentError, QSwitchError, TooLargeError, brief, nearest, unknown
 
-FORMAT_VERSION = 1  # of switch files
-NODE_FIELDS = ("generation", "decoherence", "buffer")
+FORMAT_VERSION = 2  # of switch files. Version 1 has the paper's model.
+AGE_FIELDS = ("cutoff", "fidelity", "memory_time")
+NODE_FIELDS = ("generation", "decoherence", "buffer", *AGE_FIELDS)
 EDGE_FIELDS = ("demand", "swap_success")
-FIELDS = (*NODE_FIELDS, *EDGE_FIELDS, "requests")
+FIELDS = (*NODE_FIELDS, *EDGE_FIELDS, "requests", "max_swaps", "use")
+# The values that came with version 2, each as it is in the paper's model.
+WIDER_DEFAULTS: dict[str, Any] = {
+    "cutoff": math.inf,
+    "fidelity": 1.0,
+    "memory_time": math.inf,
+    "max_swaps": None,
+    "use": "oldest",
+}
+DEFAULTS = {"swap_success": 1.0, **WIDER_DEFAULTS}
+PAPER_FIELDS = tuple(field for field in FIELDS if field not in WIDER_DEFAULTS)
+USES = ("oldest", "youngest")
 REQUEST_PROCESSES = ("bernoulli", "poisson", "geometric")
 ANY_UNIT = "for traffic in another unit, give --load (baselines.at_load in Python)"
 
@@ -23,7 +36,12 @@ _RANGES: dict[str, tuple[Callable[[float], bool], str]] = {
     "buffer": (lambda x: 1 <= x <= MAX_BUFFER and x == int(x), f"a whole number from 1 to {MAX_BUFFER}"),
     "demand": (lambda x: 0 <= x <= MAX_DEMAND, f"a number of requests a slot from 0 to {MAX_DEMAND}"),
     "swap_success": (lambda x: 0 < x <= 1, "a probability above 0 and at most 1"),
+    "cutoff": (lambda x: 1 <= x <= MAX_CUTOFF and x == int(x), f"a whole number of slots from 1 to {MAX_CUTOFF:,}"),
+    "fidelity": (lambda x: 0.25 < x <= 1, "above 0.25 and at most 1"),
+    "memory_time": (lambda x: 0 < x < math.inf, "a number of slots above 0"),
+    "max_swaps": (lambda x: 1 <= x < math.inf and x == int(x), "a whole number, 1 or more"),
 }
+_UNLIMITED = ("cutoff", "memory_time", "max_swaps")
 _DECIMAL = re.compile(r"[+-]?(\d+(\.\d*)?|\.\d+)(e[+-]?\d+)?", re.IGNORECASE | re.ASCII)
 
 
@@ -43,6 +61,8 @@ def checked_value(field: str, value: object, owner: str = "") -> float:
     """`value` as a float in the range of `field`. `owner` names its node or edge in an error."""
     label = f"{field} of {owner}" if owner else field
     accepts, wanted = _RANGES[field]
+    if field in _UNLIMITED and str(value).strip().lower() in ("none", "inf", ".inf", "+inf", "infinity"):
+        return math.inf
     if value is None:
         raise QSwitchError(f"{label} is missing; give {wanted} (--{field}, or {field}= in Python)")
     if isinstance(value, np.generic | np.ndarray) and value.ndim == 0:
@@ -66,6 +86,13 @@ def checked_process(name: object) -> str:
     if process is None or process not in REQUEST_PROCESSES:
         raise QSwitchError("requests: " + unknown("process", name, REQUEST_PROCESSES))
     return process
+
+
+def checked_use(name: object) -> str:
+    use = name.strip().lower() if isinstance(name, str) else None
+    if use is None or use not in USES:
+        raise QSwitchError("use: " + unknown("order", name, USES))
+    return use
 
 
 def checked_count(name: str, value: object, least: int = 1, most: int | None = None) -> int:
@@ -106,8 +133,8 @@ def plain_key(key: object) -> str:
     return "_".join(str(key).lower().replace("-", " ").replace("_", " ").split())
 
 
-def describe_edge(pair: Sequence[Hashable]) -> str:
-    return f"edge {brief(pair[0])}–{brief(pair[1])}"
+def describe_edge(nodes: Sequence[Hashable]) -> str:
+    return "edge " + "–".join(map(brief, nodes))
 
 
 def stray_node(node: Hashable, known: Iterable[Hashable]) -> QSwitchError:

@@ -15,6 +15,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Circle, Patch, Wedge
 
 from qswitch_env.common.arrays import Array, Floats, Ints
+from qswitch_env.common.values import DEFAULTS
 from qswitch_env.display.labels import Page, half_size
 from qswitch_env.display.placement import place_nodes, spacing
 from qswitch_env.errors import printable
@@ -24,10 +25,17 @@ _STORED, _SERVED, _WAITING, _IDLE = "#8ecae6", "#009e73", "#e69f00", "#c8c8c8"
 _MOST_NAMES, _MOST_EDGE_LABELS = 150, 120
 _FONT_SIZES = (11, 10, 9, 8, 7, 6, 5)
 _TITLE, _FOOTER, _MARGIN = 30, 44, 44
-_NODE_SYMBOLS = {"generation": "λ", "decoherence": "μ", "buffer": "B"}
+_NODE_SYMBOLS = {
+    "generation": "λ",
+    "decoherence": "μ",
+    "buffer": "B",
+    "cutoff": "cut",
+    "fidelity": "F",
+    "memory_time": "T",
+}
 _EDGE_SYMBOLS = {"demand": "ν", "swap_success": "swap"}
-_UNREMARKABLE = {"swap_success": 1}
 _ALONG = (0.5, 0.4, 0.6, 0.3, 0.7, 0.22, 0.78)
+_Lifetimes = Sequence[Sequence[int]]  # by node
 
 
 class _Plan(NamedTuple):
@@ -41,9 +49,9 @@ class _Plan(NamedTuple):
     edge_places: list[Floats | None]
 
 
-def draw_state(switch: Switch, entanglements: Ints, requests: Ints, served: Array) -> Array:
+def draw_state(switch: Switch, entanglements: Ints, requests: Ints, served: Array, lifetimes: _Lifetimes = ()) -> Array:
     """An RGB frame: buffers as filled discs, queues on the edges, and the edges just served."""
-    figure = state_figure(switch, entanglements, requests, served)
+    figure = state_figure(switch, entanglements, requests, served, lifetimes)
     canvas = FigureCanvasAgg(figure)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", message="Glyph .* missing")
@@ -51,14 +59,27 @@ def draw_state(switch: Switch, entanglements: Ints, requests: Ints, served: Arra
     return np.array(canvas.buffer_rgba())[..., :3].copy()
 
 
-def state_figure(switch: Switch, entanglements: Ints, requests: Ints, served: Array) -> Figure:
+def state_figure(
+    switch: Switch, entanglements: Ints, requests: Ints, served: Array, lifetimes: _Lifetimes = ()
+) -> Figure:
     names = _names(switch)
-    plan = _plan(switch, names, ("000",) * len(requests), largest_radius=24)  # the same in every frame
+    longest = [
+        [int(cutoff)] * size if cutoff < np.inf else []
+        for cutoff, size in zip(switch.cutoff, switch.buffer, strict=True)
+    ]
+    plan = _plan(
+        switch, _with_lifetimes(names, longest), ("000",) * len(requests), largest_radius=24
+    )  # the same in every frame
     figure, axes = _page(plan, f"{switch.name}: {requests.sum()} requests waiting, {served.sum()} just served")
     colours = np.where(served, _SERVED, np.where(requests > 0, _WAITING, _IDLE))
     widths = np.where(served, 5, np.where(requests > 0, 2.5, 1)) * min(1, 60 / len(requests) + 0.2)
     _draw_graph(axes, switch, plan, entanglements / switch.buffer, colours, widths)
-    _write(axes, plan, names, [_short(queue) if queue else "" for queue in requests])
+    _write(
+        axes,
+        plan,
+        _with_lifetimes(names, lifetimes) if lifetimes else names,
+        [_short(queue) if queue else "" for queue in requests],
+    )
     for point, level, size in zip(plan.points, entanglements, switch.buffer, strict=True):
         font_size = min(11, 2.4 * plan.radius / (2 * len(str(size)) + 1))
         if font_size >= _FONT_SIZES[-1]:
@@ -94,7 +115,9 @@ def draw_switch(switch: Switch) -> Figure:
         axes, switch, plan, np.ones(len(names)), np.full(count, "grey"), np.full(count, min(1.5, 90 / count + 0.1))
     )
     left_out = _write(axes, plan, names, demands)
-    notes = [*node_notes, *edge_notes, *([f"no room for {left_out} labels"] if left_out else [])]
+    notes = node_notes + edge_notes + [f"max swaps {switch.max_swaps}"] * bool(switch.max_swaps)
+    notes += ["uses the youngest"] * (switch.use == "youngest") + ["◆: a group"] * (switch.largest_edge > 2)
+    notes += [f"no room for {left_out} labels"] * bool(left_out)
     glued = (note.replace(" ", "\xa0") for note in notes)  # lines break between notes only
     footer = textwrap.fill("     ".join(glued), int(plan.size[0] / 5))
     axes.text(plan.size[0] / 2, _FOOTER / 2, footer, ha="center", va="center", fontsize=9)
@@ -110,8 +133,8 @@ def _described(switch: Switch, symbols: Mapping[str, str], count: int) -> tuple[
         if (values != values[0]).any():
             notes.append(f"{symbol}: {word}")
             for lines, value in zip(own, values, strict=True):
-                lines += [] if value == _UNREMARKABLE.get(field) else [f"{symbol} {_number(value)}"]
-        elif values[0] != _UNREMARKABLE.get(field):
+                lines += [] if value == DEFAULTS.get(field) else [f"{symbol} {_number(value)}"]
+        elif values[0] != DEFAULTS.get(field):
             notes.append(f"{word} {_number(values[0])}")
     return own, notes
 
@@ -126,6 +149,34 @@ def _short(count: int) -> str:
 
 def _names(switch: Switch) -> tuple[str, ...]:
     return tuple(textwrap.fill(printable(node), 16, max_lines=4, placeholder="…") for node in switch.nodes)
+
+
+def _with_lifetimes(names: Sequence[str], lifetimes: _Lifetimes) -> tuple[str, ...]:
+    """Of many, the longest and the shortest."""
+    shown = [" ".join(map(str, life)) if len(life) < 4 else f"{life[0]} … {life[-1]}" for life in lifetimes]
+    return tuple(f"{name}\nlife {life}" if life else name for name, life in zip(names, shown, strict=True))
+
+
+def _spokes(switch: Switch, points: Floats) -> tuple[Floats, Ints]:
+    """The lines, and the edge of each. A pair is one line, and a group has one from its hub to each member."""
+    lines: list[Floats] = []
+    owners: list[int] = []
+    hubs = points
+    for e, members in enumerate(switch.members):
+        own = points[list(members)]
+        if len(own) > 2:
+            hubs = np.vstack([hubs, _clear_spot(own, hubs)])
+        lines += [own] if len(own) == 2 else [np.array([hubs[-1], point]) for point in own]
+        owners += [e] * (len(lines) - len(owners))
+    return np.array(lines), np.array(owners)
+
+
+def _clear_spot(members: Floats, taken: Floats) -> Floats:
+    """The members' centre, or a place near it where that is too close to a node or another hub."""
+    angles = np.arange(16) * 2.4
+    spots = members.mean(axis=0) + (3 * np.arange(16) * np.array([np.sin(angles), np.cos(angles)])).T
+    room = np.linalg.norm(spots[:, None] - taken[:1000], axis=2).min(axis=1)
+    return np.asarray(spots[np.minimum(room, 36).argmax()])
 
 
 def _plan(switch: Switch, names: tuple[str, ...], edge_labels: tuple[str, ...], largest_radius: float) -> _Plan:
@@ -145,7 +196,7 @@ def _cached_plan(
     radius = float(np.clip(0.25 * spacing(points), 1, largest_radius))
     if count > _MOST_NAMES:
         return _Plan(size, points, radius, _FONT_SIZES[-1], [None] * count, [None] * len(edge_labels))
-    segments = points[switch.ends]
+    segments, owners = _spokes(switch, points)
     crowded_first = np.argsort((np.linalg.norm(points - points[:, None], axis=2) < 100).sum(axis=1))[::-1]
     for font_size in _FONT_SIZES[count > 12 :]:
         page = Page(np.array([2, _FOOTER]), size - [2, _TITLE], points, radius, segments)
@@ -159,7 +210,7 @@ def _cached_plan(
         page.along(segment, half_size(label, font_size - 1), shares)
         if label and len(segments) <= _MOST_EDGE_LABELS
         else None
-        for segment, label in zip(segments, edge_labels, strict=True)
+        for segment, label in zip(segments[np.unique(owners, return_index=True)[1]], edge_labels, strict=True)
     ]
     return _Plan(size, points, radius, font_size, [found[v] for v in range(count)], edge_places)
 
@@ -176,9 +227,17 @@ def _page(plan: _Plan, title: str) -> tuple[Figure, Axes]:
 
 
 def _draw_graph(axes: Axes, switch: Switch, plan: _Plan, fills: Floats, colours: Array, widths: Floats) -> None:
-    order = np.argsort(widths, kind="stable")  # the busiest on top
-    lines = list(plan.points[switch.ends[order]])
-    axes.add_collection(LineCollection(lines, colors=colours[order].tolist(), linewidths=widths[order], zorder=1))
+    lines, owners = _spokes(switch, plan.points)
+    order = np.argsort(widths[owners], kind="stable")  # the busiest on top
+    drawn = owners[order]
+    axes.add_collection(
+        LineCollection(list(lines[order]), colors=colours[drawn].tolist(), linewidths=widths[drawn], zorder=1)
+    )
+    is_group = switch.incidence.sizes > 2
+    hubs = lines[np.unique(owners, return_index=True)[1][is_group], 0]
+    axes.scatter(
+        hubs[:, 0], hubs[:, 1], min(plan.radius, 8) ** 2, colours[is_group], marker="D", edgecolors="black", zorder=2
+    )
     if len(plan.points) > _MOST_NAMES:
         style = {"cmap": "Blues", "vmin": 0, "vmax": 1.5, "edgecolors": "black", "linewidths": 0.2}
         axes.scatter(*plan.points.T, s=(2 * plan.radius) ** 2, c=fills, **style)  # type: ignore[arg-type, misc]

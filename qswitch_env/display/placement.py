@@ -17,7 +17,7 @@ _ROUNDS = 300
 def place_nodes(switch: Switch, size: Floats) -> Floats:
     """A point for each node, in a box from 0 to `size`."""
     count = len(switch.nodes)
-    links = np.array([pair for members in switch.ends.tolist() for pair in combinations(members, 2)])
+    links = np.array([pair for members in switch.members for pair in combinations(members, 2)])
     known = np.array([switch.positions.get(node, (np.nan, np.nan)) for node in switch.nodes])
     has_map = len(set(switch.positions.values())) > max(count / 2, 1)
     if not has_map and (count <= 3 or count > MOST_SPREAD or len(links) >= 0.3 * count * (count - 1)):

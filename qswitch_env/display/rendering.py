@@ -21,22 +21,25 @@ def checked_render_mode(mode: str | None) -> str | None:
 def render_state(mode: str | None, switch: Switch, counts: Ints, served: Array) -> str | Array | None:
     if mode is None:
         return None
-    entanglements, requests = np.split(counts, [len(switch.nodes)])
+    entanglements, requests, rest = np.split(counts, np.cumsum([len(switch.nodes), len(switch.edges)]))
+    seen = rest[: switch.buffer[np.isfinite(switch.cutoff)].sum()]
+    lifetimes = [life[life > 0].tolist() for life in switch.lifetimes_by_node(seen)]
     if mode == "ansi":
-        return _as_text(switch, entanglements, requests, served)
+        return _as_text(switch, entanglements, requests, served, lifetimes)
     from qswitch_env.display.drawing import draw_state  # Matplotlib is slow to import
 
-    return draw_state(switch, entanglements, requests, served)
+    return draw_state(switch, entanglements, requests, served, lifetimes)
 
 
-def _as_text(switch: Switch, entanglements: Ints, requests: Ints, served: Array) -> str:
+def _as_text(switch: Switch, entanglements: Ints, requests: Ints, served: Array, lifetimes: list[list[int]]) -> str:
     edge_names = [printable(name) for name in switch.edge_names]
     width = max(map(len, edge_names))
     lines = ["entanglements stored / buffer"]
-    for node, level, size in zip(switch.nodes, entanglements, switch.buffer, strict=True):
+    for node, level, size, life in zip(switch.nodes, entanglements, switch.buffer, lifetimes, strict=True):
         bar = "#" * level + "." * (size - level) if size <= _LONGEST_BAR else ""
-        lines.append(f"  {printable(node):<{width}}  {level}/{size} {bar}")
-    lines.append("requests waiting")
+        left = "  slots left: " + " ".join(map(str, life[:_LONGEST_BAR])) if life else ""
+        lines.append(f"  {printable(node):<{width}}  {level}/{size} {bar}{left}")
+    lines.append("requests waiting" + (f" (at most {switch.max_swaps} served a slot)" if switch.max_swaps else ""))
     for name, queue, was_served in zip(edge_names, requests, served, strict=True):
         lines.append(f"  {name:<{width}}  {queue} {'*' * min(queue, _LONGEST_BAR)}{' <- served' if was_served else ''}")
     return "\n".join(line.rstrip() for line in lines) + "\n"

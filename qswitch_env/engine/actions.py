@@ -11,6 +11,7 @@ from qswitch_env.common.arrays import Array, Ints
 from qswitch_env.common.limits import MAX_LISTED_MATCHINGS
 from qswitch_env.engine.compilation import kernel, small_kernel
 from qswitch_env.engine.dynamics import is_servable
+from qswitch_env.engine.model import Model, members_of
 from qswitch_env.errors import QSwitchError, SchedulerError, TooLargeError, brief, unknown
 from qswitch_env.switch import Switch
 
@@ -21,9 +22,11 @@ FORMS = ("matching", "edges")
 @lru_cache(maxsize=32)
 def list_matchings(switch: Switch, limit: int = MAX_LISTED_MATCHINGS) -> tuple[Matching, ...] | None:
     """Every matching, by size and then by edge indexes; None if there are more than `limit`."""
-    covers = [(1 << int(u)) | (1 << int(v)) for u, v in switch.ends[:limit]]
+    covers = [sum(1 << v for v in members) for members in switch.members[:limit]]
     found: list[tuple[Matching, int]] = [((), 0)]
     for matching, covered in found:
+        if len(matching) == switch.max_swaps:
+            break
         start = matching[-1] + 1 if matching else 0
         found += [((*matching, e), covered | c) for e, c in enumerate(covers[start:], start) if not covered & c]
         if len(found) > limit:
@@ -112,6 +115,11 @@ def checked_matching(switch: Switch, chosen: Any) -> Ints:
                 listed = brief([int(e) if isinstance(e, np.integer) else e for e in edges])
                 raise SchedulerError(f"it returned {listed}, which uses node {brief(node)} twice; return a matching")
             busy.add(node)
+    if len(edges) > (switch.max_swaps or len(edges)):
+        listed = brief([int(e) for e in edges])
+        raise SchedulerError(
+            f"it returned {listed}, but max_swaps is {switch.max_swaps}; return no more edges than that"
+        )
     return np.array(edges, np.int64)
 
 
@@ -125,11 +133,11 @@ def _within(rows: Ints, top: int) -> bool:
 
 @small_kernel
 def matching_of(
-    edges: Array, table: Array, action: Ints, entanglements: Ints, requests: Ints, busy: Array, matching: Ints
+    model: Model, table: Array, action: Ints, entanglements: Ints, requests: Ints, busy: Array, matching: Ints
 ) -> int:
     """Write the matching that a checked action stands for, and return its size. `table` is the form's."""
     if len(table) == 0:
-        return longest_first(edges, action, entanglements, requests, busy, matching)
+        return longest_first(model.edges, model.max_swaps, action, entanglements, requests, busy, matching)
     row = table[np.uint64(action[0])]
     for i in range(row[0]):
         matching[i] = row[1 + i]
@@ -137,8 +145,10 @@ def matching_of(
 
 
 @kernel
-def longest_first(edges: Array, wanted: Array, entanglements: Ints, requests: Ints, busy: Array, matching: Ints) -> int:
-    """Write a matching of the wanted, servable edges and return its size.
+def longest_first(
+    edges: Array, most: int, wanted: Array, entanglements: Ints, requests: Ints, busy: Array, matching: Ints
+) -> int:
+    """Write a matching of at `most` so many wanted, servable edges and return its size.
 
     Of edges that clash the longest queue wins, then the lowest index. `busy` (by node) is scratch
     space, and `matching` needs room for every edge.
@@ -148,11 +158,11 @@ def longest_first(edges: Array, wanted: Array, entanglements: Ints, requests: In
         matching[count] = e
         count += (wanted[e] != 0) & is_servable(edges, e, entanglements, requests)
     sort_by_queue(matching[:count], requests)
-    return keep_disjoint(edges, matching[:count], busy)
+    return keep_disjoint(edges, most, matching[:count], busy)
 
 
 @kernel
-def sort_by_queue(chosen: Ints, requests: Ints) -> None:
+def sort_by_queue(chosen: Ints, requests: Array) -> None:
     """Order edges by longest queue, then lowest index. A Shell sort, because it allocates nothing."""
     gap = 1
     while gap < len(chosen) // 3:
@@ -168,14 +178,23 @@ def sort_by_queue(chosen: Ints, requests: Ints) -> None:
 
 
 @kernel
-def keep_disjoint(edges: Array, chosen: Ints, busy: Array) -> int:
-    """Move to the front each edge that clashes with no earlier kept one, and return their number."""
+def keep_disjoint(edges: Array, most: int, chosen: Ints, busy: Array) -> int:
+    """Move to the front each edge that clashes with no earlier kept one, up to `most`, and return their number."""
     busy[:] = False
     size = 0
     for e in chosen:
-        u, v = edges[e]["u"], edges[e]["v"]
-        if not (busy[u] or busy[v]):
-            busy[u] = busy[v] = True
+        if size < most and claim(edges, e, busy):
             chosen[size] = e
             size += 1
     return size
+
+
+@small_kernel
+def claim(edges: Array, e: int, busy: Array) -> bool:
+    """Mark the edge's members as busy, unless one of them already is."""
+    for v in members_of(edges, e):
+        if busy[v]:
+            return False
+    for v in members_of(edges, e):
+        busy[v] = True
+    return True

@@ -11,17 +11,18 @@ from qswitch_env.common.limits import MAX_COPIES
 from qswitch_env.common.values import check_keys, checked_count
 from qswitch_env.engine.actions import ActionForm, matching_of
 from qswitch_env.engine.compilation import kernel, small_kernel
-from qswitch_env.engine.dynamics import Model, advance, build_model, is_servable
+from qswitch_env.engine.dynamics import advance, is_servable
+from qswitch_env.engine.model import Model, build_model, is_wide, lifetime_layout
 from qswitch_env.engine.observations import ObservationForm
 from qswitch_env.engine.randomness import stream_of
-from qswitch_env.engine.states import START_KEYS, start_state
+from qswitch_env.engine.states import START_KEYS, observation_bounds, start_state
 from qswitch_env.errors import QSwitchError, brief, unknown
 from qswitch_env.loading import SwitchSource, load_switch
 from qswitch_env.switch import Switch
 
 Reward: TypeAlias = str | Callable[[Array, Array, Array], float]
-REWARDS = ("backlog", "throughput", "weighted")
-_BACKLOG, _THROUGHPUT, _WEIGHTED = range(3)
+REWARDS = ("backlog", "throughput", "weighted", "fidelity")
+_BACKLOG, _THROUGHPUT, _WEIGHTED, _FIDELITY = range(4)
 _STREAM, _SLOT = range(2)
 
 
@@ -43,12 +44,14 @@ class SwitchBatch:
         self.copies = checked_count("num_envs", copies, most=MAX_COPIES)
         self.form = ActionForm(switch, actions)
         self.view = ObservationForm(switch, self.form.mask_size, observation, with_mask)
-        self.started = False
+        self.started, self.loses_fidelity = False, switch.loses_fidelity
         self._reward_function = reward if callable(reward) else None
         self._reward_kind = _BACKLOG if callable(reward) else REWARDS.index(reward)
         self._model = _stacked(self.switches)
         nodes, edges = len(switch.nodes), len(switch.edges)
-        self.counts = np.zeros((copies, nodes + edges), np.int64)  # entanglements, then requests
+        self.counts = start_state(switch, None, copies)
+        self.observed = len(observation_bounds(switch))  # how many of a state's entries
+        self.fidelities = np.zeros((copies, edges * switch.is_wide))  # of the requests served in the last step
         self._clocks = np.zeros((copies, 2), np.int64)
         self._scratch = np.zeros(nodes + edges, np.int64)
         self._no_copy = np.zeros(copies, np.bool_)
@@ -85,13 +88,16 @@ class SwitchBatch:
         distinct, first = set(switches), switches[0]
         if not self.switch.has_spaces_of(first):
             raise QSwitchError(
-                f"{first.name} has other edges or buffers than {self.switch.name}; make a new environment"
+                f"{first.name} has other edges or buffers than {self.switch.name}, or other cut-offs or max_swaps; "
+                "make a new environment"
             )
+        if first.is_wide != self.switch.is_wide or (lifetime_layout(first)[0] != lifetime_layout(self.switch)[0]).any():
+            raise QSwitchError(f"{first.name} keeps other ages than {self.switch.name}; make a new environment")
         for other in distinct - {first}:
             if not (first.has_spaces_of(other) and first.replace(demand=other.demand) == other):
                 raise QSwitchError("the copies share their hardware and their request process; only demand can differ")
         self.switches = switches if len(distinct) > 1 else [first]
-        self._model = _stacked(self.switches)
+        self._model, self.loses_fidelity = _stacked(self.switches), first.loses_fidelity
 
     def checked(self, actions: object) -> Ints:
         """An action for each copy, as `step` takes them."""
@@ -115,7 +121,7 @@ class SwitchBatch:
         if demand is not None:
             self.change_demand(demand, chosen)
         self._clocks = clocks
-        self.counts[chosen] = start[chosen]
+        self.counts[chosen], self.fidelities[chosen] = start[chosen], 0
         self.started = True
 
     def reset_each(self, seeds: Sequence[int | None], options: Sequence[Mapping[str, Any] | None]) -> None:
@@ -131,11 +137,11 @@ class SwitchBatch:
             self.counts[copy] = start
 
     def observe(self) -> Array:
-        return self.counts.astype(np.float32)
+        return self.counts[:, : self.observed].astype(np.float32)
 
     def masks(self) -> Array:
         masks = np.empty((self.copies, self.form.mask_size), np.int8)
-        _write_all_masks(self._model.edges[0], self.form.table, self.counts, masks)
+        _write_all_masks(self._model.edges[0], len(self.switch.nodes), self.form.table, self.counts, masks)
         return masks
 
     def sample_masks(self) -> Array:
@@ -148,13 +154,13 @@ class SwitchBatch:
             raise ResetNeeded("call reset() before step()")
         restarting = self._no_copy if restarting is None else restarting
         before = self.observe() if self._reward_function else None
-        observations = np.empty(self.counts.shape, np.float32)
+        observations = np.empty((self.copies, self.observed), np.float32)
         rewards = np.empty(self.copies)
         served = np.zeros((self.copies, self.form.edge_count), np.int64)  # wide, since users add these up
         masks = np.empty((self.copies, self.form.mask_size), np.int8)
         _step(
             *self._model, self.form.table, self._reward_kind, self.counts, self._clocks, self._scratch,
-            actions, restarting, observations, rewards, served, masks,
+            actions, restarting, observations, rewards, served, self.fidelities, masks,
         )  # fmt: skip
         if self._reward_function and before is not None:
             for copy in np.flatnonzero(~restarting):
@@ -180,6 +186,10 @@ class BatchOwner:
     def view(self) -> ObservationForm:
         """The form of its observations."""
         return self._batch.view
+
+    def _more_info(self) -> dict[str, Array]:
+        """With a row for each copy."""
+        return {"fidelity": self._batch.fidelities.copy()} if self._batch.loses_fidelity else {}
 
     def _by_copy(self, name: str) -> list[Any]:
         """An attribute as each copy would have it, for the vector environments."""
@@ -213,37 +223,46 @@ def _stacked(switches: Sequence[Switch]) -> Model:
 
 @kernel
 def _step(
-    nodes: Array, edges_by_copy: Array, survival: Ints, process: int, table: Array, reward_kind: int,
-    counts: Ints, clocks: Ints, scratch: Ints, actions: Ints, restarting: Array,
-    observations: Array, rewards: Floats, served: Array, masks: Array,
+    nodes: Array, edges_by_copy: Array, survival: Ints, process: int, max_swaps: int, uses_youngest: bool,
+    table: Array, reward_kind: int, counts: Ints, clocks: Ints, scratch: Ints, actions: Ints, restarting: Array,
+    observations: Array, rewards: Floats, served: Array, fidelities: Floats, masks: Array,
 ) -> None:  # fmt: skip
-    n = len(nodes)
+    n, m = len(nodes), edges_by_copy.shape[1]
     busy, matching = scratch[:n], scratch[n:]
     for copy in range(len(counts)):
         edges = edges_by_copy[min(copy, len(edges_by_copy) - 1)]
-        model = Model(nodes, edges, survival, process)
-        entanglements, requests = counts[copy, :n], counts[copy, n:]
+        model = Model(nodes, edges, survival, process, max_swaps, uses_youngest)
+        entanglements, requests, lifetimes = counts[copy, :n], counts[copy, n : n + m], counts[copy, n + m :]
         stream, slot = clocks[copy, _STREAM], clocks[copy, _SLOT]
-        reward = 0
+        reward = 0.0
+        if is_wide(edges):
+            fidelities[copy] = 0
         if restarting[copy]:
             counts[copy] = 0
         else:
             if reward_kind == _WEIGHTED:  # the old queues wait here until the observation is written
-                for e in range(len(edges)):
+                for e in range(m):
                     observations[copy, n + e] = requests[e]
-            size = matching_of(edges, table, actions[copy], entanglements, requests, busy, matching)
-            advance(model, stream, slot, entanglements, requests, matching[:size], served[copy])
+            size = matching_of(model, table, actions[copy], entanglements, requests, busy, matching)
+            advance(
+                model, stream, slot, entanglements, requests, lifetimes, matching[:size], served[copy], fidelities[copy]
+            )
             clocks[copy, _SLOT] += 1
-            for e in range(len(edges)):
-                if reward_kind == _BACKLOG:
-                    reward -= requests[e]
-                elif served[copy, e]:
-                    reward += 1 if reward_kind == _THROUGHPUT else int(observations[copy, n + e])
+            if reward_kind == _BACKLOG:
+                backlog = 0
+                for e in range(m):
+                    backlog += requests[e]
+                reward -= backlog
+            else:
+                for e in matching[:size]:
+                    worth = observations[copy, n + e] if reward_kind == _WEIGHTED else 1.0
+                    reward += served[copy, e] * (
+                        fidelities[copy, e] if is_wide(edges) and reward_kind == _FIDELITY else worth
+                    )
         rewards[copy] = reward
         _write_mask(edges, table, entanglements, requests, masks[copy])
-    flat_counts, flat_observations = counts.flat, observations.flat
-    for i in range(counts.size):
-        flat_observations[i] = flat_counts[i]
+        for i in range(observations.shape[1]):
+            observations[copy, i] = counts[copy, i]
 
 
 @small_kernel
@@ -263,7 +282,6 @@ def _write_mask(edges: Array, table: Array, entanglements: Ints, requests: Ints,
 
 
 @kernel
-def _write_all_masks(edges: Array, table: Array, counts: Ints, masks: Array) -> None:
-    n = counts.shape[1] - len(edges)
+def _write_all_masks(edges: Array, n: int, table: Array, counts: Ints, masks: Array) -> None:
     for copy in range(len(counts)):
         _write_mask(edges, table, counts[copy, :n], counts[copy, n:], masks[copy])

@@ -15,6 +15,7 @@ from types import FunctionType
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.extending import overload
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 _OUR_IMPORT = re.compile(r"^(?:from|import) ((?:qswitch_env|baselines|agents)\b[\w.]*)", re.MULTILINE)
@@ -28,6 +29,19 @@ def kernel(function: Function) -> Function:
 def small_kernel(function: Function) -> Function:
     """A `kernel` whose machine code is copied into each caller."""
     return _compile(function, _nrt=False, forceinline=True)
+
+
+def view_kernel(function: Function) -> Function:
+    """A `kernel` that returns a view of an array. Only kernels may call it, and its source is copied into them."""
+    return _compile(function, _nrt=False, inline="always")
+
+
+def by_type(stub: Callable[..., Any], returns_view: bool = False) -> Callable[[Function], Function]:
+    """Marks a function that gets the types of a kernel's call of `stub`, and gives the code for them, or None."""
+    if returns_view:  # as in `view_kernel`. Numba compiles it apart too, for its type alone.
+        return cast(Callable[[Function], Function], overload(stub, {"_nrt": True}, strict=False, inline="always"))
+    options = {"_nrt": False, "forceinline": True, "error_model": "numpy"}
+    return cast(Callable[[Function], Function], overload(stub, options, strict=False))
 
 
 def vector_kernel(function: Function) -> Function:
@@ -45,7 +59,7 @@ def specialised(function: Function, **kernels: Any) -> Function:
     return kernel(cast(Function, twin))
 
 
-def _compile(function: Function, **options: bool) -> Function:
+def _compile(function: Function, **options: bool | str) -> Function:
     function.__qualname__ += "_" + _digest(function.__module__)
     settings = {"nogil": True, "error_model": "numpy", **options}
     try:

@@ -1,100 +1,87 @@
-"""One slot of the switch: service, decoherence, arrivals. Every environment and simulation runs this."""
+"""One slot of the switch: service, decoherence, ageing, arrivals. Every environment and simulation runs this."""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
-from qswitch_env.common.arrays import Array, Ints
+from qswitch_env.common.arrays import Array, Floats, Ints
 from qswitch_env.common.values import REQUEST_PROCESSES
+from qswitch_env.engine.ages import grow_older, life_at, store, take
 from qswitch_env.engine.compilation import kernel, small_kernel
+from qswitch_env.engine.model import Model, is_wide, members_of
 from qswitch_env.engine.randomness import SCALE, draw
-from qswitch_env.switch import Switch
 
 _BERNOULLI, _POISSON = REQUEST_PROCESSES.index("bernoulli"), REQUEST_PROCESSES.index("poisson")
-_NODE = np.dtype([("generation", "i8"), ("buffer", "i8"), ("survival", "i8")])
-_EDGE = np.dtype([("u", "u4"), ("v", "u4"), ("no_request", "i8"), ("swap_success", "i8"), ("demand", "f8")])
-
-
-class Model(NamedTuple):
-    """A switch as the kernels read it. Probabilities are integer thresholds out of `SCALE`."""
-
-    nodes: Array
-    edges: Array
-    survival: Ints  # at a node's offset + k: the chance that none of k entanglements decays
-    process: int
-
-
-def build_model(switch: Switch) -> Model:
-    nodes = np.zeros(len(switch.nodes), _NODE)
-    nodes["generation"] = _threshold(switch.generation)
-    nodes["buffer"] = switch.buffer
-    nodes["survival"][1:] = np.cumsum(switch.buffer + 1)[:-1]
-    survival = [(1 - mu) ** np.arange(b + 1) for mu, b in zip(switch.decoherence, switch.buffer, strict=True)]
-
-    demand = switch.demand
-    no_request = {"bernoulli": 1 - demand, "poisson": np.exp(-demand), "geometric": 1 / (1 + demand)}
-    edges = np.zeros(len(switch.edges), _EDGE)
-    edges["u"], edges["v"] = switch.ends.T
-    edges["no_request"] = _threshold(no_request[switch.requests])
-    edges["swap_success"] = _threshold(switch.swap_success)
-    edges["demand"] = demand
-    return Model(
-        nodes=nodes,
-        edges=edges,
-        survival=_threshold(np.concatenate(survival)),
-        process=REQUEST_PROCESSES.index(switch.requests),
-    )
-
-
-def _threshold(probability: Array) -> Ints:
-    return np.rint(probability * SCALE).astype(np.int64)
 
 
 @small_kernel
 def is_servable(edges: Array, e: int, entanglements: Ints, requests: Ints) -> bool:
-    return (requests[e] > 0) & (entanglements[edges[e]["u"]] > 0) & (entanglements[edges[e]["v"]] > 0)
+    servable = requests[e] > 0
+    for v in members_of(edges, e):
+        servable &= entanglements[v] > 0
+    return bool(servable)
 
 
 @small_kernel
 def advance(
-    model: Model, stream: int, slot: int, entanglements: Ints, requests: Ints, matching: Array, served: Array
-) -> tuple[int, int, int, int]:
-    """Play `matching` (edge indexes) on the state, in place: the paper's equations (1) and (2).
+    model: Model, stream: int, slot: int, entanglements: Ints, requests: Ints, lifetimes: Ints,
+    matching: Array, served: Array, fidelities: Floats,
+) -> tuple[int, int, int, int, int, int]:  # fmt: skip
+    """Play `matching` (edge indexes) on the state, in place: the paper's equations (1) and (2), and ages.
 
-    Sets `served[e]` for the edges of the matching only. Returns how many entanglements were
-    generated, used, decohered and lost to a full buffer.
+    Sets `served[e]`, and beyond the paper's model `fidelities[e]`, for the edges of the matching only. Returns how
+    many entanglements were generated, used, decohered, lost to a full buffer and expired, and how many there were.
     """
     nodes, edges = model.nodes, model.edges
     first_draw = slot * (len(nodes) + len(edges))
-    generated = used = decohered = overflowed = 0
+    generated = used = decohered = overflowed = expired = kept = 0
 
     for e in matching:
         attempted = is_servable(edges, e, entanglements, requests)
         succeeded = attempted
         if edges[e]["swap_success"] < SCALE:
             succeeded &= draw(stream, first_draw + len(nodes) + e)[1] < edges[e]["swap_success"]
-        entanglements[edges[e]["u"]] -= attempted
-        entanglements[edges[e]["v"]] -= attempted
+        if is_wide(edges) and attempted:
+            fidelities[e] = succeeded * _join(model, e, entanglements, lifetimes)
+        for v in members_of(edges, e):
+            entanglements[v] -= attempted
+            used += attempted
         requests[e] -= succeeded
         served[e] = succeeded
-        used += 2 * attempted
 
     for v in range(len(nodes)):
         arrival_draw, decay_draw = draw(stream, first_draw + v)
         level, offset = entanglements[v], nodes[v]["survival"]
+        life = life_at(nodes, v, lifetimes)
+        has_ages, kept = is_wide(edges) and len(life) > 0, kept + level
         if decay_draw >= model.survival[np.uint64(offset + level)]:
-            decayed = _decayed(model.survival, offset, level, stream + first_draw + v, decay_draw)
+            decayed = _decayed(model.survival, offset, level, life, has_ages, stream + first_draw + v, decay_draw)
             level -= decayed
             decohered += decayed
         arrived = arrival_draw < nodes[v]["generation"]
+        if has_ages:
+            too_old = grow_older(life, entanglements[v])
+            level -= too_old
+            expired += too_old
+            if arrived:
+                store(life, level, nodes[v]["life"])
         entanglements[v] = min(level + arrived, nodes[v]["buffer"])
         generated += arrived
         overflowed += level + arrived - entanglements[v]
 
     for e in range(len(edges)):
         requests[e] += request_arrivals(model, stream, slot, e)
-    return generated, used, decohered, overflowed
+    return generated, used, decohered, overflowed, expired, used + kept
+
+
+@small_kernel
+def _join(model: Model, e: int, entanglements: Ints, lifetimes: Ints) -> float:
+    """Take each member's entanglement out of `lifetimes`, and return `request_fidelity` of them."""
+    coherent = unflipped = flipped = 1.0
+    for v in members_of(model.edges, e):
+        w = take(model.nodes, v, life_at(model.nodes, v, lifetimes), entanglements[v], model.uses_youngest)
+        coherent, unflipped, flipped = coherent * w, unflipped * (1 + w) / 2, flipped * (1 - w) / 2
+    return (coherent + unflipped + flipped) / 2
 
 
 @small_kernel
@@ -120,14 +107,17 @@ def _burst(process: int, mean: float, quantile: float) -> int:
 
 
 @small_kernel
-def _decayed(survival: Ints, offset: int, level: int, side_stream: int, bits: int) -> int:
-    """Binomial(level, μ): skip from one decayed entanglement to the next until the rest survive."""
-    count = 0
+def _decayed(survival: Ints, offset: int, level: int, life: Ints, has_ages: bool, side_stream: int, bits: int) -> int:
+    """Binomial(level, μ): skip from one decayed entanglement to the next until the rest survive. Each leaves a 0."""
+    count = passed = 0
     while bits >= survival[offset + level]:
         first = 1
         while bits < survival[offset + first]:
             first += 1
         level -= first
+        passed += first
+        if has_ages:
+            life[passed - 1] = 0
         count += 1
         bits = draw(side_stream, -count)[0]
     return count

@@ -6,6 +6,7 @@ import numpy as np
 from gymnasium import spaces
 
 from qswitch_env.common.arrays import Array
+from qswitch_env.engine.states import observation_bounds
 from qswitch_env.errors import QSwitchError, unknown
 from qswitch_env.switch import Switch
 
@@ -26,8 +27,8 @@ class ObservationForm:
         self._mask_type: Any = np.float32 if with_mask == "rllib" else np.bool_
         self._mask_size = mask_size
         self._queues = slice(len(switch.nodes), len(switch.nodes) + len(switch.edges))
-        # No queue can reach its upper bound; an infinite one makes Gymnasium's checker warn.
-        self._top = np.concatenate([switch.buffer, np.full(len(switch.edges), 2.0**63)]).astype(np.float32)
+        self._top = observation_bounds(switch).astype(np.float32)
+        self._top[self._queues] = 2.0**63  # no queue can reach it; infinity makes Gymnasium's checker warn
 
     def space(self) -> spaces.Space[Any]:
         box = spaces.Box(0, self._top if self.name == "counts" else np.ones_like(self._top), dtype=np.float32)

@@ -10,45 +10,58 @@ import numpy as np
 from qswitch_env.common.arrays import Array, Floats, Ints
 from qswitch_env.engine.actions import matching_of
 from qswitch_env.engine.compilation import kernel, small_kernel, specialised
-from qswitch_env.engine.dynamics import Model, advance, request_arrivals
+from qswitch_env.engine.dynamics import advance, request_arrivals
+from qswitch_env.engine.model import Model, is_wide
+from qswitch_env.engine.states import split_state
+from qswitch_env.switch import Switch
 
 NEEDS_PYTHON = -1
+FIDELITY_BINS = 10_000
 # Delays are counted exactly up to here, and beyond in bins 0.1% wide.
 _EXACT_DELAYS, _BINS_PER_E_FOLD = 2048, 1000
 
 
 class RunState(NamedTuple):
-    """A simulation's state and running totals. Their size does not depend on the number of slots."""
+    """A simulation's state and running totals. Their size hardly depends on the number of slots."""
 
     entanglements: Ints
     requests: Ints
+    lifetimes: Ints
     matching: Ints
     just_served: Array
+    just_fidelity: Floats
     backlog: Floats  # by edge, the sum over slots
     backlog_squared: Floats  # by edge, and last for the total
     served: Ints
-    fates: Ints  # entanglements generated, used, decohered, overflowed
+    fates: Ints  # entanglements generated, used, decohered, overflowed, expired; and last those stored, over slots
     delays: Ints  # a histogram
     oldest: Ints  # by edge: the slot in which its oldest request came, and how many of that slot are left
+    fidelity: Floats  # by edge, the sum over served requests
+    infidelities: Ints  # a histogram of 1 − fidelity, rounded up to steps of 1 / FIDELITY_BINS
 
     def mapped(self, function: Callable[[Any], Any]) -> "RunState":
         return RunState(*map(function, self))
 
 
-def new_run(entanglements: Ints, requests: Ints, slots: int) -> RunState:
+def new_run(switch: Switch, state: Ints, slots: int) -> RunState:
     """For a run of at most `slots` slots."""
+    entanglements, requests, lifetimes = map(np.copy, split_state(switch, state))
     edges = len(requests)
     return RunState(
-        entanglements=entanglements.copy(),
-        requests=requests.copy(),
+        entanglements=entanglements,
+        requests=requests,
+        lifetimes=lifetimes,
         matching=np.zeros(edges, np.int64),
         just_served=np.zeros(edges, np.int8),
+        just_fidelity=np.zeros(edges),
         backlog=np.zeros(edges),
         backlog_squared=np.zeros(edges + 1),
         served=np.zeros(edges, np.int64),
-        fates=np.zeros(4, np.int64),
+        fates=np.zeros(6, np.int64),
         delays=np.zeros(_bin_of_delay(slots) + 1, np.int64),
         oldest=np.column_stack([np.full(edges, -1), requests]),
+        fidelity=np.zeros(edges),
+        infidelities=np.zeros(FIDELITY_BINS * switch.loses_fidelity + 1, np.int64),
     )
 
 
@@ -79,12 +92,25 @@ def play_slot(model: Model, run: RunState, stream: int, slot: int, size: int) ->
         run.oldest[e, 0] = run.oldest[e, 0] if queue else slot - 1
     run.backlog_squared[len(run.requests)] += float(total) * float(total)
     matching = run.matching[:size]
-    fates = advance(model, stream, slot, run.entanglements, run.requests, matching, run.just_served)
-    for fate in range(4):
+    fates = advance(
+        model,
+        stream,
+        slot,
+        run.entanglements,
+        run.requests,
+        run.lifetimes,
+        matching,
+        run.just_served,
+        run.just_fidelity,
+    )
+    for fate in range(len(fates)):
         run.fates[fate] += fates[fate]
     for e in matching:
         if run.just_served[e]:
             run.served[e] += 1
+            if is_wide(model.edges):
+                run.fidelity[e] += run.just_fidelity[e]
+                run.infidelities[math.ceil((1 - run.just_fidelity[e]) * (len(run.infidelities) - 1) - 1e-6)] += 1
             # First come, first served, without storing arrival times: the edge's arrivals are replayed.
             arrival, left = run.oldest[e, 0], run.oldest[e, 1]
             while left == 0:
@@ -107,11 +133,13 @@ def play_copies(
     for c in range(len(slots)):
         if slots[c] < stops[c]:
             run = RunState(
-                entanglements=runs.entanglements[c], requests=runs.requests[c], matching=runs.matching[c],
-                just_served=runs.just_served[c], backlog=runs.backlog[c], backlog_squared=runs.backlog_squared[c],
+                entanglements=runs.entanglements[c], requests=runs.requests[c], lifetimes=runs.lifetimes[c],
+                matching=runs.matching[c], just_served=runs.just_served[c], just_fidelity=runs.just_fidelity[c],
+                backlog=runs.backlog[c], backlog_squared=runs.backlog_squared[c],
                 served=runs.served[c], fates=runs.fates[c], delays=runs.delays[c], oldest=runs.oldest[c],
+                fidelity=runs.fidelity[c], infidelities=runs.infidelities[c],
             )  # fmt: skip
-            size = matching_of(model.edges, table, actions[c], run.entanglements, run.requests, busy, run.matching)
+            size = matching_of(model, table, actions[c], run.entanglements, run.requests, busy, run.matching)
             play_one_slot(model, run, stream, slots[c], size)
             slots[c] += 1
 
@@ -123,7 +151,7 @@ def _decide(*arguments: Any) -> int:
 
 def _run_slots(policy: Any, model: Model, run: RunState, stream: int, slot: int, stop: int) -> int:
     while slot < stop:
-        size = _decide(policy, model.edges, slot, run.entanglements, run.requests, run.matching)
+        size = _decide(policy, model.edges, slot, run.entanglements, run.requests, run.lifetimes, run.matching)
         if size == NEEDS_PYTHON:
             break
         play_slot(model, run, stream, slot, size)

@@ -1,35 +1,70 @@
-"""Checks on the states that callers hand in. Kernels check no bounds, so every state passes here first."""
+"""Checks on the states that callers hand in. Kernels check no bounds, so every state passes here first.
+
+A state is one row: entanglements by node, requests by edge, then lifetimes. An observation is the start of that row.
+"""
 
 from collections.abc import Mapping
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
-from qswitch_env.common.arrays import Ints
-from qswitch_env.common.limits import MAX_REQUESTS
-from qswitch_env.common.values import check_keys
+from qswitch_env.common.arrays import Array, Ints
+from qswitch_env.common.limits import MAX_CUTOFF, MAX_REQUESTS
+from qswitch_env.common.values import check_keys, stray_node
+from qswitch_env.engine.compilation import kernel
+from qswitch_env.engine.model import lifetime_layout
 from qswitch_env.errors import QSwitchError, brief
 from qswitch_env.switch import Switch
 
-START_KEYS = ("entanglements", "requests")
+START_KEYS = ("entanglements", "requests", "ages")
 
 
-def checked_state(switch: Switch, entanglements: object, requests: object) -> tuple[Ints, Ints]:
-    """One state, as new arrays."""
-    levels, queues = _counts(entanglements, switch.buffer), _counts(requests, _most_requests(switch))
+@lru_cache(maxsize=32)
+def observation_bounds(switch: Switch) -> Ints:
+    """The largest value of each entry."""
+    seen = np.isfinite(switch.cutoff)
+    lives = np.repeat(switch.cutoff[seen], switch.buffer[seen]).astype(np.int64)
+    return np.concatenate([switch.buffer, np.full(len(switch.edges), MAX_REQUESTS), lives])
+
+
+def split_state(switch: Switch, state: Array) -> tuple[Array, Array, Array]:
+    """Views of the entanglements, the requests and the lifetimes, of one row or of many."""
+    nodes, counts = len(switch.nodes), len(switch.nodes) + len(switch.edges)
+    return state[..., :nodes], state[..., nodes:counts], state[..., counts:]
+
+
+def checked_state(
+    switch: Switch, entanglements: object, requests: object, lifetimes: object, needs_lifetimes: bool
+) -> tuple[Ints, Ints, Ints]:
+    """One state, as new arrays. Without `lifetimes` the last is empty."""
+    most_levels, most_requests, most_life = split_state(switch, observation_bounds(switch))
+    levels, queues = _counts(entanglements, most_levels), _counts(requests, most_requests)
     if levels is None or queues is None or (levels.ndim, queues.ndim) != (1, 1):
         raise QSwitchError(
             f"entanglements {brief(entanglements)} and requests {brief(requests)} are no state of {switch.name}; "
             f"give whole numbers for its {len(switch.nodes)} nodes, then for its {len(switch.edges)} edges"
         )
-    return levels, queues
+    if lifetimes is None and needs_lifetimes and switch.has_cutoffs:
+        raise QSwitchError(f"{switch.name} has cut-offs, and this scheduler reads them; pass lifetimes too")
+    lives = levels[:0] if lifetimes is None else _counts(lifetimes, most_life)
+    if (
+        lives is None
+        or lives.ndim != 1
+        or (len(lives) and not _fit(switch, np.concatenate([levels, queues, lives])[None]))
+    ):
+        raise QSwitchError(
+            f"lifetimes {brief(lifetimes)} do not fit entanglements {brief(entanglements)} of {switch.name}; "
+            "give the observation's entries after the requests"
+        )
+    return levels, queues, lives
 
 
 def checked_observations(switch: Switch, observations: Any) -> Ints:
     """One observation or a batch, as a row for each."""
-    top = np.concatenate([switch.buffer, _most_requests(switch)])
+    top = observation_bounds(switch)
     rows = _counts(observations, top)
-    if rows is None or rows.ndim > 2 or not rows.size:
+    if rows is None or rows.ndim > 2 or not rows.size or not _fit(switch, np.atleast_2d(rows)):
         raise QSwitchError(
             f"observation {brief(observations)} is no state of {switch.name}; pass its {len(top)} raw counts"
         )
@@ -37,22 +72,88 @@ def checked_observations(switch: Switch, observations: Any) -> Ints:
 
 
 def start_state(switch: Switch, options: Mapping[str, Any] | None, copies: int = 1) -> Ints:
-    """The counts that `options` ask for: one state for all copies, or a row for each."""
-    options = options or {}
-    tops = {"entanglements": switch.buffer, "requests": _most_requests(switch)}
+    """The states that `options` ask for: one for all copies, or a row for each. Without ages, the youngest possible."""
+    options = dict(options or {})
     check_keys("key", options, START_KEYS, "options: ")
-    parts = []
-    for key, top in tops.items():
+    life, starts, lifetime_count = lifetime_layout(switch)
+    state = np.zeros((copies, len(switch.nodes) + len(switch.edges) + lifetime_count), np.int64)
+    if not options:
+        return state
+    levels, queues, lifetimes = split_state(switch, state)
+    most_levels = np.minimum(switch.buffer, switch.cutoff).astype(np.int64)
+    for key, part, top, span in (
+        ("entanglements", levels, most_levels, "from 0 to each node's buffer" + " and cut-off" * switch.has_cutoffs),
+        ("requests", queues, np.full(len(switch.edges), MAX_REQUESTS), "one for each edge, 0 or more"),
+    ):
         counts = _counts(options.get(key, np.zeros_like(top)), top)
         if counts is None or counts.shape not in (top.shape, (copies, len(top))):
-            span = "one for each edge, 0 or more" if key == "requests" else "from 0 to each node's buffer"
             raise QSwitchError(f"{key} is {brief(options[key])}; give {len(top)} whole numbers, {span}")
-        parts.append(np.broadcast_to(counts, (copies, len(top))))
-    return np.ascontiguousarray(np.hstack(parts))
+        part[:] = counts
+    for v in np.flatnonzero(life).tolist():
+        ages = np.arange(switch.buffer[v])
+        lifetimes[:, starts[v] + ages] = (life[v] - ages) * (ages < levels[:, v, None])
+    for copy, by_node in _ages_by_copy(switch, options.get("ages"), copies):
+        for v, ages in by_node.items():
+            if "entanglements" in options and (levels[copy, v] != len(ages)).any():
+                raise QSwitchError(
+                    f"node {brief(switch.nodes[v])} has {len(ages)} ages, and another count; give one each"
+                )
+            levels[copy, v] = len(ages)
+            if life[v]:
+                lifetimes[copy, starts[v] : starts[v] + len(ages)] = life[v] - ages
+    return state
 
 
-def _most_requests(switch: Switch) -> Ints:
-    return np.full(len(switch.edges), MAX_REQUESTS)
+def _ages_by_copy(switch: Switch, given: Any, copies: int) -> list[tuple[Any, dict[int, Ints]]]:
+    """Ages are a dict or a list by node, of lists; or a list of such dicts, one for each copy."""
+    if given is None:
+        return []
+    if isinstance(given, list | tuple) and len(given) == copies and all(isinstance(each, Mapping) for each in given):
+        return [(copy, _checked_ages(switch, each)) for copy, each in enumerate(given)]
+    return [(slice(None), _checked_ages(switch, given))]
+
+
+def _checked_ages(switch: Switch, given: Any) -> dict[int, Ints]:
+    if isinstance(given, list | tuple) and len(given) == len(switch.nodes):
+        given = dict(zip(switch.nodes, given, strict=True))
+    if not isinstance(given, Mapping):
+        raise QSwitchError(
+            f"ages is {brief(given)}; give a list of ages for each node, as a dict or in the nodes' order"
+        )
+    found = {}
+    for node, listed in given.items():
+        if node not in switch.nodes:
+            raise stray_node(node, switch.nodes)
+        v = switch.nodes.index(node)
+        oldest = int(min(switch.cutoff[v], 100 * MAX_CUTOFF)) - 1
+        ages = _counts(listed, np.full(len(listed), oldest)) if isinstance(listed, list | tuple | np.ndarray) else None
+        if ages is None or ages.ndim != 1 or len(np.unique(ages)) < len(ages) or len(ages) > switch.buffer[v]:
+            raise QSwitchError(
+                f"ages of node {brief(node)} are {brief(listed)}; give at most {switch.buffer[v]} whole numbers from 0 "
+                f"to {oldest}, all different, since one arrives in a slot at most"
+            )
+        found[v] = np.sort(ages)
+    return found
+
+
+def _fit(switch: Switch, rows: Ints) -> bool:
+    """Whether the rows' lifetimes agree with their entanglements."""
+    if not switch.has_cutoffs:
+        return True
+    return _lifetimes_agree(switch.buffer * np.isfinite(switch.cutoff), len(switch.nodes) + len(switch.edges), rows)
+
+
+@kernel
+def _lifetimes_agree(places: Ints, first: int, rows: Ints) -> bool:
+    for row in rows:
+        start = first
+        for v in range(len(places)):
+            for i in range(places[v]):
+                life = row[start + i]
+                if (life > 0) != (i < row[v]) or (i > 0 and life > 0 and life >= row[start + i - 1]):
+                    return False
+            start += places[v]
+    return True
 
 
 def _counts(given: object, top: Ints) -> Ints | None:

@@ -1,4 +1,4 @@
-"""Edge lists as spreadsheets save them: two node columns, and optional demand and swap_success columns."""
+"""Edge lists as spreadsheets save them: node columns, and optional demand and swap_success columns."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from qswitch_env.common.limits import check_size
-from qswitch_env.common.values import EDGE_FIELDS, FIELDS, checked_entry, plain_key
+from qswitch_env.common.values import EDGE_FIELDS, PAPER_FIELDS, checked_entry, plain_key
 from qswitch_env.errors import QSwitchError, brief, nearest, unknown
 from qswitch_env.files.attribute_list import has_attribute_dicts, read_attribute_list
 from qswitch_env.files.documents import unique_keys
@@ -19,6 +19,7 @@ _END_HEADERS = (
     ("source", "target"), ("source", "destination"), ("from", "to"), ("src", "dst"), ("src", "dest"),
     ("node1", "node2"), ("nodea", "nodeb"), ("nodeu", "nodev"), ("u", "v"),
 )  # fmt: skip
+_MORE_NODES = tuple(f"node{place}" for place in range(3, 100))  # of a group
 _ADD_HEADER = "put the header source,target,demand (demand is optional) above the edges"
 _MISSING = {"NA", "NaN", "nan", "NULL", "null", "None", "#N/A"}
 
@@ -56,7 +57,9 @@ def _commented_header(comments: Sequence[Row], rows: Sequence[Row]) -> Row | Non
     width = max((len(row.cells) for row in rows), default=0)
     for comment in reversed(comments):
         keys = _keys(comment)
-        if len(keys) == width and (_named_ends(keys) or any(nearest(key, FIELDS, cutoff=0.85) for key in keys[2:])):
+        if len(keys) == width and (
+            _named_ends(keys) or any(nearest(key, PAPER_FIELDS, cutoff=0.85) for key in keys[2:])
+        ):
             return comment
     return None
 
@@ -87,15 +90,15 @@ def _columns(header: Row, path: Path) -> dict[str, int]:
     keys = _keys(header)
     where = f"line {header.line}: "
     unique_keys(((key, None) for key in keys if key), where)
-    others = [i for i, key in enumerate(keys) if key and key not in FIELDS]
+    others = [i for i, key in enumerate(keys) if key and key not in PAPER_FIELDS]
     ends = _named_ends(keys) or (others if len(others) == 2 else None)
     if ends is None:
         raise QSwitchError(f"{where}cannot tell which columns hold the nodes; head them source and target")
     columns = {"source": ends[0], "target": ends[1]}
     for i, key in enumerate(keys):
-        if key in EDGE_FIELDS:
-            columns[key] = i
-        elif key in FIELDS:
+        if key in EDGE_FIELDS or key.replace("_", "") in _MORE_NODES:
+            columns[key if key in EDGE_FIELDS else key.replace("_", "")] = i
+        elif key in PAPER_FIELDS:
             raise QSwitchError(f"{where}{key} is not a value of an edge; remove the column and use --{key}")
         elif i not in ends and nearest(key, EDGE_FIELDS, cutoff=0.7):
             raise QSwitchError(where + unknown("column", header.cells[i], EDGE_FIELDS))
@@ -161,7 +164,8 @@ def _without_count(rows: list[Row], path: Path) -> list[Row]:
 def _check_first_row(rows: Sequence[Row], path: Path) -> None:
     line, cells = rows[0]
     if len(cells) == 3 and math.isnan(number_in(cells[2])):
-        raise QSwitchError(f"line {line}: " + unknown("column", cells[2], EDGE_FIELDS))
+        groups = "for groups, head the columns node1,node2,node3"
+        raise QSwitchError(f"line {line}: {unknown('column', cells[2], EDGE_FIELDS)} ({groups})")
     if len(rows) > 1 and len(cells) < 3 and not any(set(cells) & set(row.cells) for row in rows[1:]):
         if not all(map(is_number, cells)):
             raise QSwitchError(f"line {line}: cannot tell if {brief(cells)} is a header or an edge; {_ADD_HEADER}")
@@ -170,7 +174,7 @@ def _check_first_row(rows: Sequence[Row], path: Path) -> None:
 
 def _edge(
     row: Row, columns: Mapping[str, int], width: int, overrides: Mapping[str, Any]
-) -> tuple[tuple[str, str], dict[str, float]]:
+) -> tuple[tuple[str, ...], dict[str, float]]:
     if len(row.cells) > width:
         raise QSwitchError(
             f"line {row.line} has {len(row.cells)} cells for {width} columns; "
@@ -184,4 +188,4 @@ def _edge(
         for field in EDGE_FIELDS
         if field in cells and field not in overrides
     }
-    return (cells["source"], cells["target"]), values
+    return tuple(cells[key] for key in ("source", "target", *_MORE_NODES) if key in cells), values

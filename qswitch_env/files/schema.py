@@ -1,6 +1,7 @@
 """The schema of a switch file, and the step from defaults and values to the arguments of a `Switch`."""
 
 import re
+import warnings
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Annotated, Any, TypeVar
 
@@ -8,17 +9,22 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError
 
 from qswitch_env.common.limits import check_size
 from qswitch_env.common.values import (
+    DEFAULTS,
     EDGE_FIELDS,
     FIELDS,
     FORMAT_VERSION,
     NODE_FIELDS,
+    PAPER_FIELDS,
+    WIDER_DEFAULTS,
     check_arguments,
     checked_entry,
+    checked_use,
+    checked_value,
     describe_edge,
     plain_key,
     stray_node,
 )
-from qswitch_env.errors import QSwitchError, brief, nearest, unknown
+from qswitch_env.errors import InputWarning, QSwitchError, brief, nearest, unknown
 from qswitch_env.files.documents import unique_keys
 from qswitch_env.files.text import clean_name
 
@@ -44,11 +50,14 @@ class _Node(_Table):
     generation: Any = None
     decoherence: Any = None
     buffer: Any = None
+    cutoff: Any = None
+    fidelity: Any = None
+    memory_time: Any = None
     isolated: bool = False
 
 
 class _Edge(_Table):
-    between: tuple[Name, Name]
+    between: list[Name]
     demand: Any = None
     swap_success: Any = None
 
@@ -62,14 +71,19 @@ class _File(_Table):
     demand: Any = None
     swap_success: Any = None
     requests: Any = None
+    max_swaps: Any = None
+    cutoff: Any = None
+    use: Any = None
+    fidelity: Any = None
+    memory_time: Any = None
     nodes: Any = None
     edges: list[Any]
 
 
 Table = TypeVar("Table", bound=_Table)
 _SHAPES = {
-    "between": "two node names",
-    "edges": "a list of pairs of nodes",
+    "between": "a list of node names",
+    "edges": "a list of pairs or groups of nodes",
     "format_version": "a whole number",
     "name": "text",
     "isolated": "true or false",
@@ -87,6 +101,11 @@ def from_document(document: object, overrides: Mapping[str, Any], name: str = "s
     nodes = {
         node: _validated(_Node, table, f"node {brief(node)}: ") for node, table in _node_tables(file.nodes).items()
     }
+    for number, edge in enumerate(edges, 1):
+        if len(edge.between) < 2:
+            raise QSwitchError(f"edges, entry {number}: between has {brief(edge.between)}; give two node names or more")
+    if file.format_version == 1:
+        _check_is_version_1([file, *nodes.values()], edges)
     joined = {node for edge in edges for node in edge.between}
     for node, table in nodes.items():
         if joined and node not in joined and not table.isolated:
@@ -95,7 +114,7 @@ def from_document(document: object, overrides: Mapping[str, Any], name: str = "s
         name=file.name or name,
         defaults=_given(file),
         nodes={node: _given(table) for node, table in nodes.items()},
-        edges=[(edge.between, _given(edge)) for edge in edges],
+        edges=[(tuple(edge.between), _given(edge)) for edge in edges],
         overrides=overrides,
     )
 
@@ -104,14 +123,14 @@ def assemble(
     name: str,
     defaults: Mapping[str, Any],
     nodes: Mapping[Any, Mapping[str, Any]],
-    edges: Sequence[tuple[tuple[Hashable, Hashable], Mapping[str, Any]]],
+    edges: Sequence[tuple[tuple[Hashable, ...], Mapping[str, Any]]],
     overrides: Mapping[str, Any],
 ) -> SwitchArguments:
     """An override beats a node's or edge's own value, which beats the default."""
     check_arguments(overrides, (*FIELDS, "name"))
     pairs = [pair for pair, _ in edges]
     order = list(dict.fromkeys([*nodes, *(node for pair in pairs for node in pair)]))
-    values: dict[str, Any] = {"name": name, "swap_success": 1.0, **defaults}
+    values: dict[str, Any] = {"name": name, **DEFAULTS, **defaults}
     by_node = [(f"node {brief(node)}", nodes.get(node, {})) for node in order]
     by_edge = [(describe_edge(pair), own) for pair, own in edges]
     for fields, owners in ((NODE_FIELDS, by_node), (EDGE_FIELDS, by_edge)):
@@ -125,28 +144,50 @@ def assemble(
 
 def pick_values(attributes: Mapping[Any, Any], fields: tuple[str, ...], owner: str) -> dict[str, Any]:
     """Our values among a graph's attributes. Others are ignored, unless they look like ours."""
-    picked = {}
+    picked: dict[str, Any] = {}
     for key, value in attributes.items():
         field = plain_key(key)
         if field in picked:
             raise QSwitchError(f"{owner}: {field} is given twice; keep one")
-        if field in fields:
+        if field in WIDER_DEFAULTS:
+            picked |= _wider_value(field, value, field in fields, owner)
+        elif field in fields:
             picked[field] = value
         elif field in FIELDS:
             home = "nodes" if field in NODE_FIELDS else "edges" if field in EDGE_FIELDS else "the graph"
             raise QSwitchError(f"{owner}: {field} belongs to {home}; move it")
-        elif nearest(field, fields, cutoff=0.82):
+        elif (guess := nearest(field, fields, cutoff=0.82)) in PAPER_FIELDS:
             raise QSwitchError(f"{owner}: {unknown('attribute', key, fields)}")
+        elif guess:
+            warnings.warn(f"attribute {brief(key)} is ignored; did you mean {guess!r}?", InputWarning, stacklevel=2)
     return picked
+
+
+def _wider_value(field: str, value: Any, belongs: bool, owner: str) -> dict[str, Any]:
+    """A graph may use these names for its own ends, and such graphs must still open. So a misfit is only noted."""
+    try:
+        if not belongs:
+            raise QSwitchError(f"{field} belongs to {'nodes' if field in NODE_FIELDS else 'the graph'}")
+        return {field: checked_use(value) if field == "use" else checked_value(field, value, owner)}
+    except QSwitchError as error:
+        warnings.warn(f"{error}, so that attribute is ignored", InputWarning, stacklevel=3)
+        return {}
 
 
 def _check_version(document: object) -> None:
     """First of all, since a later format may have keys that this one does not know."""
     version = document.get("format_version", FORMAT_VERSION) if isinstance(document, Mapping) else FORMAT_VERSION
-    if not isinstance(version, str | int) or str(version).strip() != str(FORMAT_VERSION):
+    if not isinstance(version, str | int) or str(version).strip() not in map(str, range(1, FORMAT_VERSION + 1)):
         raise QSwitchError(
-            f"format_version is {brief(version)}, and this release reads {FORMAT_VERSION}; upgrade qswitch"
+            f"format_version is {brief(version)}, and this release reads up to {FORMAT_VERSION}; upgrade qswitch"
         )
+
+
+def _check_is_version_1(tables: Sequence[_Table], edges: Sequence[_Edge]) -> None:
+    newer = [field for table in tables for field in WIDER_DEFAULTS if field in table.model_fields_set]
+    newer += [describe_edge(edge.between) for edge in edges if len(edge.between) > 2]
+    if newer:
+        raise QSwitchError(f"format_version is 1, which has no place for {newer[0]}; set it to 2, or leave it out")
 
 
 def _node_tables(nodes: object) -> dict[str, Any]:

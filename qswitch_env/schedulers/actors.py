@@ -126,10 +126,18 @@ def actor_for(source: Any, edge_count: int) -> Actor | None:
     options = {name: None for name in (*_MASKS, "deterministic") if name in parameters}
     is_named_a_policy = bool(options) or next(iter(parameters), "") in _OBSERVATIONS
     takes_one = _accepts(call, None, **options)
-    if _accepts(call, None, None, None) and not (takes_one and (is_named_a_policy or is_module)):
+    if _takes_state(call, None, None, None) and not (takes_one and (is_named_a_policy or is_module)):
         return None
     _check_call(source, call, None, **options)
     return _Module(source, edge_count) if is_module else _Function(source)
+
+
+def takes_lifetimes(schedule: Callable[..., Any]) -> bool:
+    return "lifetimes" in _parameters(schedule)
+
+
+def _takes_state(call: Callable[..., Any], *arguments: None) -> bool:
+    return _accepts(call, *arguments, **({"lifetimes": None} if takes_lifetimes(call) else {}))
 
 
 def is_sb3(source: Any) -> bool:
@@ -161,6 +169,6 @@ def _check_call(source: Any, call: Callable[..., Any], *arguments: Any, **keywor
 
 
 def check_schedule_method(scheduler: Any) -> None:
-    if not _accepts(scheduler.schedule, None, None):
+    if not _takes_state(scheduler.schedule, None, None):
         found = f"{type(scheduler).__name__}.schedule({', '.join(_parameters(scheduler.schedule))})"
         raise QSwitchError(f"{found} has the wrong signature; write schedule(self, entanglements, requests)")

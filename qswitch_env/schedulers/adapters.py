@@ -7,7 +7,7 @@ from typing import Any
 from qswitch_env.common.arrays import Ints
 from qswitch_env.errors import QSwitchError
 from qswitch_env.loading import SwitchSource, load_switch
-from qswitch_env.schedulers.actors import SIGNATURES, actor_for, check_schedule_method
+from qswitch_env.schedulers.actors import SIGNATURES, actor_for, check_schedule_method, takes_lifetimes
 from qswitch_env.schedulers.base import Scheduler
 from qswitch_env.schedulers.policies import PolicyScheduler, checked_mode
 from qswitch_env.switch import Switch
@@ -16,10 +16,10 @@ from qswitch_env.switch import Switch
 class _FunctionScheduler(Scheduler):
     def __init__(self, switch: Switch, function: Callable[..., Iterable[int]], actions: str | None) -> None:
         super().__init__(switch, actions=actions)
-        self._function = function
+        self._function, self._takes_lifetimes = function, takes_lifetimes(function)
 
-    def schedule(self, entanglements: Ints, requests: Ints) -> Iterable[int]:
-        return self._function(self.switch, entanglements, requests)
+    def schedule(self, entanglements: Ints, requests: Ints, lifetimes: Ints | None = None) -> Iterable[int]:
+        return self._function(self.switch, entanglements, requests, **_if_wanted(self._takes_lifetimes, lifetimes))
 
 
 class _DuckScheduler(Scheduler):
@@ -27,14 +27,18 @@ class _DuckScheduler(Scheduler):
 
     def __init__(self, switch: Switch, duck: Any, actions: str | None) -> None:
         super().__init__(switch, actions=actions)
-        self._duck = duck
+        self._duck, self._takes_lifetimes = duck, takes_lifetimes(duck.schedule)
 
     def reset(self, seed: int = 0) -> None:
         if hasattr(self._duck, "reset"):
             self._duck.reset(seed)
 
-    def schedule(self, entanglements: Ints, requests: Ints) -> Iterable[int]:
-        return self._duck.schedule(entanglements, requests)
+    def schedule(self, entanglements: Ints, requests: Ints, lifetimes: Ints | None = None) -> Iterable[int]:
+        return self._duck.schedule(entanglements, requests, **_if_wanted(self._takes_lifetimes, lifetimes))
+
+
+def _if_wanted(wanted: bool, lifetimes: Ints | None) -> dict[str, Any]:
+    return {"lifetimes": lifetimes} if wanted else {}
 
 
 def as_scheduler(
@@ -82,7 +86,10 @@ def _adapted(source: Any, switch: Switch, actions: str | None, env: Any) -> Sche
         vars(source).update(switch=switch, _lent_switch=switch)  # it never called our __init__
     own = source.switch
     if not own.has_spaces_of(switch):
-        raise QSwitchError(f"the scheduler is for {own.name}, whose edges or buffers differ from {switch.name}'s")
+        raise QSwitchError(
+            f"the scheduler is for {own.name}, whose edges or buffers differ from {switch.name}'s, or whose cut-offs "
+            "or max_swaps do"
+        )
     if actions is not None:
         source.actions = actions
     return source

@@ -32,14 +32,14 @@ class Scheduler:
         self._was_reset = True
 
     def schedule(self, entanglements: Ints, requests: Ints) -> Iterable[int]:
-        """Decide one slot.
+        """Decide one slot. Add a parameter named `lifetimes` to get the rest of the observation too.
 
         Args:
             entanglements: how many each node stores, in the order of `switch.nodes`.
             requests: how many wait on each edge, in the order of `switch.edges`.
 
         Returns:
-            The indexes of the edges to serve, no two at one node.
+            The indexes of the edges to serve: no two at one node, and at most `switch.max_swaps`.
         """
         raise NotImplementedError
 

@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from qswitch_env.common.arrays import Ints
-from qswitch_env.engine.dynamics import build_model
+from qswitch_env.engine.model import build_model, most_swaps
 from qswitch_env.engine.randomness import SCHEDULER, stream_of
 from qswitch_env.engine.slot_loop import NEEDS_PYTHON
 from qswitch_env.engine.states import checked_state
@@ -19,16 +19,17 @@ from qswitch_env.schedulers.base import Scheduler
 class CompiledScheduler(Scheduler):
     """A scheduler whose rule is a kernel, so that a simulation needs no Python call in each slot.
 
-    `decide(policy, edges, slot, entanglements, requests, matching)` writes edge indexes and returns
+    `decide(policy, edges, slot, entanglements, requests, lifetimes, matching)` writes edge indexes and returns
     their number, or `NEEDS_PYTHON` to have `decide_in_python` finish that slot.
     `policy` is the tuple of arrays that `new_policy` makes for each run.
     """
 
     decide: ClassVar[Callable[..., int]]
+    reads_lifetimes: ClassVar[bool] = False
 
     def __init__(self, switch: SwitchSource, *, actions: str | None = None) -> None:
         super().__init__(switch, actions=actions)
-        self.edges = build_model(self.switch).edges
+        self.edges, self.max_swaps = build_model(self.switch).edges, most_swaps(self.switch)
         self.policy: Any = None
         self.slot = 0
 
@@ -58,13 +59,13 @@ class CompiledScheduler(Scheduler):
         self.policy = self.new_policy(stream_of(seed, SCHEDULER))
         self.slot = 0
 
-    def schedule(self, entanglements: Ints, requests: Ints) -> Ints:
+    def schedule(self, entanglements: Ints, requests: Ints, lifetimes: Ints | None = None) -> Ints:
         if self.policy is None:
             self.reset()
-        state = checked_state(self.switch, entanglements, requests)
+        state = checked_state(self.switch, entanglements, requests, lifetimes, self.reads_lifetimes)
         matching = np.empty(len(self.edges), np.int64)
         size = type(self).decide(self.policy, self.edges, self.slot, *state, matching)
         if size == NEEDS_PYTHON:
-            size = self.decide_in_python(self.slot, *state, matching)
+            size = self.decide_in_python(self.slot, *state[:2], matching)
         self.slot += 1
         return np.sort(matching[:size])

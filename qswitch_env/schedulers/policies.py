@@ -14,7 +14,7 @@ from gymnasium import spaces
 from qswitch_env.common.arrays import Ints
 from qswitch_env.engine.actions import ActionForm, action_form, matching_of
 from qswitch_env.engine.batch import SwitchBatch
-from qswitch_env.engine.dynamics import build_model
+from qswitch_env.engine.model import build_model
 from qswitch_env.engine.states import checked_state
 from qswitch_env.errors import QSwitchError, unknown
 from qswitch_env.schedulers.actors import Actor
@@ -72,11 +72,11 @@ class PolicyScheduler(Scheduler):
         self._eyes: Eyes | None = None
         self._memory = self._last_actions = None
 
-    def schedule(self, entanglements: Ints, requests: Ints) -> Iterable[int]:
-        state = checked_state(self._batch.switch, entanglements, requests)
-        form, actions = self.act(np.concatenate(state)[None])
-        matching, busy = np.empty_like(state[1]), np.empty_like(state[0])
-        return matching[: matching_of(self._model.edges, form.table, actions[0], *state, busy, matching)]
+    def schedule(self, entanglements: Ints, requests: Ints, lifetimes: Ints | None = None) -> Iterable[int]:
+        levels, queues, lives = checked_state(self._batch.switch, entanglements, requests, lifetimes, True)
+        form, actions = self.act(np.concatenate([levels, queues, lives])[None])
+        matching, busy = np.empty_like(queues), np.empty_like(levels)
+        return matching[: matching_of(self._model, form.table, actions[0], levels, queues, busy, matching)]
 
     def act(self, counts: Ints) -> tuple[ActionForm, Ints]:
         """A checked action for each row of `counts`. The rows are the same copies until the next `reset`."""
@@ -85,7 +85,7 @@ class PolicyScheduler(Scheduler):
             self._batch, is_first = SwitchBatch(self._batch.switch, len(counts), self._batch.form.name), True
         if self._eyes is None or is_first:
             self._eyes, self._memory = Eyes(self._sight, self._batch), None
-        self._batch.counts[:] = counts
+        self._batch.counts[:, : self._batch.observed] = counts[:, : self._batch.observed]
         masks = self._batch.masks()
         seen, allowed = self._eyes.see(self._batch.observe(), masks, self._last_actions), masks.view(np.bool_)
         if not self.is_batched:

@@ -7,8 +7,9 @@ import numpy as np
 
 from qswitch_env.common.arrays import Array
 from qswitch_env.engine.actions import action_form, checked_matching
-from qswitch_env.engine.states import checked_observations
+from qswitch_env.engine.states import checked_observations, split_state
 from qswitch_env.errors import QSwitchError, brief
+from qswitch_env.schedulers.actors import takes_lifetimes
 
 
 class RowSchedulers:
@@ -17,6 +18,7 @@ class RowSchedulers:
     def __init__(self, first: Any) -> None:
         self._schedulers = [first]
         self._episodes = 0
+        self._takes_lifetimes = takes_lifetimes(first.schedule)
         if not getattr(first, "_was_reset", False):
             first.reset(0)
 
@@ -27,9 +29,11 @@ class RowSchedulers:
         starts = np.ravel(False if episode_start is None else episode_start)
         if len(starts) not in (1, len(rows)):
             raise QSwitchError(f"episode_start is {brief(episode_start)}; give one flag for each of {len(rows)} rows")
-        actions, nodes = [], len(switch.nodes)
+        actions = []
         for index, (row, start) in enumerate(zip(rows, np.broadcast_to(starts, len(rows)), strict=True)):
-            chosen = self._for_row(index, start).schedule(row[:nodes], row[nodes:])
+            levels, queues, lives = split_state(switch, row)
+            scheduler = self._for_row(index, start)
+            chosen = scheduler.schedule(levels, queues, **({"lifetimes": lives} if self._takes_lifetimes else {}))
             actions.append(form.encode(checked_matching(switch, chosen)))
         return np.stack(actions) if np.ndim(observation) == 2 else actions[0]
 

@@ -1,15 +1,15 @@
 """From runs to figures with 95% intervals."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TypedDict
 
 import numpy as np
 
-from qswitch_env.common.arrays import Floats
-from qswitch_env.engine.slot_loop import delay_of_bin
+from qswitch_env.common.arrays import Floats, Ints
+from qswitch_env.engine.slot_loop import FIDELITY_BINS, delay_of_bin
 from qswitch_env.errors import QSwitchError
-from qswitch_env.simulation.intervals import Interval, queue_interval, rate_interval, student_margin
+from qswitch_env.simulation.intervals import Interval, queue_interval, rate_interval, share_interval, student_margin
 from qswitch_env.simulation.trace import Trace
 from qswitch_env.simulation.verdict import judge
 
@@ -25,12 +25,16 @@ class Metrics:
         backlog: the mean of all requests waiting at a slot's start.
         delay: backlog over total demand (Little), in slots.
         delay_p95, delay_p99: in slots, first come, first served on each edge.
-        intervals: 95% (low, high) for "throughput", "backlog" and "delay". The last two are not symmetric.
+        intervals: 95% (low, high) for "throughput", "fidelity", and the asymmetric "backlog" and "delay".
         observed_backlog: the mean over these slots, which is no steady state unless `stable`.
-        entanglements: the shares "used", "decohered" and "overflowed".
+        entanglements: the shares "used", "decohered", "overflowed" and "expired".
         seconds_per_slot: of the scheduler and the dynamics together.
         slots: measured, over all runs.
         slots_needed: where `stable` is None, about how many slots each run needs. It errs low for very short runs.
+        fidelity, fidelity_by_edge: the mean over served requests; None where none was served.
+        fidelity_intervals_by_edge: 95% (low, high).
+        fidelity_p5: 95% of served requests have at least this, to 1e-4.
+        stored: the mean of all entanglements held at a slot's start.
     """
 
     stable: bool | None
@@ -47,6 +51,11 @@ class Metrics:
     seconds_per_slot: float
     slots: int
     slots_needed: int | None = None
+    fidelity: float | None = None
+    fidelity_by_edge: list[float | None] = field(default_factory=list)
+    fidelity_intervals_by_edge: list[Interval | None] = field(default_factory=list)
+    fidelity_p5: float | None = None
+    stored: float | None = None
 
 
 class PairedDifference(TypedDict):
@@ -94,8 +103,10 @@ class PooledRuns:
         low = max(low, 0.0)
         least, most = rate_interval(int(self.served.sum()), self.slots, self._rougher_batches())
         has_delay = bool(stable) and demand > 0
-        fates = np.sum([run.entanglement_fates for run in self.runs], axis=0)[1:]
+        fates = np.sum([[*run.entanglement_fates[1:], run.expired] for run in self.runs], axis=0)
         shares = (fates / max(fates.sum(), 1)).tolist()
+        *by_edge, (fidelity, fidelity_interval) = self._fidelities()
+        stored = [run.stored for run in self.runs if run.stored is not None]
         return Metrics(
             stable=stable,
             growing_edges=self.verdict.growing_edges,
@@ -109,12 +120,20 @@ class PooledRuns:
                 "throughput": (least, most + self._deferred_rate()) if demand else (least, least),
                 "backlog": (low, high) if stable else None,
                 "delay": (low / demand, high / demand) if has_delay else None,
+                "fidelity": fidelity_interval,
             },
             observed_backlog=self.backlog,
-            entanglements=dict(zip(("used", "decohered", "overflowed"), shares, strict=True)),
+            entanglements=dict(zip(("used", "decohered", "overflowed", "expired"), shares, strict=True)),
             seconds_per_slot=sum(run.seconds for run in self.runs) / self.slots,
             slots=self.slots,
             slots_needed=self.verdict.slots_needed,
+            fidelity=fidelity,
+            fidelity_by_edge=[mean for mean, _ in by_edge],
+            fidelity_intervals_by_edge=[interval for _, interval in by_edge],
+            fidelity_p5=None
+            if fidelity is None
+            else 1 - _quantile_bin([run.infidelities for run in self.runs], 0.95) / FIDELITY_BINS,
+            stored=sum(stored) / self.slots if len(stored) == len(self.runs) else None,
         )
 
     def minus(self, other: "PooledRuns") -> PairedDifference:
@@ -149,10 +168,26 @@ class PooledRuns:
         gained = sum(int((run.queues[-1] - run.queues[0]).sum()) for run in self.runs)
         return max(gained, 0) / self.slots if self.verdict.stable is None else 0.0
 
+    def _fidelities(self) -> list[tuple[float | None, Interval | None]]:
+        """Each edge's mean with its interval, and last that of all."""
+        if self.runs[0].fidelity is None:
+            return [(1.0, (1.0, 1.0)) if count else (None, None) for count in (*self.served, self.served.sum())]
+        sums, counts = (np.concatenate([getattr(run, name) for run in self.runs]) for name in ("fidelity", "served"))
+        return [
+            (
+                float(total.sum() / count.sum()) if count.any() else None,
+                share_interval(total, count, self.verdict.memory),
+            )
+            for total, count in zip((*sums.T, sums.sum(axis=1)), (*counts.T, counts.sum(axis=1)), strict=True)
+        ]
+
     def _delay_percentile(self, share: float) -> float | None:
-        histogram = np.zeros(max(len(run.delays) for run in self.runs))
-        for run in self.runs:
-            histogram[: len(run.delays)] += run.delays
-        if not histogram.any():
-            return None
-        return delay_of_bin(int(np.searchsorted(np.cumsum(histogram), share * histogram.sum())))
+        return delay_of_bin(_quantile_bin([run.delays for run in self.runs], share)) if self.served.any() else None
+
+
+def _quantile_bin(histograms: Sequence[Ints | None], share: float) -> int:
+    found = [histogram for histogram in histograms if histogram is not None]
+    total = np.zeros(max(map(len, found), default=0))
+    for histogram in found:
+        total[: len(histogram)] += histogram
+    return int(np.searchsorted(np.cumsum(total), share * total.sum()))

@@ -2,6 +2,8 @@
 
 import math
 
+import numpy as np
+
 from qswitch_env.common.arrays import Array, Floats
 from qswitch_env.switch import Switch
 
@@ -12,7 +14,7 @@ _NEGLIGIBLE_SHARE = 1e-3
 
 def sure_service_rates(switch: Switch) -> Floats:
     """By edge, the requests a slot that it can serve with no memory at all: a lower bound on its own capacity."""
-    return switch.generation[switch.ends].prod(axis=1) * switch.swap_success
+    return np.asarray(switch.incidence.over_members(np.multiply, switch.generation) * switch.swap_success)
 
 
 def significant_edges(switch: Switch) -> Array:

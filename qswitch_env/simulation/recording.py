@@ -8,8 +8,8 @@ from qswitch_env.simulation.trace import BATCHES, WINDOWS_PER_BATCH, Trace
 from qswitch_env.switch import Switch
 
 _WARMUP_WINDOWS = 20
-_BY_BATCH = {"backlog": np.float64, "served": np.int64}
-_OVER_THE_RUN = ("backlog_squared", "fates", "delays")
+_BY_BATCH = {"backlog": np.float64, "served": np.int64, "fidelity": np.float64}
+_OVER_THE_RUN = ("backlog_squared", "fates", "delays", "infidelities")
 
 
 class Recorder:
@@ -22,7 +22,7 @@ class Recorder:
         late = warmup + np.arange(1, self._measured + 1) * slots // self._measured
         self.stops = np.concatenate([early[early > 0], late])
         self.starts = np.append(0, self.stops[:-1])
-        self._timeline = np.zeros((len(self.stops), 2))
+        self._timeline = np.zeros((len(self.stops), 3))
         self._lengths = np.zeros(BATCHES, np.int64)
         self._by_batch = {name: np.zeros((BATCHES, len(switch.edges)), kind) for name, kind in _BY_BATCH.items()}
         self._sums = {name: np.zeros_like(getattr(start, name)) for name in _OVER_THE_RUN}
@@ -32,7 +32,7 @@ class Recorder:
     def add(self, window: int, run: RunState) -> None:
         """`run` has the state at the window's end, and the totals of that window alone."""
         length = self.stops[window] - self.starts[window]
-        self._timeline[window] = run.backlog.sum() / length, run.served.sum() / length
+        self._timeline[window] = run.backlog.sum() / length, run.served.sum() / length, run.fidelity.sum() / length
         self._entanglements = run.entanglements.copy()
         batch = (window - len(self.stops) + self._measured) * BATCHES // self._measured
         self._queues[max(batch + 1, 0)] = run.requests
@@ -44,7 +44,7 @@ class Recorder:
                 sums += getattr(run, name)
 
     def trace(self, seed: int, seconds: float) -> Trace:
-        sums = self._sums
+        sums, is_lossy = self._sums, self._switch.loses_fidelity
         return Trace(
             seed=seed,
             warmup=self.warmup,
@@ -55,7 +55,7 @@ class Recorder:
             backlog_squared=sums["backlog_squared"][:-1],
             served=self._by_batch["served"],
             queues=self._queues,
-            entanglement_fates=sums["fates"],
+            entanglement_fates=sums["fates"][:4],
             final_entanglements=self._entanglements,
             delays=np.trim_zeros(sums["delays"], "b"),
             window_ends=self.stops,
@@ -63,6 +63,11 @@ class Recorder:
             window_throughput=self._timeline[:, 1],
             total_squared=float(sums["backlog_squared"][-1]),
             significant_edges=significant_edges(self._switch),
+            expired=int(sums["fates"][4]),
+            stored=int(sums["fates"][5]),
+            fidelity=self._by_batch["fidelity"] if is_lossy else None,
+            infidelities=np.trim_zeros(sums["infidelities"], "b") if is_lossy else None,
+            window_fidelity=self._timeline[:, 2] if is_lossy else None,
         )
 
 

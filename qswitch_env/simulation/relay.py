@@ -12,8 +12,8 @@ from collections.abc import Callable
 import numpy as np
 
 from qswitch_env.common.arrays import Array, Floats, Ints
-from qswitch_env.engine.dynamics import Model
-from qswitch_env.engine.slot_loop import RunState, new_run, play_copies
+from qswitch_env.engine.model import Model
+from qswitch_env.engine.slot_loop import RunState, play_copies
 from qswitch_env.engine.states import start_state
 from qswitch_env.schedulers.policies import PolicyScheduler
 from qswitch_env.simulation.recording import Recorder, clear_totals
@@ -69,10 +69,10 @@ class Relay:
 
     def _begin(self) -> None:
         windows = len(self._stops)
-        empty = new_run(0 * self._start.entanglements, 0 * self._start.requests, int(self._stops[-1]))
+        empty = self._start.mapped(np.zeros_like)
         self._runs = empty.mapped(lambda field: np.repeat(field[None], windows, axis=0))
         self._records = self._runs.mapped(np.zeros_like)
-        for name in ("entanglements", "requests", "oldest"):
+        for name in ("entanglements", "requests", "lifetimes", "oldest"):
             getattr(self._runs, name)[0] = getattr(self._start, name)
         self._window, self._slots = np.arange(windows), self._starts.copy()  # by copy
         self._entering = self._counts()  # by copy: its state at its window's start
@@ -85,7 +85,7 @@ class Relay:
         return self._entered_counts[:, nodes : nodes + len(self._start.requests)]
 
     def _counts(self) -> Ints:
-        return np.hstack([self._runs.entanglements, self._runs.requests])
+        return _states(self._runs)
 
     def _play_lap(self, lap: int) -> None:
         """Until each copy has finished one more window. A copy past the last window stands still."""
@@ -115,7 +115,7 @@ class Relay:
 
     def _misfits(self) -> int:
         """How many windows do not start in the very state in which the one before ends."""
-        ends = np.hstack([self._records.entanglements, self._records.requests])
+        ends = _states(self._records)
         return int((ends[:-1] != self._entered_counts[1:]).any(axis=1).sum())
 
     def _jump(self, edges: Array, queues: Ints) -> None:
@@ -138,6 +138,10 @@ def seconds_in_relay(policy: PolicyScheduler) -> float:
             policy.act(counts)
             times.append(time.perf_counter() - began)
     return float(np.median(times)) * _USUAL_LAPS / _USUAL_COPIES
+
+
+def _states(runs: RunState) -> Ints:
+    return np.hstack([runs.entanglements, runs.requests, runs.lifetimes])
 
 
 def _row(runs: RunState, index: int) -> RunState:

@@ -11,12 +11,13 @@ import numpy as np
 from qswitch_env.common.limits import MAX_SLOTS
 from qswitch_env.common.values import checked_count
 from qswitch_env.engine.actions import checked_matching
-from qswitch_env.engine.dynamics import Model, build_model
+from qswitch_env.engine.model import Model, build_model
 from qswitch_env.engine.randomness import stream_of
 from qswitch_env.engine.slot_loop import RunState, loop_for, new_run, play_one_slot
-from qswitch_env.engine.states import start_state
+from qswitch_env.engine.states import observation_bounds, split_state, start_state
 from qswitch_env.errors import QSwitchError, SchedulerError, brief
 from qswitch_env.loading import SwitchSource, load_switch
+from qswitch_env.schedulers.actors import takes_lifetimes
 from qswitch_env.schedulers.adapters import as_scheduler
 from qswitch_env.schedulers.base import Scheduler
 from qswitch_env.schedulers.compiled import CompiledScheduler
@@ -60,8 +61,7 @@ def simulate(
     slots = checked_count("slots", slots, least=BATCHES, most=MAX_SLOTS)
     warmup = slots // 10 if warmup is None else checked_count("warmup", warmup, least=0, most=MAX_SLOTS)
     stream, model = stream_of(seed), build_model(switch)
-    counts = start_state(switch, start)[0]
-    run = new_run(counts[: len(switch.nodes)], counts[len(switch.nodes) :], warmup + slots)
+    run = new_run(switch, start_state(switch, start)[0], warmup + slots)
     recorder, report = Recorder(switch, slots, warmup, run), progress or (lambda share: None)
     built = as_scheduler(scheduler, switch)
     built.reset(seed)
@@ -116,9 +116,13 @@ def _play_compiled(scheduler: Any, model: Model, run: RunState, stream: int, slo
 def _play_plain(
     switch: Switch, scheduler: Scheduler, model: Model, run: RunState, stream: int, first: int, stop: int
 ) -> None:
+    seen = run.lifetimes[: len(split_state(switch, observation_bounds(switch))[2])]
+    schedule: Any = scheduler.schedule
+    wants_lifetimes = takes_lifetimes(schedule)
     for slot in range(first, stop):
         try:
-            chosen = scheduler.schedule(run.entanglements.copy(), run.requests.copy())
+            more = {"lifetimes": seen.copy()} if wants_lifetimes else {}
+            chosen = schedule(run.entanglements.copy(), run.requests.copy(), **more)
             matching = checked_matching(switch, chosen)
         except (Exception, SystemExit) as error:
             state = (

@@ -31,6 +31,12 @@ class Trace:
     window_throughput: Floats
     total_squared: float | None = None  # the sum over measured slots of the total backlog, squared
     significant_edges: Array | None = None  # by edge: whether a verdict needs to have seen its requests
+    expired: int = 0  # entanglements that reached their cut-off
+    stored: int | None = None  # entanglements, summed over the measured slots
+    # The last three are None where every request has fidelity 1.
+    fidelity: Floats | None = None  # summed over the batch's served requests
+    infidelities: Ints | None = None  # a histogram of 1 − fidelity
+    window_fidelity: Floats | None = None  # the sum a slot
 
     @property
     def slots(self) -> int:

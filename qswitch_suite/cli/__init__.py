@@ -19,8 +19,8 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
 )
 for _command in (
-    learning.train, comparing.compare, comparing.stability, solving.capacity, solving.schedule, solving.solve,
-    solving.coherence, inspecting.show,
+    learning.train, comparing.compare, comparing.stability, comparing.fidelity, solving.capacity, solving.schedule,
+    solving.solve, solving.coherence, inspecting.show,
 ):  # fmt: skip
     app.command()(_command)
 app.command("list")(inspecting.list_names)

@@ -1,4 +1,4 @@
-"""`qswitch compare` and `qswitch stability`."""
+"""`qswitch compare`, `stability` and `fidelity`."""
 
 import shlex
 from collections.abc import Sequence
@@ -10,9 +10,7 @@ from typer import Exit, Option
 from qswitch_suite.cli import options
 from qswitch_suite.cli.console import emit, progress_bar, say, say_error
 from qswitch_suite.cli.options import SwitchOptions, given, numbers, with_option_groups
-from qswitch_suite.common.results import (
-    Results,
-)
+from qswitch_suite.common.results import Results
 
 _MOST_EDGE_COLUMNS = 6
 
@@ -51,7 +49,7 @@ def compare(
         )
     tables = [summaries.main_table, summaries.detail_table]
     if len(switch.edges) <= _MOST_EDGE_COLUMNS:
-        tables.append(summaries.edge_table)
+        tables += [summaries.edge_table] + [summaries.edge_fidelity_table] * switch.loses_fidelity
     report(results, as_json, tables, sweep.out)
 
 
@@ -73,6 +71,45 @@ def stability(
     with progress_bar("agents") as progress:
         results = highest_load.stability(switch, slots=slots, progress=progress, **given(**vars(sweep)))
     report(results, as_json, [summaries.stability_table], sweep.out)
+
+
+@with_option_groups
+def fidelity(
+    source: SwitchOptions,
+    sweep: options.FidelityOptions,
+    targets: Annotated[
+        str | None, Option(metavar="F[,F...]", help="The fidelities demanded. [default: eight, up to the best]")
+    ] = None,
+    slots: Annotated[int | None, Option(metavar="N", help="The longest run, as for stability.")] = None,
+    as_json: options.Json = False,
+) -> None:
+    """Draw the capacity, and the load that agents hold, against the fidelity demanded."""
+    from qswitch_suite.rate_and_fidelity import fidelity_trade
+    from qswitch_suite.reports.fidelity import LEGEND, fidelity_table
+    from qswitch_suite.reports.summaries import problem_line
+    from qswitch_suite.storage.results_folder import fresh_folder
+
+    switch, wanted = source.load(any_unit=True), None if targets is None else numbers("targets", targets)
+    folder = sweep.out or fresh_folder(f"{switch.name}-fidelity")
+    try:
+        with progress_bar("fidelities") as progress:
+            results = fidelity_trade(
+                switch, targets=wanted, slots=slots, progress=progress, **given(**vars(sweep)) | {"out": folder}
+            )
+    finally:
+        if not (sweep.out or any(folder.iterdir())):
+            folder.rmdir()
+    emit(
+        {**results, "figure": str(folder / "fidelity.png")},
+        as_json,
+        [fidelity_table(results), LEGEND, f"Saved in {folder}"],
+    )
+    for line in dict.fromkeys(map(problem_line, results["left_out"])):
+        say(f"Left out: {line}")
+    for line in dict.fromkeys(map(problem_line, results["failures"])):
+        say_error(line)
+    if results["failures"]:
+        raise Exit(2)
 
 
 def report(results: Results, as_json: bool, tables: Sequence[Any], folder: Path | None) -> None:

@@ -1,5 +1,7 @@
 """`qswitch list` and `qswitch show`."""
 
+import math
+
 from qswitch_suite.cli import options
 from qswitch_suite.cli.console import emit, say
 from qswitch_suite.cli.options import SwitchOptions, with_option_groups
@@ -46,7 +48,7 @@ def show(
 ) -> None:
     """Print and draw a switch as it was understood. Its JSON is a switch file."""
     from baselines import at_load
-    from baselines.lp.linear_program import LEAST_DEMAND, lp_bound
+    from baselines.lp.rates import LEAST_DEMAND, lp_bound
     from qswitch_env.common.values import EDGE_FIELDS, NODE_FIELDS
     from qswitch_env.display.drawing import draw_switch
     from qswitch_suite.reports.plotting import claim_figure, save_figure
@@ -57,16 +59,24 @@ def show(
     outputs, name = claim_figure(out, "switch.png", switch.to_dict(), force)
     with outputs.staged() as folder:
         save_figure(draw_switch(switch), folder / name)
-    nodes = [[str(node), *(f"{x:.6g}" for x in switch.node_values(v).values())] for v, node in enumerate(switch.nodes)]
+    by_node = [switch.node_values(v) for v in range(len(switch.nodes))]
+    fields = [field for field in NODE_FIELDS if any(field in values for values in by_node)]
+    nodes = [
+        [str(node), *(f"{x:.7g}" if (x := getattr(switch, field)[v]) < math.inf else "–" for field in fields)]
+        for v, node in enumerate(switch.nodes)
+    ]
     edges = [
         [str(e), name, *(f"{x:.6g}" for x in switch.edge_values(e).values())]
         for e, name in enumerate(switch.edge_names)
     ]
     title = f"{switch.name}: {len(nodes)} nodes, {len(edges)} edges, {switch.requests} requests"
+    title += f", max_swaps {switch.max_swaps}" * bool(switch.max_swaps) + ", uses the youngest" * (
+        switch.use != "oldest"
+    )
     emit(
         switch.to_dict(),
         as_json,
-        [title, Table(["node", *NODE_FIELDS], nodes), Table(["index", "edge", *EDGE_FIELDS], edges, 2)],
+        [title, Table(["node", *fields], nodes), Table(["index", "edge", *EDGE_FIELDS], edges, 2)],
     )
     if bound < 1 - 1e-9:
         say(f"note: the demand is beyond capacity; at most {bound:.3g} of it can be served")

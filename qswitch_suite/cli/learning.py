@@ -31,6 +31,9 @@ def train(
     hyperparams: Annotated[
         list[str] | None, Option(*_HYPERPARAMS, metavar="KEY:VALUE ...", help="PPO settings.")
     ] = None,
+    init: Annotated[
+        str | None, Option(metavar="scratch|maxweight", help="The untrained policy. [default: scratch, if small]")
+    ] = None,
     device: Annotated[str, Option(metavar="NAME", help="The torch device.")] = "auto",
     load: options.Load = None,
     agents: Annotated[str | None, Option(metavar="A,B", help="Whom to compare with. [default: all baselines]")] = None,
@@ -58,6 +61,7 @@ def train(
     from qswitch_suite.loading.resolve import resolve_agents
     from qswitch_suite.reports import summaries
     from qswitch_suite.storage import run_folder
+    from qswitch_suite.storage.results_folder import fresh_folder
     from qswitch_suite.sweeps.workers import Workers
 
     old = run_folder.load_run(resume) if resume else None
@@ -65,7 +69,7 @@ def train(
         old.options if old else SchedulerOptions(), **given(frame=frame, solver=solver, memory_limit=memory_limit)
     )
     switch = source.load(old.switch if old else "triangle", any_unit=load is not None)
-    changes = _parse_hyperparams(hyperparams or []) | given(n_timesteps=n_timesteps)
+    changes = _parse_hyperparams(hyperparams or []) | given(n_timesteps=n_timesteps, init=init)
     settings = checked_settings(old.settings.model_dump() | changes) if old else settings_for(switch, changes)
     first = checked_count("seed", (old.seeds[0] if old else 0) if seed is None else seed, least=0)
     count = checked_count("seeds", (len(old.seeds) if old else 1) if seeds is None else seeds, most=MAX_SEEDS)
@@ -89,7 +93,7 @@ def train(
         MAX_SLOTS,
     )
     run = run_folder.TrainingRun(
-        folder=out or resume or run_folder.fresh_folder(switch),
+        folder=out or resume or fresh_folder(switch.name),
         command=old.command if old else shlex.join(["qswitch", *context.obj]),
         switch=switch,
         settings=settings,
@@ -103,7 +107,7 @@ def train(
     with run_folder.exclusive(run.folder, new=old is None):
         training.check_outputs(run, force)
         run.save()
-        say(f"Training on {switch.name} for {settings.n_timesteps:,} steps, in {run.folder}")
+        say(f"Training on {switch.name} for {settings.n_timesteps:,} steps from {settings.init}, in {run.folder}")
         try:
             with progress_bar("training") as progress:
                 training.train_members(run, device, replace(workers, progress=progress), force)
@@ -122,7 +126,8 @@ def _check_same(old: "TrainingRun", new: "TrainingRun") -> None:
         "--out": old.folder.resolve() == new.folder.resolve(),
         "the switch": old.switch == new.switch,
         "the seeds": old.seeds == new.seeds,
-        "--hyperparams": old.settings == new.settings.model_copy(update={"n_timesteps": old.settings.n_timesteps}),
+        "--init or --hyperparams": old.settings
+        == new.settings.model_copy(update={"n_timesteps": old.settings.n_timesteps}),
     }
     if changed := [what for what, unchanged in same.items() if not unchanged]:
         raise QSwitchError(

@@ -39,7 +39,11 @@ Mode = Annotated[
 AllowPickle = Annotated[
     bool, Option("--allow-pickle", help="Open SB3 zips, RL Zoo folders and .pt files, which can run any code.")
 ]
-_VALUES = ("generation", "decoherence", "buffer", "demand", "swap_success")
+Agents = Annotated[
+    str,
+    Option(metavar="A,B", help="Names from `qswitch list`, run folders, saved models, module:name or file.py:name."),
+]
+_VALUES = ("generation", "decoherence", "buffer", "demand", "swap_success", "cutoff", "fidelity", "memory_time")
 
 
 def _by(kind: str, meaning: str) -> Any:
@@ -59,6 +63,14 @@ class SwitchOptions:
     demand: Annotated[str | None, _by("edge", "Mean requests a slot")] = None
     swap_success: Annotated[str | None, _by("edge", "Chance that a swap succeeds")] = None
     requests: Annotated[str | None, Option(metavar="PROCESS", help="bernoulli, poisson or geometric.")] = None
+    max_swaps: Annotated[str | None, Option(metavar="N", help="The most edges attempted in a slot, or none.")] = None
+    cutoff: Annotated[str | None, _by("node", "Slots in which an entanglement can be used, or none")] = None
+    use: Annotated[str | None, Option(metavar="oldest|youngest", help="Which entanglement an attempt takes.")] = None
+    fidelity: Annotated[str | None, _by("node", "Fidelity of a new entanglement")] = None
+    memory_time: Annotated[str | None, _by("node", "Time constant of its depolarisation, in slots")] = None
+    min_fidelity: Annotated[
+        float | None, Option(metavar="F", help="Set the cut-offs so that every request gets this fidelity.")
+    ] = None
     encoding: Annotated[
         str | None, Option(metavar="NAME", help="The file's code page, if it is not UTF-8 or UTF-16.")
     ] = None
@@ -73,21 +85,17 @@ class SwitchOptions:
         if self.env is not None and self.env.removeprefix("qswitch_env:") not in SCENARIO_BY_ID:
             raise QSwitchError(unknown("environment id", self.env, SCENARIO_BY_ID))
         texts = {key: getattr(self, key) for key in _VALUES}
-        values = {key: text.split(",") if text and "," in text else text for key, text in texts.items()}
+        values: dict[str, Any] = {key: text.split(",") if text and "," in text else text for key, text in texts.items()}
         source = self.env or (default if self.switch is None else self.switch)
-        return load_switch(source, encoding=self.encoding, any_unit=any_unit, requests=self.requests, **values)
+        values |= {key: getattr(self, key) for key in ("requests", "max_swaps", "use", "min_fidelity", "encoding")}
+        return load_switch(source, any_unit=any_unit, **values)
 
 
 @dataclass(frozen=True)
 class SweepOptions:
     """Named as the keywords of `compare` and `stability`."""
 
-    agents: Annotated[
-        str,
-        Option(
-            metavar="A,B", help="Names from `qswitch list`, run folders, saved models, module:name or file.py:name."
-        ),
-    ] = "maxweight,price,greedy,random,lp,lp23"
+    agents: Agents = "maxweight,price,greedy,random,lp,lp23"
     seed: Annotated[int, Option(metavar="N", help="The first seed of the traffic.")] = 0
     mode: Mode = None
     allow_pickle: AllowPickle = False
@@ -99,6 +107,11 @@ class SweepOptions:
     cluster: Cluster = None
     memory_limit: MemoryLimit = None
     time_limit: TimeLimit = 3600
+
+
+@dataclass(frozen=True)
+class FidelityOptions(SweepOptions):
+    agents: Agents = "maxweight,price"
 
 
 def with_option_groups(command: Callable[..., None]) -> Callable[..., None]:

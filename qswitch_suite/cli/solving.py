@@ -46,7 +46,7 @@ def capacity(
             raise
         solution = None
         notes.append(f"No exact capacity: {error}.")
-    low, high = solution.bounds if solution else (guaranteed_load(switch) * bound, bound)
+    low, high = solution.bounds if solution else ((guaranteed_load(switch) or 0) * bound, bound)
     settled = bool(solution and solution.converged)
     inside = False if high < 1 - 1e-9 else True if low >= 1 or settled else None
     availabilities = dict(zip(map(str, switch.nodes), node_availabilities(switch).tolist(), strict=True))
@@ -56,20 +56,28 @@ def capacity(
         "lp_bound": bound,
         "gamma": baselines.coherence_factor(switch),
         "gamma_scaled": baselines.coherence_factor(switch, scaled=True),
-        "availability": availabilities,
+        "availability": None if switch.has_cutoffs else availabilities,
         "inside": inside,
+    }
+    share = f"{switch.largest_edge}/{switch.largest_edge**2 - switch.largest_edge + 1}"
+    guarantees = {
+        "Γ: the load guaranteed to lp": document["gamma"],
+        "Γ′": document["gamma_scaled"],
+        f"({share})Γ′: the load guaranteed to lp23": guaranteed_load(switch, scaled=True),
     }
     rows = [
         ["exact capacity (× the demand)", digits(document["exact"], 7, 7) if settled else "–"],
         ["its bounds", f"{digits(low, 8, 8)} to {digits(high, 8, 8)}"],
         ["LP bound", digits(bound, 7, 7)],
-        ["Γ: the load guaranteed to lp", digits(document["gamma"], 4)],
-        ["Γ′", digits(document["gamma_scaled"], 4)],
-        ["(2/3)Γ′: the load guaranteed to lp23", digits(guaranteed_load(switch, scaled=True), 4)],
+        *([title, "–" if value is None else digits(value, 4)] for title, value in guarantees.items()),
         ["the demand is", {True: "inside the region", False: "beyond capacity", None: "between the bounds"}[inside]],
     ]
     nodes = Table(["node", "availability C"], [[node, digits(value, 4)] for node, value in availabilities.items()])
-    emit(document, as_json, [Table([switch.name, ""], rows), nodes])
+    emit(
+        document,
+        as_json,
+        [Table([switch.name, ""], rows), "The guarantee does not cover cut-offs." if switch.has_cutoffs else nodes],
+    )
     for note in notes:
         say(note)
 
@@ -166,7 +174,10 @@ def solve(
         solution = baselines.solve_mdp(switch, _weights(weights, len(switch.edges)), **accuracy, **limit)
     document, backlog = asdict(solution), objective == "backlog"
     rows = [
-        ["least backlog" if backlog else "optimal gain", f"{solution.value:.{5 if backlog else 9}g}"],
+        [
+            "least backlog" + " is at least" * document["out_of_memory"] if backlog else "optimal gain",
+            f"{solution.value:.{5 if backlog else 9}g}",
+        ],
         ["lower bound", f"{solution.bounds[0]:.9g}"],
         ["upper bound (99.9% confidence)" if backlog else "upper bound", f"{solution.bounds[1]:.9g}"],
         ["states" + (f", with queues up to {document['cap']}" if backlog else ""), f"{solution.states:,}"],

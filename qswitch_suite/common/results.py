@@ -1,4 +1,4 @@
-"""The shape of what `compare` and `stability` return. These are plain dicts, as the commands print them in JSON."""
+"""The shape of what the suite's functions return. These are plain dicts, as the commands print them in JSON."""
 
 from typing import Any, Literal, NotRequired, TypeAlias, TypedDict
 
@@ -18,6 +18,7 @@ class Timeline(TypedDict):
     slots: list[int]  # where each window ends, the warm-up included
     backlog: list[float]
     throughput: list[float]
+    fidelity: NotRequired[list[float | None]]  # where it can be below 1
 
 
 class ComparisonRow(TypedDict):
@@ -41,6 +42,11 @@ class ComparisonRow(TypedDict):
     seconds_per_slot: float
     slots: int
     slots_needed: int | None
+    fidelity: float | None
+    fidelity_by_edge: list[float | None]
+    fidelity_intervals_by_edge: list[Interval | None]
+    fidelity_p5: float | None
+    stored: float | None
     precision: float | None  # the longer side of the widest interval, as a share of its figure
     timeline: Timeline
     gap: float | None  # its backlog over `optimal`'s, less 1
@@ -75,7 +81,7 @@ class Context(TypedDict):
     switch: dict[str, Any]  # as a switch file
     capacity: float  # as a multiple of the switch's demand
     load_basis: Literal["exact", "lp_bound"]
-    guarantee: dict[str, float]  # the loads that the paper's theorem gives "lp" and "lp23"
+    guarantee: dict[str, float | None]  # the loads that the theorem gives "lp" and "lp23", where it applies
     seeds: list[int]
     frame: int | str
     asked: dict[str, Any]
@@ -90,13 +96,34 @@ class ComparisonResults(Context):
     differences: list[Difference]
     slots: int  # of the longest run
     curves: NotRequired[dict[str, list[dict[str, float]]]]  # the last three come with training
-    training: NotRequired[dict[str, dict[str, float]]]
+    training: NotRequired[dict[str, dict[str, Any]]]
     folder: NotRequired[str]
 
 
 class StabilityResults(Context):
     kind: Literal["stability"]
     results: list[StabilityRow]
+
+
+class FidelityPoint(TypedDict):
+    """The switch with the cut-offs that one demanded fidelity sets. Rates are requests a slot, over all edges."""
+
+    min_fidelity: float
+    cutoffs: dict[str, int | None]
+    capacity: float  # as a multiple of the switch's demand
+    load_basis: Literal["exact", "lp_bound"]
+    rate: float  # at that capacity
+    agents: list[dict[str, Any]]  # a `StabilityRow` each, with the "rate" that it holds
+
+
+class FidelityResults(TypedDict):
+    format_version: int
+    kind: Literal["fidelity"]
+    switch: dict[str, Any]
+    results: list[FidelityPoint]
+    left_out: list[Problem]
+    failures: list[Problem]
+    versions: dict[str, str]
 
 
 Results: TypeAlias = ComparisonResults | StabilityResults

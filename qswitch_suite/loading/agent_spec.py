@@ -13,6 +13,7 @@ from baselines.common.solvers import pulp_solver
 from baselines.exact.capped_mdp import solve_cost
 from baselines.exact.fixed_weight import check_fits
 from baselines.exact.value_iteration import MEMORY_LIMIT
+from baselines.lp.linear_program import scaling
 from baselines.registry import BASELINES, make_scheduler
 from qswitch_env import QSwitchError, Scheduler, Switch, as_scheduler
 from qswitch_env.common.storage import digest_of
@@ -92,6 +93,8 @@ class AgentSpec:
         seconds = solve_cost(switch, options.memory_limit) if self.is_solved_for_one_demand else 0.0
         if self.kind == "baseline" and "memory_limit" in BASELINES[self.source].options:
             check_fits(switch, options.memory_limit)
+        if self.kind == "baseline" and self.source == "lp23":
+            scaling(switch)
         return seconds
 
     def slot_seconds(self, switch: Switch, options: SchedulerOptions) -> float:

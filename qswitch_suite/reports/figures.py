@@ -12,14 +12,11 @@ from matplotlib.ticker import EngFormatter
 
 from qswitch_env.common.arrays import Floats
 from qswitch_env.errors import printable
-from qswitch_suite.common.results import (
-    ComparisonResults,
-    ComparisonRow,
-    Results,
-    StabilityResults,
-)
+from qswitch_suite.common.results import ComparisonResults, ComparisonRow, Results, StabilityResults
 from qswitch_suite.reports.plotting import colours_for, drawing, plain_log_axis
 from qswitch_suite.reports.summaries import VERDICTS, entry, loads_of
+
+_LEVELS = ("optimal", "price", "maxweight", "random")
 
 
 def draw_overview(results: ComparisonResults, place: Path) -> None:
@@ -28,9 +25,9 @@ def draw_overview(results: ComparisonResults, place: Path) -> None:
     curves = results.get("curves")
     rows = [row for row in results["results"] if row["load"] == load]
     colours = _colours(results)
-    with drawing(place, 13 if curves else 9, max(3.6, 1.5 + 0.3 * len(rows))) as figure:
+    with drawing(place, 11 if curves else 9, max(3.6, 1.5 + 0.25 * len(rows)) * (2 if curves else 1)) as figure:
         figure.suptitle(f"{_name(results)} at load {load:.3g}, with 95% intervals")
-        served, waiting, *learning = figure.subplots(1, 3 if curves else 2)
+        served, waiting, *learning = figure.subplots(2 if curves else 1, 2).flat
         for y, row in enumerate(rows):
             served.barh(
                 y, row["throughput"], xerr=_margins([row], "throughput"), color=colours[row["agent"]], ecolor="grey"
@@ -48,24 +45,45 @@ def draw_overview(results: ComparisonResults, place: Path) -> None:
         for axes in (served, waiting):
             axes.set_yticks(range(len(rows)), [printable(row["agent"]) for row in rows])
             axes.set_ylim(len(rows) - 0.4, -0.6)
-        for axes in learning:
-            _draw_learning(axes, results, colours)
+        for axes, key in zip(learning, ("throughput", "backlog"), strict=False):
+            _draw_learning(axes, key, results, colours)
 
 
-def _draw_learning(axes: Axes, results: ComparisonResults, colours: dict[str, str]) -> None:
+def _draw_learning(axes: Axes, key: str, results: ComparisonResults, colours: dict[str, str]) -> None:
+    """An untrained policy may serve nothing, so the backlog's axis stops a little above the baselines."""
+    levels = {
+        row["agent"]: row["validation"][key]
+        for row in results["results"]
+        if row["agent"] in _LEVELS and (row["stable"] or key == "throughput")
+    }
+    points = [point[key] for curve in results["curves"].values() for point in curve]
     for label, curve in results["curves"].items():
-        steps, backlog = ([point[key] for point in curve] for key in ("steps", "backlog"))
-        axes.plot(steps, backlog, ".-", color=colours.get(label), label=label, zorder=3)
-    for row in results["results"]:
-        if row["agent"] in ("optimal", "maxweight", "price") and row["stable"]:
-            axes.axhline(row["validation"]["backlog"], color=colours[row["agent"]], linestyle="--", label=row["agent"])
-    low, high = axes.get_ylim()  # a little room, so that noise does not look like learning
-    axes.set(
-        title="Learning, from MaxWeight as the start", ylim=(0.93 * low, max(1.05 * high, high + 0.3 * (high - low)))
+        axes.plot(
+            [point["steps"] for point in curve],
+            [point[key] for point in curve],
+            ".-",
+            color=colours.get(label),
+            label=label,
+            zorder=3,
+        )
+    for label, level in levels.items():
+        axes.axhline(level, color=colours[label], linestyle="--", linewidth=1, label=label)
+    if key == "backlog":
+        low, high = min(points + list(levels.values())), max([min(points), *levels.values()])
+        top = min(max(*points, high), high + 3 * (high - low) + 0.05 * high)
+        margin = 0.1 * (top - low) + 0.01 * low + 1e-9
+        axes.set(ylim=(low - margin, top + margin))
+        if max(points) > top + margin:
+            axes.text(0.03, 0.97, f"from {max(points):,.4g}", va="top", transform=axes.transAxes)
+    steps = sorted({point["steps"] for curve in results["curves"].values() for point in curve})
+    axes.set_xscale("symlog", linthresh=max(steps[min(1, len(steps) - 1)], 1), linscale=0.3)
+    axes.set_xticks(
+        [0, *(10**power for power in range(1, 12) if steps[min(1, len(steps) - 1)] <= 10**power <= steps[-1])]
     )
-    axes.set(xlabel="training steps", ylabel="backlog on a shorter validation run")
     axes.xaxis.set_major_formatter(EngFormatter(sep=""))
-    axes.legend(loc="upper center", ncols=2)
+    start = next(iter(results["training"].values()))["init"]
+    axes.set(title=f"Learning from {start}", xlabel="training steps", ylabel=f"{key} on the validation run")
+    axes.legend(loc="lower right" if key == "throughput" else "upper right")
 
 
 def draw_throughput(results: ComparisonResults, place: Path) -> None:
@@ -149,9 +167,11 @@ def _series(results: ComparisonResults) -> Iterator[tuple[list[ComparisonRow], d
 def _mark_loads(axes: Axes, results: Results) -> None:
     top = "exact capacity" if results["load_basis"] == "exact" else "LP bound"
     marks = axes.secondary_xaxis("top")
-    marks.set_xticks([results["guarantee"]["lp"], 1], ["guarantee Γ", top])
+    guarantee = results["guarantee"]["lp"]
+    marks.set_xticks(*(([1], [top]) if guarantee is None else ([guarantee, 1], ["guarantee Γ", top])))
     marks.spines["top"].set_visible(False)
-    axes.axvline(results["guarantee"]["lp"], color="grey", linestyle=":")
+    if guarantee is not None:
+        axes.axvline(guarantee, color="grey", linestyle=":")
     axes.axvline(1, color="grey", linestyle="--")
     axes.set(xlabel=f"offered load, as a share of the {top}", xlim=(0, max(1.08, axes.get_xlim()[1])))
 

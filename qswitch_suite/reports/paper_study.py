@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from baselines import availability, smallest_buffer
-from baselines.lp.linear_program import SCALING
+from baselines.lp.linear_program import share_for
 from qswitch_env import Switch
 from qswitch_env.common.arrays import Floats
 from qswitch_env.errors import printable
@@ -67,7 +67,7 @@ def draw_parameter_study(study: dict[str, Any], place: Path) -> None:
             }
             seen.append(node[0])
             plain.plot(buffers, [row["gamma"] for row in rows], label=f"λ {node[0]:g}, μ {node[1]:.3g}", **line)
-            scaled.plot(buffers, [SCALING * row["gamma_scaled"] for row in rows], **line)
+            scaled.plot(buffers, [share_for(2) * row["gamma_scaled"] for row in rows], **line)
             for axes, key in ((plain_gap, "availability"), (scaled_gap, "availability_scaled")):
                 gaps = np.array([limit[key] - row[key] for row in rows])
                 axes.plot(buffers, np.where(gaps > _ROUNDING, gaps, np.nan), **line)
@@ -93,8 +93,8 @@ def draw_slice(switch: Switch, edges: tuple[int, int], regions: dict[str, Floats
         axes.plot(*regions["lp_bound"].T, "--", color="grey", label="LP bound")
         axes.fill(*np.vstack([regions["exact"], [0, 0]]).T, color="#dddddd", zorder=0)
         axes.plot(*regions["exact"].T, color="black", label="capacity region")
-        axes.plot(*regions["lp"].T, color=colours["lp"], label="guaranteed to lp: Γ")
-        axes.plot(*regions["lp23"].T, color=colours["lp23"], label="guaranteed to lp23: (2/3)Γ′")
+        for agent in (agent for agent in colours if agent in regions):
+            axes.plot(*regions[agent].T, color=colours[agent], label=f"guaranteed to {agent}")
         across, up = (f"demand on {printable(switch.edge_names[e])}" for e in edges)
         title = f"{printable(switch.name)}: requests a slot, with no demand on other edges"
         axes.set(title=title, xlabel=across, ylabel=up, xlim=(0, None), ylim=(0, None))

@@ -4,13 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from qswitch_suite.common.results import (
-    ComparisonResults,
-    ComparisonRow,
-    Problem,
-    Results,
-    StabilityResults,
-)
+from qswitch_suite.common.results import ComparisonResults, ComparisonRow, Problem, Results, StabilityResults
 from qswitch_suite.reports.tables import Table, digits
 
 _NONE = "–"
@@ -50,13 +44,12 @@ def with_margin(value: float | None, interval: Sequence[float] | None) -> str:
 
 
 def heading(results: Results) -> list[str]:
-    switch, capacity, guarantee = results["switch"], results["capacity"], results["guarantee"]
-    lp, lp23 = (digits(guarantee[agent], 2, 2) for agent in ("lp", "lp23"))
+    switch, capacity = results["switch"], results["capacity"]
     basis = "Exact capacity" if results["load_basis"] == "exact" else "LP bound (too large for the exact capacity)"
     lines = [
         f"{switch['name']}: {len(switch['nodes'])} nodes, {len(switch['edges'])} edges, {switch['requests']} requests",
         f"{basis}: {digits(capacity, 4)} × the demand. That is load 1.",
-        f"The paper's guarantee: lp holds load {lp} (Γ), and lp23 holds {lp23}.",
+        _guarantee_line(results),
     ]
     if results["kind"] == "comparison" and results["results"]:
         loads, seeds = ", ".join(f"{load:.3g}" for load in loads_of(results)), len(results["seeds"])
@@ -70,6 +63,24 @@ def heading(results: Results) -> list[str]:
     return lines
 
 
+def _guarantee_line(results: Results) -> str:
+    lp, lp23 = (results["guarantee"][agent] for agent in ("lp", "lp23"))
+    if lp is None:
+        return "The paper's guarantee does not cover cut-offs."
+    is_ours = "max_swaps" in results["switch"] or any(len(edge["between"]) > 2 for edge in results["switch"]["edges"])
+    scaled = "" if lp23 is None else f", and lp23 holds {digits(lp23, 2, 2)}"
+    return f"The paper's guarantee{', as we extend it' * is_ours}: lp holds load {digits(lp, 2, 2)} (Γ){scaled}."
+
+
+def has_value(results: Results, *fields: str) -> bool:
+    """Whether some node of the switch has one of these values on ages."""
+    return any(field in node for node in results["switch"]["nodes"].values() for field in fields)
+
+
+def loses_fidelity(results: Results) -> bool:
+    return has_value(results, "fidelity", "memory_time")
+
+
 def remarks(results: Results) -> list[str]:
     lines = _comparison_remarks(results) if results["kind"] == "comparison" else _stability_remarks(results)
     for mode, how in (("deterministic", "by its likeliest action"), ("sampled", "by sampling, seeded")):
@@ -81,6 +92,11 @@ def remarks(results: Results) -> list[str]:
 def _comparison_remarks(results: ComparisonResults) -> list[str]:
     names, loads = edge_names(results), loads_of(results)
     lines = [f"Load {load:.3g} is beyond capacity: no scheduler is stable." for load in loads if load > 1]
+    for label, run in results.get("training", {}).items():
+        lines.append(
+            f"{label}: trained from {run['init']}. Kept is the agent of step {run['selected_steps']:,}, the best on "
+            "validation traffic that these scores do not use."
+        )
     for row in results["results"]:
         who = row["agent"] + (f" at load {row['load']:.3g}" if len(loads) > 1 else "")
         growing = [names[e] for e in row["growing_edges"]]
@@ -117,15 +133,16 @@ def main_table(results: ComparisonResults) -> Table:
     """The last column is the paired difference in backlog to `optimal`, or else to the first agent."""
     labels = [row["agent"] for row in results["results"]]
     reference = "optimal" if "optimal" in labels else labels[0]
+    figures = ["throughput", "backlog", "delay"] + ["fidelity"] * loses_fidelity(results)
     rows = [
         [
             VERDICTS[row["stable"]],
-            *(with_margin(entry(row, key), row["intervals"][key]) for key in ("throughput", "backlog", "delay")),
+            *(with_margin(entry(row, key), row["intervals"][key]) for key in figures),
             gap_to(results, row, reference),
         ]
         for row in results["results"]
     ]
-    return _by_agent(results, ["queues", "throughput", "backlog", "delay", f"gap to {reference}"], rows, 1)
+    return _by_agent(results, ["queues", *figures, f"gap to {reference}"], rows, 1)
 
 
 def gap_to(results: ComparisonResults, row: ComparisonRow, reference: str) -> str:
@@ -143,15 +160,23 @@ def gap_to(results: ComparisonResults, row: ComparisonRow, reference: str) -> st
 
 
 def detail_table(results: ComparisonResults) -> Table:
+    fates, is_lossy = (
+        ["used", "decohered", "overflowed"] + ["expired"] * has_value(results, "cutoff"),
+        loses_fidelity(results),
+    )
     rows = [
         [
             *(_NONE if delay is None else f"{delay:.0f}" for delay in (row["delay_p95"], row["delay_p99"])),
-            *(digits(100 * share, 1, 2) + "%" for share in row["entanglements"].values()),
+            *[_digits_or_none(row["fidelity_p5"], 4)] * is_lossy,
+            *(digits(100 * row["entanglements"][fate], 1, 2) + "%" for fate in fates),
+            _digits_or_none(row["stored"], 2),
             digits(row["seconds_per_slot"] * 1e6, 2, 2),
         ]
         for row in results["results"]
     ]
-    return _by_agent(results, ["delay p95", "delay p99", "used", "decohered", "overflowed", "µs a slot"], rows)
+    return _by_agent(
+        results, ["delay p95", "delay p99", *["fidelity p5"] * is_lossy, *fates, "stored", "µs a slot"], rows
+    )
 
 
 def edge_table(results: ComparisonResults) -> Table:
@@ -160,13 +185,24 @@ def edge_table(results: ComparisonResults) -> Table:
     return _by_agent(results, edge_names(results), rows)
 
 
+def edge_fidelity_table(results: ComparisonResults) -> Table:
+    rows = [
+        list(map(with_margin, row["fidelity_by_edge"], row["fidelity_intervals_by_edge"])) for row in results["results"]
+    ]
+    return _by_agent(results, [f"fidelity {name}" for name in edge_names(results)], rows)
+
+
+def _digits_or_none(value: float | None, decimals: int, significant: int = 3) -> str:
+    return _NONE if value is None else digits(value, decimals, significant)
+
+
 def stability_table(results: StabilityResults) -> Table:
     rows = [
         [
             row["agent"],
             f"{row['sustained']:.2f}",
             _NONE if row["unstable_at"] is None else f"{row['unstable_at']:.2f}",
-            digits(results["guarantee"][row["agent"]], 2, 2) if row["agent"] in results["guarantee"] else _NONE,
+            _digits_or_none(results["guarantee"].get(row["agent"]), 2, 2),
             f"{row['slots']:,}",
         ]
         for row in results["results"]
@@ -185,41 +221,42 @@ def _by_agent(results: ComparisonResults, header: list[str], rows: list[list[str
 
 
 def records(results: ComparisonResults) -> list[dict[str, Any]]:
-    """The rows of a comparison, flat."""
+    """The rows of a comparison, flat. New columns go last, so that the others keep their places."""
     plain = ("agent", "load", "stable", "throughput", "backlog", "delay", "delay_p95", "delay_p99", "gap")
     return [
         {key: entry(row, key) for key in plain}
-        | {
-            f"{key}_{end}": pair and pair[i]
-            for key, pair in row["intervals"].items()
-            for i, end in enumerate(("low", "high"))
-        }
-        | row["entanglements"]
-        | {key: entry(row, key) for key in ("demand", "observed_backlog", "seconds_per_slot", "slots", "mode")}
-        | {"format_version": results["format_version"]}
+        | {name: end for key in plain[3:6] for name, end in _ends(key, row["intervals"][key]).items()}
+        | {fate: row["entanglements"][fate] for fate in ("used", "decohered", "overflowed")}
+        | {key: entry(row, key) for key in ("demand", "observed_backlog", "seconds_per_slot", "slots")}
+        | {"format_version": results["format_version"], "mode": row["mode"], "fidelity": row["fidelity"]}
+        | _ends("fidelity", row["intervals"]["fidelity"])
+        | {"fidelity_p5": row["fidelity_p5"], "expired": row["entanglements"]["expired"], "stored": row["stored"]}
         for row in results["results"]
     ]
 
 
 def edge_records(results: ComparisonResults) -> list[dict[str, Any]]:
+    """A group's further members follow as node3, node4 and so on."""
+    edges = [edge["between"] for edge in results["switch"]["edges"]]
+    further = range(3, max(map(len, edges)) + 1)
     return [
-        {
-            "agent": row["agent"],
-            "load": row["load"],
-            "edge": e,
-            "source": edge["between"][0],
-            "target": edge["between"][1],
-        }
+        {"agent": row["agent"], "load": row["load"], "edge": e, "source": nodes[0], "target": nodes[1]}
         | {"throughput": row["throughput_by_edge"][e], "growing": e in row["growing_edges"]}
-        | {"format_version": results["format_version"]}
+        | {"format_version": results["format_version"], "fidelity": row["fidelity_by_edge"][e]}
+        | _ends("fidelity", row["fidelity_intervals_by_edge"][e])
+        | {f"node{place}": nodes[place - 1] if place <= len(nodes) else None for place in further}
         for row in results["results"]
-        for e, edge in enumerate(results["switch"]["edges"])
+        for e, nodes in enumerate(edges)
     ]
 
 
+def _ends(name: str, interval: Sequence[float] | None) -> dict[str, float | None]:
+    return {f"{name}_{end}": interval[i] if interval else None for i, end in enumerate(("low", "high"))}
+
+
 def stability_records(results: StabilityResults) -> list[dict[str, Any]]:
-    keys = ("agent", "sustained", "unstable_at", "slots", "mode")
+    keys = ("agent", "sustained", "unstable_at", "slots")
     return [
-        {key: entry(row, key) for key in keys} | {"format_version": results["format_version"]}
+        {key: entry(row, key) for key in keys} | {"format_version": results["format_version"], "mode": row["mode"]}
         for row in results["results"]
     ]

@@ -16,7 +16,8 @@ from qswitch_env.errors import printable
 _LATEX = {
     "\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "<": r"\textless{}",
     ">": r"\textgreater{}", "|": r"\textbar{}", "[": "{[}", "]": "{]}", "*": "{*}", "±": r"$\pm$", "–": "--",
-    "µ": r"$\mu$", "Γ": r"$\Gamma$", "′": "$'$", "×": r"$\times$", **{mark: "\\" + mark for mark in "&%$#_{}"},
+    "µ": r"$\mu$", "Γ": r"$\Gamma$", "′": "$'$", "×": r"$\times$", "≤": r"$\le$",
+    **{mark: "\\" + mark for mark in "&%$#_{}"},
 }  # fmt: skip
 
 

@@ -11,13 +11,13 @@ from tensorboard.compat.proto.event_pb2 import Event, SessionLog
 from tensorboard.compat.proto.summary_pb2 import Summary
 from tensorboard.summary.writer.event_file_writer import EventFileWriter
 
-from qswitch_suite.common.results import (
-    ComparisonResults,
-)
-from qswitch_suite.reports.summaries import entry
+from qswitch_suite.common.results import ComparisonResults, ComparisonRow
+from qswitch_suite.reports.summaries import entry, has_value, loses_fidelity
 from qswitch_suite.storage.tensorboard_paths import EVENTS_SUFFIX, TENSORBOARD_FOLDER, our_event_files, run_name
 
-CHARTS = {"throughput": "comparison/throughput", "backlog": "comparison/backlog"}
+CHARTS = {key: f"comparison/{key}" for key in ("throughput", "backlog", "fidelity")}
+_MOST_EDGE_CHARTS = 10
+_FINAL = "final"  # the scores after training, which a resumed run measures again
 
 
 class TensorBoardLogger:
@@ -56,7 +56,7 @@ def _points_up_to(last_step: int, files: list[Path]) -> list[Event]:
     for event in (event for file in files for event in LegacyEventFileLoader(str(file)).Load()):
         if event.session_log.status == SessionLog.START:
             kept = [point for point in kept if point.step < event.step]
-        elif event.summary.value and event.step <= last_step:
+        elif event.summary.value and event.step <= last_step and not event.summary.value[0].tag.startswith(_FINAL):
             kept.append(event)
     return kept
 
@@ -71,18 +71,27 @@ def log_comparison(results: ComparisonResults, folder: Path) -> None:
             for row in sorted(
                 (row for row in results["results"] if row["agent"] == label), key=lambda row: row["load"]
             ):
-                steady = {
-                    key: entry(row, key) for key in ("throughput", "backlog", "delay") if entry(row, key) is not None
-                }
-                logger.log(round(100 * row["load"]), {f"by_load_percent/{key}": value for key, value in steady.items()})
+                logger.log(round(100 * row["load"]), _tagged("by_load_percent", _steady_figures(results, row)))
+                series = {key: entry(row["timeline"], key) for key in CHARTS if key in row["timeline"]}
                 for i, slot in enumerate(row["timeline"]["slots"]):
-                    logger.log(
-                        slot,
-                        {
-                            f"over_time_at_load_{row['load']:.4g}/{key}": entry(row["timeline"], key)[i]
-                            for key in CHARTS
-                        },
-                    )
+                    points = {key: values[i] for key, values in series.items()}
+                    logger.log(slot, _tagged(f"over_time_at_load_{row['load']:.4g}", points))
+
+
+def _steady_figures(results: ComparisonResults, row: ComparisonRow) -> dict[str, float | None]:
+    keys = ["throughput", "backlog", "delay", "stored"] + ["fidelity", "fidelity_p5"] * loses_fidelity(results)
+    figures = {key: entry(row, key) for key in keys}
+    if has_value(results, "cutoff"):
+        figures["expired"] = row["entanglements"]["expired"]
+    if loses_fidelity(results):
+        figures |= {
+            f"fidelity_of_edge_{e}": value for e, value in enumerate(row["fidelity_by_edge"][:_MOST_EDGE_CHARTS])
+        }
+    return figures
+
+
+def _tagged(group: str, figures: Mapping[str, float | None]) -> dict[str, float]:
+    return {f"{group}/{key}": value for key, value in figures.items() if value is not None}
 
 
 def log_baselines(results: ComparisonResults, folder: Path) -> None:
@@ -94,3 +103,6 @@ def log_baselines(results: ComparisonResults, folder: Path) -> None:
             with TensorBoardLogger(folder, row["agent"]) as logger:
                 for step in steps:
                     logger.log(step, level)
+    for row in results["results"]:
+        with TensorBoardLogger(folder, row["agent"], resume_after=steps[-1]) as logger:
+            logger.log(steps[-1], _tagged(_FINAL, _steady_figures(results, row)))

@@ -4,11 +4,7 @@ from collections.abc import Mapping
 from pathlib import Path
 
 from qswitch_env.common.storage import write_atomically, write_json
-from qswitch_suite.common.results import (
-    ComparisonResults,
-    Results,
-    StabilityResults,
-)
+from qswitch_suite.common.results import ComparisonResults, Results, StabilityResults
 from qswitch_suite.reports import figures, summaries, tensorboard_logs
 from qswitch_suite.reports.tables import Table, as_csv, latex_text, markdown_text
 from qswitch_suite.storage.outputs import Outputs
@@ -23,6 +19,8 @@ def write_comparison(results: ComparisonResults, outputs: Outputs) -> None:
     }
     if len(results["switch"]["edges"]) <= _MOST_EDGE_COLUMNS:
         tables["Throughput by edge"] = summaries.edge_table(results)
+        if summaries.loses_fidelity(results):
+            tables["Fidelity by edge"] = summaries.edge_fidelity_table(results)
     with outputs.staged() as folder:
         _write_text(results, folder / "results", tables)
         write_atomically(folder / "results.csv", as_csv(summaries.records(results)))

@@ -1,12 +1,15 @@
 """What `--out` holds, and when a sweep carries on the one that is there."""
 
 import math
+import re
+import time
 from collections.abc import Mapping
 from functools import partial
+from itertools import count
 from pathlib import Path
 from typing import Any
 
-from qswitch_env.common.storage import read_json
+from qswitch_env.common.storage import read_json, writable_folder
 from qswitch_env.errors import QSwitchError
 from qswitch_env.simulation.pace import DEFAULT_SLOTS
 from qswitch_env.switch import Switch
@@ -23,7 +26,7 @@ FILES = {
         "edges.csv",
         *(name + ending for name in ("comparison", "throughput", "delay", "backlog") for ending in _FIGURE),
     ],
-    "stability": [f"stability{ending}" for ending in (*_TABLES, *_FIGURE)],
+    **{kind: [kind + ending for ending in (*_TABLES, *_FIGURE)] for kind in ("stability", "fidelity")},
 }
 
 
@@ -46,6 +49,20 @@ def claim_folder(folder: Path, plan: Mapping[str, Any], force: bool, is_training
     if plan["kind"] == "comparison" and any(map(our_event_files, (folder / TENSORBOARD_FOLDER).glob("*"))):
         outputs.check_settings(folder / TENSORBOARD_FOLDER, names[0])
     return outputs
+
+
+def fresh_folder(name: str) -> Path:
+    """A new folder in `runs`, made at once so that no other run can take its name."""
+    stem = re.sub(r"[^\w-]+", "-", name)[:60] + time.strftime("-%Y%m%d-%H%M%S")
+    parent = writable_folder(Path("runs"))
+    for attempt in count(1):
+        folder = parent / (stem if attempt == 1 else f"{stem}-{attempt}")
+        try:
+            folder.mkdir()
+            break
+        except FileExistsError:
+            continue
+    return folder
 
 
 def _carries_on(plan: Mapping[str, Any], path: Path) -> bool:

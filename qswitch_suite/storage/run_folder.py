@@ -1,12 +1,9 @@
 """A training run's folder, and the record that it is resumed from."""
 
 import platform
-import re
-import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from itertools import count
 from pathlib import Path
 
 from filelock import FileLock, Timeout
@@ -21,7 +18,7 @@ from qswitch_suite.common.packages import versions
 from qswitch_suite.loading.agent_spec import SchedulerOptions
 from qswitch_suite.storage.results_folder import RUN_FILE
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # version 1 lacks the settings that have defaults
 _LOCK_FILE = ".lock"
 
 
@@ -69,20 +66,6 @@ def load_run(folder: Path) -> TrainingRun:
         )
     except (KeyError, TypeError, ValueError) as error:
         raise QSwitchError(f"{path}: the file is damaged ({error}); restore it from a copy") from None
-
-
-def fresh_folder(switch: Switch) -> Path:
-    """A new folder in `runs`, made at once so that no other run can take its name."""
-    stem = re.sub(r"[^\w-]+", "-", switch.name)[:60] + time.strftime("-%Y%m%d-%H%M%S")
-    parent = writable_folder(Path("runs"))
-    for attempt in count(1):
-        folder = parent / (stem if attempt == 1 else f"{stem}-{attempt}")
-        try:
-            folder.mkdir()
-            break
-        except FileExistsError:
-            continue
-    return folder
 
 
 @contextmanager

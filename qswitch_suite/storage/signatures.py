@@ -9,8 +9,10 @@ from zipfile import BadZipFile, ZipFile
 _DPI = 130
 _FIGURE_WIDTHS = (6.4, 7, 7.5, 8, 9, 11, 13, 14.5)  # inches
 _BASIS = r"(Exact capacity|LP bound).* the demand\. That is load 1\.\n"
-_TITLE = "(Results|Tails, entanglements and time|Throughput by edge|The highest load held)"
-_NOTE = r"(The paper's g|Load \d|Left out:|Failed:|Scored by|.*: (too short|queues grow|the interval|from load)).*\n"
+_TITLE = "(Results|Tails, entanglements and time|Throughput by edge|Fidelity by edge|The highest load held)"
+_NOTE = (
+    r"(The paper's g|Load \d|Left out:|Failed:|Scored by|.*: (too short|trained|queues gr|the interv|from load)).*\n"
+)
 _LATEX_TABLE = r"\\begin\{tabular\}\{[lr]+\}\n\\hline\nagent &.*\\\\\n\\hline\n(.*\\\\\n)++\\hline\n\\end\{tabular\}\n"
 _CSV_HEADERS = (
     "agent,load,stable,throughput,backlog,delay,delay_p95,delay_p99,gap,throughput_low,.*",
@@ -20,7 +22,7 @@ _CSV_HEADERS = (
 _TEXT_FORMS = {
     ".md": rf"- .*\n- {_BASIS}(- {_NOTE})++(\n## {_TITLE}\n\n\| agent \|.*\n(\|.*\|\n)++)++",
     ".tex": rf"% .*\n% {_BASIS}(% {_NOTE})++(\n% {_TITLE}\n{_LATEX_TABLE})++",
-    ".csv": rf"({'|'.join(_CSV_HEADERS)}),format_version\n(.*,1\n)++",
+    ".csv": rf"({'|'.join(_CSV_HEADERS)}),format_version(\n(.*,1\n)++|,(mode|fidelity)\b.*\n(.*,1,.*\n)++)",
 }
 
 

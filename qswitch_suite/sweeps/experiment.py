@@ -12,10 +12,7 @@ from qswitch_env import QSwitchError, Switch, load_switch
 from qswitch_env.loading import SwitchSource
 from qswitch_suite.common.dependencies import FileDigests, changed_between
 from qswitch_suite.common.packages import versions
-from qswitch_suite.common.results import (
-    Context,
-    Problem,
-)
+from qswitch_suite.common.results import Context, Problem
 from qswitch_suite.loading.agent_spec import AgentSpec, SchedulerOptions
 from qswitch_suite.loading.resolve import Agents, resolve_agents
 from qswitch_suite.storage.cells import CELLS_FOLDER, Cell, Outcome, cell_path, save_outcome, saved_outcome

@@ -8,7 +8,10 @@ from typing import Any
 import numpy as np
 
 from qswitch_env import Metrics, Scheduler, Switch, simulate, summarize
+from qswitch_env.common.arrays import Array
 from qswitch_env.common.storage import digest_of_json
+from qswitch_env.engine.states import observation_bounds, split_state, start_state
+from qswitch_env.schedulers.actors import takes_lifetimes
 from qswitch_env.schedulers.policies import PolicyScheduler
 from qswitch_env.simulation.pace import DEFAULT_SLOTS
 from qswitch_env.simulation.relay import seconds_in_relay
@@ -58,11 +61,20 @@ def probe_behaviour(agent: AgentSpec, switch: Switch, options: SchedulerOptions)
         trace = simulate(switch, scheduler, _PROBE_SLOTS, warmup=0)
         answers = [trace.backlog.tolist(), trace.served.tolist()]
         for longest in np.geomspace(2, _LONGEST_PROBED_QUEUE, _PROBE_STATES).astype(int):
-            state = rng.integers(0, switch.buffer + 1), rng.integers(0, longest, len(switch.edges))
+            levels, queues, lifetimes = _random_state(switch, rng, longest)
+            more = {"lifetimes": lifetimes} if takes_lifetimes(scheduler.schedule) else {}
             answers.append(None)
             with suppress(Exception):  # it need not cope with states that its runs never reach
-                answers[-1] = [int(e) for e in scheduler.schedule(*state)]
+                answers[-1] = [int(e) for e in scheduler.schedule(levels, queues, **more)]
     return digest_of_json(answers)
+
+
+def _random_state(switch: Switch, rng: np.random.Generator, longest: int) -> tuple[Array, Array, Array]:
+    most = np.minimum(switch.buffer, switch.cutoff).astype(np.int64)
+    counts = {"entanglements": rng.integers(0, most + 1), "requests": rng.integers(0, longest, len(switch.edges))}
+    levels = zip(switch.nodes, switch.cutoff, counts["entanglements"], strict=True)
+    ages = {node: rng.choice(int(cutoff), level, replace=False) for node, cutoff, level in levels if cutoff < np.inf}
+    return split_state(switch, start_state(switch, counts | {"ages": ages})[0, : len(observation_bounds(switch))])
 
 
 def find_highest_load(

@@ -11,14 +11,17 @@ from agents.gibbs import draw_or_score
 from agents.policy import SharedPolicy
 from agents.scheduler import LearnedScheduler
 from baselines import make_scheduler
-from qswitch_env import SCENARIOS, QSwitchError, QuantumSwitchEnv, load_switch, simulate
-from qswitch_env.engine.dynamics import build_model
+from qswitch_env import SCENARIOS, QSwitchError, QuantumSwitchEnv, QuantumSwitchVectorEnv, load_switch, simulate
+from qswitch_env.engine.model import build_model
+from qswitch_env.engine.states import split_state
 
 
-def policy_for(name, actions, noise=0.3):
+def policy_for(name, actions, noise=0.3, features=2):
     torch.manual_seed(0)
     env = QuantumSwitchEnv(name, actions=actions)
-    policy = SharedPolicy(env.observation_space, env.action_space, lambda _: 1e-3, env.switch.to_dict())
+    policy = SharedPolicy(
+        env.observation_space, env.action_space, lambda _: 1e-3, env.switch.to_dict(), features=features
+    )
     with torch.no_grad():
         policy.actor[4].weight.normal_(0, noise)
     return policy
@@ -26,20 +29,29 @@ def policy_for(name, actions, noise=0.3):
 
 def some_states(switch, count):
     rng = np.random.default_rng(0)
+    envs = QuantumSwitchVectorEnv(count, switch, actions="edges")
     levels = rng.integers(0, switch.buffer + 1, (count, len(switch.nodes)))
-    return np.hstack([levels, rng.poisson(0.9, (count, len(switch.edges)))]).astype(np.float32)
+    envs.reset(seed=0, options={"entanglements": levels, "requests": rng.poisson(0.9, (count, len(switch.edges)))})
+    return envs.step(np.zeros((count, len(switch.edges)), int))[0]
 
 
 def score_all(switch, scores, taken, uniforms=None):
     size = len(switch.edges)
     starts, candidates = size * np.arange(len(taken) + 1), np.tile(np.arange(size), len(taken))
     return draw_or_score(
-        build_model(switch).edges, starts, candidates, np.tile(scores, len(taken)), taken.ravel(), uniforms
+        build_model(switch).edges,
+        switch.max_swaps or size,
+        starts,
+        candidates,
+        np.tile(scores, len(taken)),
+        taken.ravel(),
+        uniforms,
     )
 
 
-def test_likelihood_entropy_and_slopes_equal_a_softmax_over_all_matchings():
-    switch = load_switch("grid:2,4")
+@pytest.mark.parametrize("limit", [None, 2])
+def test_likelihood_entropy_and_slopes_equal_a_softmax_over_all_matchings(limit):
+    switch = load_switch("grid:2,4", max_swaps=limit)
     members = np.array([[e in matching for e in range(10)] for matching in all_matchings(switch)])
     scores = torch.tensor(np.random.default_rng(0).normal(size=10), dtype=torch.float32, requires_grad=True)
     listed = torch.distributions.Categorical(logits=torch.tensor(members, dtype=torch.float32) @ scores)
@@ -52,8 +64,9 @@ def test_likelihood_entropy_and_slopes_equal_a_softmax_over_all_matchings():
         )
 
 
-def test_draws_follow_the_likelihood_when_a_group_is_cut_into_blocks():
-    switch, rng, draws = load_switch("complete:6"), np.random.default_rng(0), 40_000
+@pytest.mark.parametrize("limit", [None, 2])
+def test_draws_follow_the_likelihood_when_a_group_is_cut_into_blocks(limit):
+    switch, rng, draws = load_switch("complete:6", max_swaps=limit), np.random.default_rng(0), 40_000
     matchings, scores = all_matchings(switch), rng.normal(size=15).astype(np.float32)
     chances = np.exp(score_all(switch, scores, np.array([[e in m for e in range(15)] for m in matchings]))[0][0])
     assert chances.sum() == pytest.approx(1, abs=1e-5)
@@ -63,25 +76,37 @@ def test_draws_follow_the_likelihood_when_a_group_is_cut_into_blocks():
     assert [counts[matching] / draws for matching in matchings] == pytest.approx(chances, abs=0.006)
 
 
-@pytest.mark.parametrize(("name", "actions"), [("k4", "matching"), ("metro", "edges"), ("k32", "edges")])
+@pytest.mark.parametrize(
+    ("name", "actions"),
+    [
+        ("k4", "matching"),
+        ("metro", "edges"),
+        ("k32", "edges"),
+        ("ghz", "matching"),
+        ("hub", "edges"),
+        ("expiry", "edges"),
+    ],
+)
 def test_torch_and_the_compiled_scheduler_agree(name, actions):
     policy, switch = policy_for(name, actions), SCENARIOS[name]
     states = some_states(switch, 8 if name == "k32" else 200)
-    compiled = LearnedScheduler(switch, {k: v.numpy() for k, v in policy.state_dict().items()}, actions=actions)
+    compiled = LearnedScheduler(
+        switch, {k: v.numpy() for k, v in policy.state_dict().items()}, "maxweight", actions=actions
+    )
     assert np.array_equal(policy.predict(states, deterministic=True)[0], compiled.predict(states)[0])
 
     sampled, _, log_chances = policy(torch.tensor(states))
     assert policy.evaluate_actions(torch.tensor(states), sampled)[1].detach() == pytest.approx(log_chances, abs=1e-4)
     if isinstance(policy.action_space, gym.spaces.MultiBinary):
         assert all(is_matching(switch, np.flatnonzero(row)) for row in sampled.numpy())
-        assert (sampled.numpy() <= switch.servable(*np.hsplit(states, [len(switch.nodes)]))).all()
+        assert (sampled.numpy() <= switch.servable(*split_state(switch, states)[:2])).all()
 
 
 def test_the_untrained_policy_is_maxweight():
     weights = {name: tensor.numpy() for name, tensor in policy_for("k8", "edges", noise=0).state_dict().items()}
     traces = [
         simulate("k8", agent, 5000)
-        for agent in (LearnedScheduler(SCENARIOS["k8"], weights), make_scheduler("maxweight", "k8"))
+        for agent in (LearnedScheduler(SCENARIOS["k8"], weights, "maxweight"), make_scheduler("maxweight", "k8"))
     ]
     assert np.array_equal(traces[0].backlog, traces[1].backlog)
 

@@ -16,6 +16,7 @@ from agents import load_agent
 from agents.checkpoints import SHIPPED, load_checkpoint, save_checkpoint
 from agents.settings import settings_for
 from agents.training import export_sb3, new_checkpoint, train_from
+from agents.validation import measure
 from baselines import make_scheduler
 from qswitch_env import SCENARIOS, QSwitchError, load_switch, paired_difference, simulate, summarize
 
@@ -26,18 +27,23 @@ def start(steps, **changes):
     return new_checkpoint(BOTTLENECK, settings_for(BOTTLENECK, {"n_timesteps": steps, **changes}), seed=0)
 
 
-@pytest.fixture(autouse=True)
-def short_validation(monkeypatch):
-    monkeypatch.setattr("agents.callbacks.validation_run", lambda switch: (2**62, 2000))
-
-
-def test_ppo_learns_to_beat_maxweight_on_bottleneck(tmp_path):
-    train_from(start(700_000), tmp_path)
+def test_ppo_learns_from_nothing_to_beat_maxweight_on_bottleneck(tmp_path):
+    curve = train_from(start(2_000_000), tmp_path).curve
+    assert (curve[0]["throughput"], curve[-1]["throughput"]) == (0, pytest.approx(0.24, abs=0.01))
     learned, maxweight = (
         simulate(BOTTLENECK, agent, 10**6)
         for agent in (load_agent(BOTTLENECK, tmp_path), make_scheduler("maxweight", BOTTLENECK))
     )
-    assert paired_difference(learned, maxweight)["backlog"][1][1] < -0.1 * summarize(maxweight).backlog
+    assert paired_difference(learned, maxweight)["backlog"][1][1] < -0.3 * summarize(maxweight).backlog
+
+
+def test_the_agent_handed_back_is_the_best_in_validation(tmp_path):
+    trained = train_from(start(3000, init="maxweight", learning_rate=0.5), tmp_path)  # which ruins it
+    best = min(point["backlog"] for point in trained.curve)
+    assert measure(load_checkpoint(tmp_path))["backlog"] == best < trained.curve[-1]["backlog"]
+    assert {"steps": trained.selected_steps, "backlog": best}.items() <= min(
+        reversed(trained.curve), key=lambda p: p["backlog"]
+    ).items()
 
 
 def test_stock_ppo_learns():
@@ -58,8 +64,8 @@ def test_a_seed_gives_the_same_weights(tmp_path):
     first, again, other = (
         train_from(replace(start(2000), seed=seed), tmp_path / str(i)) for i, seed in enumerate((0, 0, 1))
     )
-    assert all(np.array_equal(first.arrays[name], again.arrays[name]) for name in first.arrays)
-    assert not np.array_equal(first.arrays["actor.4.weight"], other.arrays["actor.4.weight"])
+    assert all(np.array_equal(first.latest[name], again.latest[name]) for name in first.latest)
+    assert not np.array_equal(first.latest["actor.4.weight"], other.latest["actor.4.weight"])
 
 
 def test_ctrl_c_saves_and_resuming_keeps_the_steps_and_the_optimiser(tmp_path):
@@ -68,11 +74,11 @@ def test_ctrl_c_saves_and_resuming_keeps_the_steps_and_the_optimiser(tmp_path):
             signal.raise_signal(signal.SIGINT)
 
     with pytest.raises(KeyboardInterrupt):
-        train_from(start(2048, n_envs=4, batch_size=128, n_epochs=1), tmp_path, report=press_ctrl_c)
+        train_from(start(2048, n_envs=4, n_steps=64, batch_size=128, n_epochs=1), tmp_path, report=press_ctrl_c)
     saved = load_checkpoint(tmp_path)
-    assert (saved.steps, saved.arrays["optimizer.0.step"]) == (1024, 8)
+    assert (saved.steps, saved.latest["optimizer.0.step"]) == (1024, 8)
     finished = train_from(saved, tmp_path)
-    assert (finished.steps, finished.arrays["optimizer.0.step"]) == (2048, 16)
+    assert (finished.steps, finished.latest["optimizer.0.step"]) == (2048, 16)
     assert [point["steps"] for point in finished.curve] == list(range(0, 2049, 256))
     assert len(list(tmp_path.iterdir())) == 2
 
@@ -86,7 +92,7 @@ def test_a_save_that_fails_midway_keeps_the_last_agent(tmp_path, monkeypatch):
     assert np.array_equal(load_checkpoint(tmp_path).arrays["actor.0.weight"], old.arrays["actor.0.weight"])
 
 
-@pytest.mark.parametrize("name", ["bottleneck", "metro"])
+@pytest.mark.parametrize("name", ["bottleneck", "metro", "expiry"])
 def test_the_exported_zip_acts_like_the_agent_in_the_default_environment(tmp_path, name):
     export_sb3(load_checkpoint(SHIPPED / name), tmp_path / "model.zip")
     env = gym.make("QuantumSwitch-v0", switch=name)
@@ -102,7 +108,7 @@ def test_the_exported_zip_acts_like_the_agent_in_the_default_environment(tmp_pat
 def test_shipped_agents_drain_queues_of_500(name):
     switch = SCENARIOS[name]
     # Filling all of k32's 496 edges would take a minute to drain, so one edge at each node is filled.
-    filled = [name != "k32" or v == u + 16 for u, v in switch.ends]
+    filled = [name != "k32" or v == u + 16 for u, v, *_ in switch.members]
     slots = {"k32": 15_000, "k8": 60_000}.get(name, 80_000)
     trace = simulate(switch, load_agent(name), slots, warmup=0, start={"requests": np.multiply(filled, 500)})
     assert trace.queues[-1].max() < 50
@@ -134,7 +140,7 @@ def with_pickled_weights(folder, document):
         (lambda folder, document: (folder / document["weights"]).unlink() or document, "damaged"),
         (lambda folder, document: (folder / document["weights"]).write_bytes(pickle.dumps(1)) and document, "checksum"),
         (with_pickled_weights, "damaged"),
-        (lambda folder, document: document | {"format_version": 2}, "upgrade"),
+        (lambda folder, document: document | {"format_version": 3}, "upgrade"),
         (lambda folder, document: document | {"steps": "many"}, "damaged"),
         (lambda folder, document: document | {"settings": document["settings"] | {"width": 7}}, "actor.0.weight"),
         (lambda folder, document: [], "damaged"),
@@ -156,7 +162,7 @@ def test_an_agent_serves_its_own_hardware_at_any_demand():
 
 
 @pytest.mark.parametrize(
-    ("changes", "message"), [({"gama": 1}, "did you mean 'gamma'"), ({"gamma": "2"}, "less than 1")]
+    ("changes", "message"), [({"gama": 1}, "did you mean 'gamma'"), ({"gamma": "2"}, "less than or equal to 1")]
 )
 def test_bad_settings(changes, message):
     with pytest.raises(QSwitchError, match=message):

@@ -22,20 +22,25 @@ def measure(switch, agent, slots, load=None, **options):
     return summarize(simulate(loaded, make_scheduler(agent, switch, **options), slots))
 
 
-CASES = [(agent, "bottleneck") for agent in BASELINES] + [
-    (agent, name) for agent in ("lp", "maxweight", "price", "random") for name in ("pentagon", "k32")
+CASES = [(agent, name) for agent in BASELINES for name in ("bottleneck", "hub", "expiry")] + [
+    (agent, name) for agent in ("lp", "maxweight", "price", "random") for name in ("pentagon", "k32", "ghz")
 ]
 
 
 @pytest.mark.parametrize(("agent", "name"), CASES)
 def test_compiled_plain_and_environment_runs_are_one_trajectory(agent, name):
     switch, slots = SCENARIOS[name], 400 if name == "k32" else 3000
-    start = {"requests": np.full(len(switch.edges), 30 if name == "bottleneck" else 1)}
+    start = {"requests": np.full(len(switch.edges), 30 if len(switch.edges) < 4 else 1)}
     scheduler = make_scheduler(agent, switch)
     fast = simulate(switch, scheduler, slots, seed=2, warmup=0, start=start)
     scheduler.reset(2)
     plain = simulate(
-        switch, lambda _, levels, queues: scheduler.schedule(levels, queues), slots, seed=2, warmup=0, start=start
+        switch,
+        lambda _, *counts, lifetimes: scheduler.schedule(*counts, lifetimes),
+        slots,
+        seed=2,
+        warmup=0,
+        start=start,
     )
     assert fast.to_dict() | {"seconds": 0} == plain.to_dict() | {"seconds": 0}
 
@@ -43,7 +48,7 @@ def test_compiled_plain_and_environment_runs_are_one_trajectory(agent, name):
     observation, _ = env.reset(seed=2, options=start)
     scheduler.reset(2)
     for _ in range(slots):
-        backlog += int(observation[len(switch.nodes) :].sum())
+        backlog += int(observation[len(switch.nodes) :][: len(switch.edges)].sum())
         observation = env.step(scheduler.predict(observation)[0])[0]
     assert backlog == fast.backlog.sum()
 

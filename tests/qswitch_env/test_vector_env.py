@@ -13,6 +13,7 @@ from qswitch_env import QSwitchError, QuantumSwitchVectorEnv
         {},
         {"actions": "edges", "reward": "weighted", "swap_success": 0.5},
         {"requests": "geometric", "reward": "throughput"},
+        {"switch": "ghz", "cutoff": 3, "memory_time": 9, "max_swaps": 1, "reward": "fidelity", "actions": "edges"},
     ],
 )
 def test_each_copy_follows_the_single_environment_through_autoresets(arguments):

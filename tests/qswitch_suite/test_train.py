@@ -14,13 +14,17 @@ TRAIN = Path(__file__).parents[2] / "train.py"
 
 
 def test_a_run_its_folder_and_its_charts(qswitch, scalars):
-    found = qswitch("train --env QuantumSwitch-K4-v0 -n 1000 --seed 3 --slots 20000 --time-limit 1 --json").json
+    found = qswitch(
+        "train --env QuantumSwitch-K4-v0 -n 1000 --init maxweight --seed 3 --slots 20000 --time-limit 1 --json"
+    ).json
     rows = {row["agent"]: row for row in found["results"]}
     assert {"ppo", "maxweight", "price", "lp", "lp23"} <= rows.keys()
     assert {"optimal", "mdp"} <= {problem["agent"] for problem in found["left_out"]}
+    assert found["training"]["ppo"]["init"] == "maxweight"
     folder = Path(found["folder"])
+    assert "from maxweight. Kept is the agent of step" in (folder / "results.md").read_text()
     record = json.loads((folder / "run.json").read_text())
-    assert (record["format_version"], record["seeds"], record["settings"]["n_timesteps"]) == (1, [3], 1000)
+    assert (record["format_version"], record["seeds"], record["settings"]["n_timesteps"]) == (2, [3], 1000)
     assert "torch" in record["versions"]
     assert all(
         (folder / name).stat().st_size for name in ("model.zip", "results.json", "results.csv", "comparison.png")
@@ -50,7 +54,7 @@ def test_a_killed_run_resumes_with_one_unbroken_curve(qswitch, scalars):
         "--switch",
         "bottleneck",
         "-n",
-        "5000000",
+        "200000000",
         "--agents",
         "greedy",
         "--slots",
@@ -67,13 +71,14 @@ def test_a_killed_run_resumes_with_one_unbroken_curve(qswitch, scalars):
         finally:
             process.kill()
     saved = load_checkpoint(Path("run"))
-    found = qswitch(f"train --resume run -n {saved.steps + 2 * 32768} --json").json
-    assert found["training"]["ppo"]["steps"] == saved.steps + 2 * 32768
+    update = saved.settings.n_envs * saved.settings.n_steps
+    found = qswitch(f"train --resume run -n {saved.steps + 2 * update} --json").json
+    assert found["training"]["ppo"]["steps"] == saved.steps + 2 * update
     assert found["curves"]["ppo"][: len(saved.curve)] == saved.curve
     logged = scalars("run/tensorboard/ppo", "comparison/backlog")
     assert logged == [(point["steps"], pytest.approx(point["backlog"])) for point in found["curves"]["ppo"]]
     updates = [step for step, _ in scalars("run/tensorboard/ppo", "train/loss")]
-    assert updates == list(range(32768, saved.steps + 3 * 32768, 32768))
+    assert updates == list(range(update, saved.steps + 3 * update, update))
 
 
 def test_a_resumed_board_forgets_the_points_past_its_checkpoint(tmp_path, scalars):

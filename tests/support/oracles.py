@@ -36,9 +36,87 @@ def switches(draw, max_nodes=4, max_buffer=2, generation=None, swaps=True):
     )
 
 
+@st.composite
+def wide_switches(draw, max_nodes=5, max_edges=5, max_buffer=2, ages=False, generation=None):
+    """With groups, perhaps a limit, and with `ages` some cut-offs."""
+    size = draw(st.integers(3, max_nodes))
+    groups = st.frozensets(st.integers(0, size - 1), min_size=2, max_size=draw(st.sampled_from([2, 3, 3, 4])))
+    edges = [sorted(group) for group in draw(st.lists(groups, min_size=2, max_size=max_edges, unique=True))]
+
+    def each(strategy, count):
+        return draw(st.lists(strategy, min_size=count, max_size=count))
+
+    return Switch(
+        edges,
+        nodes=range(size),
+        generation=each(st.sampled_from([0.2, 0.5, 0.9, 1.0]) if generation is None else generation, size),
+        decoherence=each(st.sampled_from([0, 0.02, 0.3, 1] if generation is None else [0.01, 0.03]), size),
+        buffer=each(st.integers(1, max_buffer), size),
+        demand=each(st.sampled_from([0.02, 0.05, 0.1]), len(edges)),
+        swap_success=each(st.sampled_from([1, 1, 0.7]), len(edges)),
+        max_swaps=draw(st.sampled_from([None, None, 1, 2])),
+        cutoff=each(st.sampled_from([None, 1, 2, 3]), size) if ages else None,
+        use=draw(st.sampled_from(["oldest", "youngest"])) if ages else "oldest",
+    )
+
+
+def aged_node_law(ages, attempted, generation, decoherence, buffer, cutoff, use):
+    """The next sorted tuple of ages of a node that holds `ages`."""
+    ages, law = sorted(ages), defaultdict(float)
+    if attempted:
+        ages.remove(max(ages) if use == "oldest" else min(ages))
+    for *survives, arrived in product((0, 1), repeat=len(ages) + 1):
+        chance = prod(1 - decoherence if kept else decoherence for kept in survives)
+        after = [age + 1 for age, kept in zip(ages, survives, strict=True) if kept and age + 1 < cutoff] + [0] * arrived
+        if len(after) > buffer:
+            after.remove(max(after))
+        law[tuple(sorted(after))] += chance * (generation if arrived else 1 - generation)
+    return law
+
+
+def gain_by_plain_iteration(switch, weights):
+    """The fixed-weight MDP with every state and transition written out. A node without a cut-off holds a count."""
+
+    def law(v, state, attempted):
+        hardware = switch.generation[v], switch.decoherence[v], switch.buffer[v]
+        if np.isinf(switch.cutoff[v]):
+            return node_law(state - attempted, *hardware)
+        return aged_node_law(state, attempted, *hardware, switch.cutoff[v], switch.use)
+
+    own = [
+        range(size + 1)
+        if np.isinf(cutoff)
+        else [s for k in range(size + 1) for s in combinations(range(int(cutoff)), k)]
+        for size, cutoff in zip(switch.buffer, switch.cutoff, strict=True)
+    ]
+    index = {state: i for i, state in enumerate(product(*own))}
+    matchings = all_matchings(switch)
+    moves, rewards = np.zeros((len(matchings), len(index), len(index))), np.zeros((len(matchings), len(index)))
+    for (action, matching), (state, i) in product(enumerate(matchings), index.items()):
+        ready = [e for e in matching if all(state[v] for v in switch.members[e])]
+        busy = {v for e in ready for v in switch.members[e]}
+        rewards[action, i] = sum(weights[e] * switch.swap_success[e] for e in ready)
+        for landing, chance in joint([law(v, held, v in busy) for v, held in enumerate(state)]).items():
+            moves[action, i, index[landing]] += chance
+    values = np.zeros(len(index))
+    for _ in range(5000):
+        change = (rewards + moves @ values).max(axis=0) - values
+        if np.ptp(change) < 1e-9:
+            break
+        values += 0.8 * (change - change[0])
+    return change[0]
+
+
+def matching_lp(switch):
+    """Rows for each node and for the total, over a column for every matching; their bounds; and each column's edges."""
+    served = np.array([[e in matching for matching in all_matchings(switch)] for e in range(len(switch.edges))], float)
+    at_nodes = np.array([[v in members for members in switch.members] for v in range(len(switch.nodes))]) @ served
+    return np.vstack([at_nodes, np.ones(served.shape[1])]), np.append(switch.generation, 1), served
+
+
 def is_matching(switch, edges):
     nodes = [node for e in edges for node in switch.edges[e]]
-    return len(nodes) == len(set(nodes))
+    return len(nodes) == len(set(nodes)) and len(edges) <= (switch.max_swaps or len(edges))
 
 
 def all_matchings(switch):

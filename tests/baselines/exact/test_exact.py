@@ -117,7 +117,7 @@ def test_the_capped_mdp_equals_plain_value_iteration():
         demand=[0.02, 0, 0.03], swap_success=[0.6, 1, 0.8], requests="poisson",
     )  # fmt: skip
     found = solve_capped(switch, 1e-3, 10**5, 2.0)
-    caps = [1, 1, 1, 1, found.cap, 0, found.cap]
+    caps = [1, 1, 1, 1, *found.caps]
     states = list(product(*(range(cap + 1) for cap in caps)))
     index = {state: i for i, state in enumerate(states)}
     arrivals = [dict(enumerate(stats.poisson(mean).pmf(range(5 if mean else 1)))) for mean in switch.demand]
@@ -138,7 +138,7 @@ def test_the_capped_mdp_equals_plain_value_iteration():
         (lambda: solve_mdp("metro", np.ones(24)), "1,099,511,627,776 states.*LP bound.*--memory-limit"),
         (lambda: solve_mdp("k8", np.ones(28), memory_limit=0.01), "1,679,616 states"),
         (lambda: exact_capacity("k32"), r"2.1e\+33 states"),
-        (lambda: least_backlog("k4"), "states.*use the price scheduler"),
+        (lambda: least_backlog("k8"), "states.*use the price scheduler"),
         (lambda: solve_occupancy_lp("k8", np.ones(28)), "use value iteration"),
     ],
 )
@@ -149,6 +149,22 @@ def test_large_problems_are_refused_before_anything_is_allocated(solve, message)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 20e6
+
+
+def test_where_the_memory_ends_the_lower_bound_reached_is_the_answer(short_audit, caplog):
+    solution = least_backlog("pentagon", memory_limit=0.02)
+    assert (solution.caps, solution.out_of_memory, solution.converged) == ((3,) * 5, True, False)
+    assert solution.bounds[0] == pytest.approx(2.674, abs=1e-3)
+    assert "the memory ended at cap 3" in caplog.text
+
+
+def test_caps_grow_only_where_queues_reach_them(monkeypatch):
+    switch = load_switch("bottleneck", demand=[0.01, 0.15])
+    together = solve_capped(switch, 1e-3, 10**5, 2.0)
+    monkeypatch.setattr("baselines.exact.capped_mdp._EASY_STEP", 0)
+    apart = solve_capped(switch, 1e-3, 10**5, 1.9)
+    assert apart.settled and 2 * apart.caps[0] < apart.caps[1]
+    assert apart.bounds[0] == pytest.approx(together.bounds[0], rel=1e-3)
 
 
 def test_an_overloaded_switch_has_no_least_backlog():

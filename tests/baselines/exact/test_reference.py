@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from baselines import availability, exact_capacity, least_backlog, make_scheduler, solve_mdp
+from baselines import availability, exact_capacity, least_backlog, lp_bound, make_scheduler, solve_mdp
 from qswitch_env import SCENARIOS, Switch, simulate, summarize
 
 # capacity, gain with unit weights, MaxWeight's backlog
@@ -44,7 +44,15 @@ def test_capacity_gain_and_maxweight(name):
 
 
 @pytest.mark.parametrize(
-    ("name", "exact", "tolerance"), [("mixed", 5.246, 2e-3), ("triangle", 1.531, 5e-4), ("bottleneck", 3.8535, 5e-4)]
+    ("name", "exact", "tolerance"),
+    [
+        ("mixed", 5.246, 2e-3),
+        ("triangle", 1.531, 5e-4),
+        ("bottleneck", 3.8535, 5e-4),
+        ("ghz", 4.461, 2e-3),
+        ("hub", 3.547, 1e-3),
+        ("expiry", 4.098, 1e-3),
+    ],
 )
 def test_least_backlog(name, exact, tolerance):
     solution = least_backlog(name, tolerance=tolerance)
@@ -77,3 +85,20 @@ def test_the_continuous_time_limit():
     assert (shares * others).sum() / (1 + shares.sum()) == pytest.approx(0.568865, abs=1e-6)
     switch = Switch([(0, 1)], generation=step * rates, decoherence=step * decay, buffer=buffer, demand=1)
     assert solve_mdp(switch, [1]).value / step == pytest.approx(0.568906, abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("name", "capacity", "bound", "weights", "gain", "backlog", "fidelity"),
+    [
+        ("ghz", 1.218111, 1.3793103, [3, 1, 2], 1.1503011, 5.5747, 1),
+        ("hub", 1.210146, 1.2195122, [3, 1], 2.682224, 4.5598, 1),
+        ("expiry", 1.238023, 1.25, [3, 1], 1.0452655, 12.7, 0.9391),
+    ],
+)
+def test_the_wider_scenarios(name, capacity, bound, weights, gain, backlog, fidelity):
+    found = exact_capacity(name).value, lp_bound(name), solve_mdp(name, weights).value
+    assert found == pytest.approx((capacity, bound, gain), abs=1e-6)
+    metrics = summarize(simulate(name, make_scheduler("maxweight", name), 10_000_000))
+    assert (metrics.backlog, metrics.fidelity) == (pytest.approx(backlog, rel=0.06), pytest.approx(fidelity, abs=1e-3))
+    loaded = SCENARIOS[name].scaled(0.97 * capacity)
+    assert summarize(simulate(loaded, make_scheduler("price", loaded), 6_000_000)).stable

@@ -14,7 +14,7 @@ from baselines.lp.decomposition import column_generation
 from baselines.lp.linear_program import RateProgram
 from baselines.lp.odd_sets import violated_odd_sets
 from qswitch_env import QSwitchError, load_switch
-from qswitch_env.engine.dynamics import build_model
+from qswitch_env.engine.model import build_model
 
 FAST_NODES = st.sampled_from([1.0, 1.0, 0.95, 0.9, 0.8, 0.3, 0.0])
 GRAPHS = switches(max_nodes=9, generation=FAST_NODES)
@@ -109,7 +109,7 @@ def test_any_point_of_the_polytope_decomposes(switch, seed):
     rates = rng.dirichlet(np.ones(len(matchings))) @ columns
     mixture = decompose(switch, rates)
     assert_exact(switch, rates, mixture.probabilities, mixture.matchings)
-    chances, members = column_generation(build_model(switch).edges, rates, [np.zeros(len(rates), bool)])
+    chances, members = column_generation(build_model(switch).edges, len(rates), rates, [np.zeros(len(rates), bool)])
     assert_exact(switch, rates, chances, [np.flatnonzero(row) for row in members])
 
 

@@ -23,7 +23,7 @@ def clumped_map():
 SWITCHES = {
     **{
         name: lambda name=name: load_switch(name)
-        for name in ("bottleneck", "metro", "k32", "path:8", "path:60", "star:30")
+        for name in ("bottleneck", "ghz", "expiry", "metro", "k32", "path:8", "path:60", "star:30")
     },
     "map": clumped_map,
     "apart": lambda: Switch(

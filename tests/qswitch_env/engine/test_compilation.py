@@ -14,7 +14,8 @@ from qswitch_env.engine.actions import sort_by_queue
 SCRIPT = """
 from qswitch_env import load_switch
 from qswitch_env.engine import dynamics
-model = dynamics.build_model(load_switch("triangle"))
+from qswitch_env.engine.model import build_model
+model = build_model(load_switch("triangle"))
 arrivals = sum(dynamics.request_arrivals(model, 1, slot, 0) for slot in range(999))
 print(arrivals, len(dynamics.request_arrivals.stats.cache_hits))
 """

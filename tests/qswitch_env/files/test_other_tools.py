@@ -194,3 +194,13 @@ def test_traffic_counts_need_a_load(read):
 def test_what_we_cannot_read_is_refused_for_its_true_cause(read, name, text, message):
     with pytest.raises(QSwitchError, match=message):
         read(name, text, demand=0.1)
+
+
+def test_groups_in_an_edge_list(read):
+    assert read("x.csv", "node1,node2,node3,demand\na,b,,0.1\na,b,c,0.2").edge_names == ["a–b", "a–b–c"]
+
+
+def test_a_graph_that_uses_our_newer_names_for_its_own_ends_still_opens():
+    graph = nx.Graph([("a", "b", {"fidelity": 0.9})], use="backbone", demand=0.1, **HARDWARE)
+    with pytest.warns(InputWarning, match="attribute is ignored") as notes:
+        assert (load_switch(graph).is_wide, len(notes)) == (False, 2)

@@ -1,0 +1,123 @@
+"""A switch as the kernels read it. Probabilities are integer thresholds out of `SCALE`.
+
+The edges of the paper's model have a narrower record than the others. Kernels are compiled for each, and `is_wide` is
+a constant in both, so the paper's model pays nothing for groups, limits and ages.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from qswitch_env.common.arrays import Array, Ints
+from qswitch_env.common.limits import MAX_GROUP
+from qswitch_env.common.values import REQUEST_PROCESSES
+from qswitch_env.engine.compilation import by_type, small_kernel
+from qswitch_env.engine.randomness import SCALE
+from qswitch_env.fidelity import fresh_werners
+from qswitch_env.switch import Switch
+
+ENDLESS = 2**62  # the life of an entanglement that has an age and no cut-off
+_NODE = np.dtype([
+    ("generation", "i8"), ("buffer", "i8"), ("survival", "i8"),
+    ("life", "i8"),  # of a new entanglement; 0 where ages are not kept
+    ("lifetimes", "i8"),  # where the node's own start
+    ("werner", "f8"), ("memory_time", "f8"),
+])  # fmt: skip
+_RATES = [("size", "i8"), ("no_request", "i8"), ("swap_success", "i8"), ("demand", "f8")]
+_PAIR, _GROUP = (np.dtype([("members", "u4", (width,)), *_RATES]) for width in (2, MAX_GROUP))
+
+
+class Model(NamedTuple):
+    nodes: Array
+    edges: Array
+    survival: Ints  # at a node's offset + k: the chance that none of k entanglements decays
+    process: int
+    max_swaps: int
+    uses_youngest: bool
+
+
+def build_model(switch: Switch) -> Model:
+    nodes = np.zeros(len(switch.nodes), _NODE)
+    nodes["generation"] = _threshold(switch.generation)
+    nodes["buffer"] = switch.buffer
+    nodes["survival"][1:] = np.cumsum(switch.buffer + 1)[:-1]
+    nodes["life"], nodes["lifetimes"], _ = lifetime_layout(switch)
+    nodes["werner"], nodes["memory_time"] = fresh_werners(switch), switch.memory_time
+    survival = [(1 - mu) ** np.arange(b + 1) for mu, b in zip(switch.decoherence, switch.buffer, strict=True)]
+
+    demand = switch.demand
+    no_request = {"bernoulli": 1 - demand, "poisson": np.exp(-demand), "geometric": 1 / (1 + demand)}
+    edges = np.zeros(len(switch.edges), _GROUP if switch.is_wide else _PAIR)
+    sizes, width = switch.incidence.sizes, edges["members"].shape[1]
+    places = np.minimum(np.arange(width), sizes[:, None] - 1)  # spare places repeat the last member
+    edges["members"] = switch.incidence.nodes[(np.cumsum(sizes) - sizes)[:, None] + places]
+    edges["size"] = sizes
+    edges["no_request"] = _threshold(no_request[switch.requests])
+    edges["swap_success"] = _threshold(switch.swap_success)
+    edges["demand"] = demand
+    return Model(
+        nodes=nodes,
+        edges=edges,
+        survival=_threshold(np.concatenate(survival)),
+        process=REQUEST_PROCESSES.index(switch.requests),
+        max_swaps=most_swaps(switch),
+        uses_youngest=switch.use == "youngest",
+    )
+
+
+def most_swaps(switch: Switch) -> int:
+    """The limit on a matching's size; the number of edges where there is none."""
+    return min(switch.max_swaps or len(switch.edges), len(switch.edges))
+
+
+def lifetime_layout(switch: Switch) -> tuple[Ints, Ints, int]:
+    """By node, a new entanglement's life and where the node's lifetimes start; and their number in all.
+
+    Each node has one for each place of its buffer, the longest first and 0 where empty. Nodes with a cut-off come
+    first, and are observed. Those with only a `memory_time` follow.
+    """
+    is_seen = np.isfinite(switch.cutoff)
+    is_hidden = ~is_seen & np.isfinite(switch.memory_time)
+    seen, hidden = switch.buffer * is_seen, switch.buffer * is_hidden
+    starts = np.where(is_seen, np.cumsum(seen) - seen, seen.sum() + np.cumsum(hidden) - hidden)
+    life = np.where(is_seen, switch.cutoff, 0).astype(np.int64) + ENDLESS * is_hidden
+    return life, starts, int(seen.sum() + hidden.sum())
+
+
+def _threshold(probability: Array) -> Ints:
+    return np.rint(probability * SCALE).astype(np.int64)
+
+
+def _is_narrow(edges: Any) -> bool:
+    """Of the Numba type of `edges`."""
+    return bool(edges.dtype.size == _PAIR.itemsize)
+
+
+@small_kernel
+def is_wide(edges: Array) -> bool:
+    return len(edges[0]["members"]) > 2
+
+
+def members_of(edges: Array, e: int) -> Any:
+    """In a kernel: edge e's nodes."""
+    raise NotImplementedError
+
+
+@by_type(members_of)
+def _of_a_pair(edges: Any, e: Any) -> Any:
+    return (lambda edges, e: (edges[e]["members"][0], edges[e]["members"][1])) if _is_narrow(edges) else None
+
+
+@by_type(members_of, returns_view=True)
+def _of_any_edge(edges: Any, e: Any) -> Any:
+    return None if _is_narrow(edges) else lambda edges, e: edges[e]["members"][: edges[e]["size"]]
+
+
+@small_kernel
+def clash(edges: Array, e: int, f: int) -> bool:
+    """All of f's places are compared at once. Spare ones repeat a member, and change nothing."""
+    own, other, shared = edges[e]["members"], edges[f]["members"], False
+    for i in range(edges[e]["size"] if is_wide(edges) else 2):
+        for j in range(len(other)):
+            shared |= own[i] == other[j]
+    return shared

@@ -1,0 +1,89 @@
+"""The trade between rate and fidelity as a table and a figure."""
+
+from pathlib import Path
+from typing import Any
+
+from qswitch_env.common.storage import write_atomically, write_json
+from qswitch_env.errors import printable
+from qswitch_suite.common.results import FidelityPoint, FidelityResults
+from qswitch_suite.reports.plotting import colours_for, drawing
+from qswitch_suite.reports.tables import Table, as_csv, digits
+from qswitch_suite.storage.outputs import Outputs
+
+LEGEND = (
+    "Rates are requests a slot over all edges, at the demand's proportions. An agent's is the highest shown stable, "
+    "with its load in brackets. ≤ marks the LP bound, where the exact capacity is too large to solve."
+)
+_MOST_CUTOFFS = 6
+
+
+def fidelity_table(results: FidelityResults) -> Table:
+    labels = _labels(results)
+    rows = []
+    for point in results["results"]:
+        held = {row["agent"]: f"{digits(row['rate'], 4)} ({row['sustained']:.2f})" for row in point["agents"]}
+        capacity = "≤ " * (point["load_basis"] != "exact") + digits(point["rate"], 4)
+        rows.append(
+            [f"{point['min_fidelity']:g}", _cutoffs(point), capacity, *(held.get(label, "–") for label in labels)]
+        )
+    return Table(["min fidelity", "cut-offs", "capacity", *labels], rows, 2)
+
+
+def write_fidelity(results: FidelityResults, outputs: Outputs) -> None:
+    table = fidelity_table(results)
+    with outputs.staged() as folder:
+        write_json(folder / "fidelity.json", results, indent=None)
+        write_atomically(folder / "fidelity.md", f"{LEGEND}\n\n{table.as_markdown()}")
+        write_atomically(folder / "fidelity.tex", table.as_latex())
+        write_atomically(folder / "fidelity.csv", as_csv(_records(results)))
+        draw_trade(results, folder / "fidelity")
+
+
+def draw_trade(results: FidelityResults, place: Path) -> None:
+    points, colours = results["results"], colours_for(_labels(results))
+    with drawing(place, 8, 4.5) as figure:
+        axes = figure.subplots()
+        for basis, label, style in (("exact", "exact capacity", "o-"), ("lp_bound", "LP bound (not solved)", "v:")):
+            if own := [point for point in points if point["load_basis"] == basis]:
+                rates = [point["rate"] for point in own]
+                axes.plot([point["min_fidelity"] for point in own], rates, style, color="black", label=label)
+        for position, (label, colour) in enumerate(colours.items()):
+            held = [
+                (point["min_fidelity"], row["rate"])
+                for point in points
+                for row in point["agents"]
+                if row["agent"] == label
+            ]
+            axes.plot(
+                *zip(*held, strict=True),
+                "o-",
+                color=colour,
+                markersize=5 - 2 * position / len(colours),
+                linewidth=1.2,
+                label=f"held by {printable(label)}",
+            )
+        axes.set(title=f"{printable(results['switch']['name'])}: rate against fidelity", ylim=(0, None))
+        axes.set(xlabel="the least fidelity that any request may get", ylabel="requests served a slot")
+        figure.legend(loc="outside right center")
+
+
+def _labels(results: FidelityResults) -> list[str]:
+    return list(dict.fromkeys(row["agent"] for point in results["results"] for row in point["agents"]))
+
+
+def _cutoffs(point: FidelityPoint) -> str:
+    cutoffs = list(point["cutoffs"].values())
+    if len(cutoffs) <= _MOST_CUTOFFS:
+        return ", ".join(str(cutoff or "none") for cutoff in cutoffs)
+    finite = [cutoff for cutoff in cutoffs if cutoff]
+    return f"{min(finite)} to {max(finite)}" if finite else "none"
+
+
+def _records(results: FidelityResults) -> list[dict[str, Any]]:
+    return [
+        {"min_fidelity": point["min_fidelity"], "load_basis": point["load_basis"], "capacity_rate": point["rate"]}
+        | {key: row.get(key) for key in ("agent", "mode", "sustained", "unstable_at", "rate")}
+        | {"format_version": results["format_version"]}
+        for point in results["results"]
+        for row in point["agents"] or [{}]
+    ]
