@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/installed
 
-.PHONY: run test lint results benchmarks
+.PHONY: run test lint results leaderboard benchmarks
 
 run: $(INSTALLED)
 	$(BIN)/python train.py --env QuantumSwitch-v0
@@ -18,6 +18,9 @@ lint: $(INSTALLED)
 
 results: $(INSTALLED)
 	$(BIN)/python benchmarks/results.py
+
+leaderboard: $(INSTALLED)
+	$(BIN)/python benchmarks/leaderboard.py
 
 benchmarks: $(INSTALLED)
 	$(BIN)/python benchmarks/speed.py

@@ -3,11 +3,12 @@
 from typing import TYPE_CHECKING, Any
 
 from agents.checkpoints import load_agent
+from agents.generalist import load_generalist
 
 if TYPE_CHECKING:
     from agents.vec_env import SwitchVecEnv
 
-__all__ = ["SwitchVecEnv", "load_agent"]
+__all__ = ["SwitchVecEnv", "load_agent", "load_generalist"]
 
 
 def __getattr__(name: str) -> Any:

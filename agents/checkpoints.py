@@ -52,17 +52,21 @@ class Checkpoint:
 
 
 def save_checkpoint(checkpoint: Checkpoint, folder: Path) -> None:
-    archive = io.BytesIO()
     latest = {_LATEST + name: array for name, array in checkpoint.latest.items()}
-    np.savez(archive, **checkpoint.arrays, **latest)  # type: ignore[arg-type]
-    digest = digest_of(archive.getvalue())
-    weights = folder / f"weights-{digest[:12]}.npz"
-    write_atomically(weights, archive.getvalue())
     facts = {
         key: getattr(checkpoint, key) for key in ("command", "seed", "steps", "selected_steps", "seconds", "curve")
     }
     described = {"settings": checkpoint.settings.model_dump(), "switch": checkpoint.switch.to_dict()}
-    document = {"format_version": FORMAT_VERSION, "weights": weights.name, "sha256": digest, **facts, **described}
+    save_arrays(checkpoint.arrays | latest, facts | described, folder)
+
+
+def save_arrays(arrays: dict[str, Array], facts: dict[str, Any], folder: Path) -> None:
+    archive = io.BytesIO()
+    np.savez(archive, **arrays)  # type: ignore[arg-type]
+    digest = digest_of(archive.getvalue())
+    weights = folder / f"weights-{digest[:12]}.npz"
+    write_atomically(weights, archive.getvalue())
+    document = {"format_version": FORMAT_VERSION, "weights": weights.name, "sha256": digest, **facts}
     write_json(folder / AGENT_FILE, document, indent=None)
     for older in set(folder.glob("weights-*.npz")) - {weights}:
         if older.name == f"weights-{digest_of(older.read_bytes())[:12]}.npz":  # else it is a user's
@@ -92,7 +96,7 @@ def load_checkpoint(place: Path) -> Checkpoint:
         checked_count("steps", document["steps"], least=0)
         selected = checked_count("selected_steps", document.get("selected_steps", document["steps"]), least=0)
         settings = checked_settings(document["settings"])
-        arrays = _read_arrays(path.parent, document, settings.width)
+        arrays = read_arrays(path.parent, document, settings.width)
         switch = Switch.from_dict(document["switch"])
     except (OSError, KeyError, ValueError, TypeError, EOFError, BadZipFile) as error:
         raise QSwitchError(f"{path}: the agent is damaged ({error}); restore it, or train again") from None
@@ -106,7 +110,7 @@ def load_checkpoint(place: Path) -> Checkpoint:
     )  # fmt: skip
 
 
-def _read_arrays(folder: Path, document: dict[str, Any], width: int) -> dict[str, Array]:
+def read_arrays(folder: Path, document: dict[str, Any], width: int) -> dict[str, Array]:
     if not re.fullmatch(r"weights-\w+\.npz", document["weights"]):
         raise ValueError("it names no weights file")
     content = (folder / document["weights"]).read_bytes()
@@ -126,7 +130,7 @@ def shipped_folder(switch: Switch) -> Path:
     if scenario is None:
         raise QSwitchError(
             f"ppo: agents are shipped for the scenarios only, and {switch.name} differs from them; "
-            "run `qswitch train` and name the run's folder as the agent"
+            "use generalist, or run `qswitch train` and name the run's folder as the agent"
         )
     return SHIPPED / scenario
 

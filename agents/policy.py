@@ -73,6 +73,10 @@ class SharedPolicy(MaskableActorCriticPolicy):
         return actions, self._values(inputs), log_chances
 
     def evaluate_actions(self, obs: Any, actions: Tensor, action_masks: Any = None) -> tuple[Tensor, Tensor, Tensor]:
+        return self.evaluate_for_training(obs, actions)[:3]
+
+    def evaluate_for_training(self, obs: Any, actions: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """By state: the value, the action's log-probability, the entropy, and the sum of the scores' sizes."""
         inputs = self._inputs(obs)
         chosen = actions.cpu().numpy()
         if self._form.matchings:
@@ -87,7 +91,8 @@ class SharedPolicy(MaskableActorCriticPolicy):
         # The kernel gives values and slopes; this term is zero, and hands the slopes to autograd.
         change = self._tensor(slopes) * (scores - scores.detach())
         log_chances, entropies = self._tensor(totals).index_add(1, self._tensor(inputs.rows), change)
-        return self._values(inputs), log_chances, entropies
+        sizes = torch.zeros_like(entropies).index_add(0, self._tensor(inputs.rows), (1 + scores**2).sqrt())
+        return self._values(inputs), log_chances, entropies, sizes
 
     def get_distribution(self, obs: Any, action_masks: Any = None) -> MaskableCategoricalDistribution:
         """The distribution that it samples from, over the listed matchings."""
@@ -138,7 +143,10 @@ class SharedPolicy(MaskableActorCriticPolicy):
     def _values(self, inputs: _Inputs) -> Tensor:
         """What a queue costs until it has drained grows as its square."""
         scale = (1 + inputs.waiting / 4) * (1 if self._layout.version == 1 else 1 + inputs.waiting / 32)
-        return (self.critic(inputs.nodes).squeeze(2) * scale).sum(dim=1, keepdim=True)
+        return (self._node_values(inputs.nodes).squeeze(2) * scale).sum(dim=1, keepdim=True)
+
+    def _node_values(self, nodes: Tensor) -> Tensor:
+        return self.critic(nodes)
 
     def _act(self, inputs: _Inputs, deterministic: bool) -> tuple[Tensor, Tensor]:
         scores, edges = self._scores(inputs).detach().cpu().numpy(), self._layout.edges

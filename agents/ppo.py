@@ -1,11 +1,13 @@
 """PPO's update. A small switch meets the same states again and again, so each goes through the networks once."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 import torch
 
+from agents.optimizer import Optimizer
 from agents.policy import SharedPolicy
 from agents.rollouts import Rollout
 from agents.settings import Settings
@@ -77,40 +79,47 @@ def gather(
 
 
 def losses_on(policy: SharedPolicy, experience: Experience, rows: Ints, weights: Floats, clip: float) -> torch.Tensor:
-    """The clipped policy loss, the value loss, minus the entropy, and the divergence from the rollout's policy."""
+    """The clipped policy loss, the value loss, minus the entropy, the scores' size, and the policy's divergence."""
     observations, taken = (torch.from_numpy(part[rows]) for part in experience[:2])
     old, returns, scales, shares, gains, losses = (
         torch.as_tensor(part[rows] * (weights if place > 2 else 1), dtype=torch.float32, device=policy.device)
         for place, part in enumerate(experience[2:])
     )
-    values, log_chances, entropies = policy.evaluate_actions(observations, taken)
+    values, log_chances, entropies, sizes = policy.evaluate_for_training(observations, taken)
     change = (log_chances - old).clamp(max=20)
     ratios = change.exp()
     surrogate = gains @ ratios.clamp(max=1 + clip) + losses @ ratios.clamp(min=1 - clip)
     value_loss = shares @ ((values[:, 0] - returns) / scales) ** 2
-    return torch.stack([-surrogate, value_loss, -(shares @ entropies), shares @ (ratios - 1 - change)])
+    return torch.stack([-surrogate, value_loss, -(shares @ entropies), shares @ sizes, shares @ (ratios - 1 - change)])
 
 
 def update(
-    policy: SharedPolicy, experience: Experience, settings: Settings, left: float, rng: np.random.Generator
+    optimizer: Optimizer,
+    lessons: Sequence[tuple[SharedPolicy, Experience]],
+    settings: Settings,
+    left: float,
+    rng: np.random.Generator,
+    others: Sequence[torch.optim.Optimizer] = (),
 ) -> dict[str, float]:
-    """Some gradient steps. The learning rate and the entropy bonus fall with the share of the run that is `left`."""
-    for group in policy.optimizer.param_groups:
-        group["lr"] = settings.learning_rate * left
-    chances = _chances_of_entering(experience.shares, settings.batch_size)
-    most = max(settings.n_envs * settings.n_steps // settings.batch_size, 1)
-    steps = settings.n_epochs * max(math.ceil(len(chances) / settings.batch_size), min(most, _FEWEST_MINIBATCHES))
-    coefficients = torch.tensor([1, settings.vf_coef, settings.ent_coef * left, 0], device=policy.device)
+    """Some gradient steps, each on a minibatch of every lesson. The aids to exploring fall with the share `left`."""
+    chances = [_chances_of_entering(experience.shares, settings.batch_size) for _, experience in lessons]
+    fewest = min(max(settings.n_envs * settings.n_steps // settings.batch_size, 1), _FEWEST_MINIBATCHES)
+    steps = settings.n_epochs * max(math.ceil(min(map(len, chances)) / settings.batch_size), fewest)
+    weights = [1, settings.vf_coef, settings.ent_coef * left, settings.score_coef * left, 0]
+    coefficients = torch.tensor(weights, device=lessons[0][0].device)
     total = torch.zeros_like(coefficients)
     for _ in range(steps):
-        rows = np.flatnonzero(np.diff(np.floor(np.cumsum(chances) + rng.random()), prepend=0))  # systematic sampling
-        losses = losses_on(policy, experience, rows, 1 / chances[rows], settings.clip_range)
-        policy.optimizer.zero_grad()
+        losses = torch.zeros_like(coefficients)
+        for (policy, experience), own in zip(lessons, chances, strict=True):
+            rows = np.flatnonzero(np.diff(np.floor(np.cumsum(own) + rng.random()), prepend=0))  # systematic sampling
+            losses = losses + losses_on(policy, experience, rows, 1 / own[rows], settings.clip_range) / len(lessons)
         (coefficients @ losses).backward()
-        torch.nn.utils.clip_grad_norm_(policy.parameters(), settings.max_grad_norm, foreach=True)
-        policy.optimizer.step()
+        optimizer.step(left)
+        for other in others:
+            other.step()
+            other.zero_grad()
         total += losses.detach() / steps
-    names = ("policy_gradient_loss", "value_loss", "entropy_loss", "approx_kl")
+    names = ("policy_gradient_loss", "value_loss", "entropy_loss", "score_size", "approx_kl")
     found = dict(zip(names, total.tolist(), strict=True)) | {"loss": float(coefficients @ total)}
     return {
         f"train/{name}": value for name, value in (found | {"learning_rate": settings.learning_rate * left}).items()

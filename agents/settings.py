@@ -35,8 +35,10 @@ class Settings(BaseModel):
     max_grad_norm: float = Field(gt=0)
     width: int = Field(ge=1, le=1024)
     episode_slots: int = Field(ge=1)
-    init: Literal["scratch", "maxweight"] = "maxweight"
+    init: Literal["scratch", "maxweight", "generalist"] = "maxweight"
     long_starts: float = Field(default=0, ge=0, le=1)
+    score_coef: float = Field(default=0, ge=0)
+    muon_rate: float = Field(default=0, ge=0)
     twins: int = Field(default=1, ge=1)
     validation_slots: int = Field(default=200_000, ge=1000, le=10**9)
 
@@ -45,13 +47,14 @@ def settings_for(switch: Switch, changes: Mapping[str, Any] | None = None) -> Se
     tables = tomllib.loads(Path(__file__).with_name("settings.toml").read_text("utf-8"))
     values = tables["default"]
     size = len(switch.nodes) + len(switch.edges)
-    values["n_timesteps"] = int(values["n_timesteps"] * min(1, _SMALL_SWITCH / size) ** 0.8)
+    values["n_timesteps"] = int(values["n_timesteps"] * min(1, _SMALL_SWITCH / size) ** 1.2)
     values |= tables["large"] if size > _SMALL_SWITCH else {}
     values["validation_slots"] = min(
         values["validation_slots"], max(3 * values["validation_slots"] // len(switch.edges), 1000)
     )
     values |= tables.get(scenario_of(switch) or "", {})
     changes = dict(changes or {})
+    values |= tables["generalist"] if changes.get("init") == "generalist" else {}
     steps = checked_settings(values | changes).n_timesteps
     values["validation_slots"] = min(values["validation_slots"], max(steps // 20, 20_000))
     # Fewer copies where a rollout would not fit in memory, or would leave a short run too few updates.

@@ -19,9 +19,11 @@ from stable_baselines3.common.utils import LinearSchedule
 
 from agents.checkpoints import Checkpoint, save_checkpoint
 from agents.features import VERSION
+from agents.generalist import generalist_arrays
 from agents.model_arrays import policy_arrays, restore_arrays
+from agents.optimizer import Optimizer
 from agents.policy import SharedPolicy
-from agents.ppo import gather, update
+from agents.ppo import Experience, gather, update
 from agents.rollouts import Rollouts
 from agents.scheduler import SamplingScheduler, features_version
 from agents.settings import Settings
@@ -39,10 +41,13 @@ _PPO_SETTINGS = {
 
 
 def new_checkpoint(switch: Switch, settings: Settings, seed: int, command: str = "") -> Checkpoint:
-    """The starting point of a run: no steps, and no weights yet."""
+    """The starting point of a run: no steps, and no agent yet."""
+    weights = generalist_arrays() if settings.init == "generalist" else {}
+    if weights and (width := len(weights["actor.0.bias"])) != settings.width:
+        raise QSwitchError(f"hyperparameter width is {settings.width}, but generalist's is {width}; leave it out")
     return Checkpoint(
         switch=switch, settings=settings, seed=seed, steps=0, seconds=0.0, command=command, curve=[], arrays={},
-        selected_steps=0, latest={},
+        selected_steps=0, latest=weights,
     )  # fmt: skip
 
 
@@ -55,15 +60,19 @@ def train_from(start: Checkpoint, folder: Path, device: str = "cpu", report: Rep
     settings, began, saved = start.settings, time.monotonic() - start.seconds, -np.inf
     checkpoint = start
     scalars: dict[str, float] = {}
-    with _one_thread(), _deferred_interrupt() as interrupted:
-        learner = _Learner(start, checked_device(device))
+    with one_thread(), _deferred_interrupt() as interrupted:
+        policy = new_policy(start.switch, settings, start.seed, _features_of(start)).to(checked_device(device))
+        if weights := start.latest or start.arrays:
+            restore_arrays(policy, weights)
+        rng = np.random.default_rng([start.seed, start.steps])  # each resumption gets its own traffic
+        student, optimizer = Student(policy, start.switch, settings, rng), Optimizer(policy, settings)
         while True:
             is_last = checkpoint.steps >= settings.n_timesteps
-            latest = policy_arrays(learner.policy, with_optimizer=True)
+            latest = policy_arrays(policy, with_optimizer=True)
             if not all(np.isfinite(array).all() for array in latest.values()):
                 raise QSwitchError(f"training diverged at step {checkpoint.steps}; lower the learning_rate")
             if is_due(checkpoint, is_last):
-                checkpoint = validated(checkpoint, policy_arrays(learner.policy))
+                checkpoint = validated(checkpoint, policy_arrays(policy))
                 scalars |= {key: value for key, value in checkpoint.curve[-1].items() if key != "steps"}
             checkpoint = replace(checkpoint, latest=latest, seconds=time.monotonic() - began)
             if report:
@@ -74,34 +83,39 @@ def train_from(start: Checkpoint, folder: Path, device: str = "cpu", report: Rep
                 saved = time.monotonic()
             if is_last:
                 break
-            scalars = learner.learn(1 - checkpoint.steps / settings.n_timesteps)
+            scalars = update(optimizer, [student.lesson()], settings, 1 - checkpoint.steps / settings.n_timesteps, rng)
             checkpoint = replace(checkpoint, steps=checkpoint.steps + settings.n_envs * settings.n_steps)
     if interrupted.is_set():
         raise KeyboardInterrupt
     return checkpoint
 
 
-class _Learner:
-    def __init__(self, start: Checkpoint, device: str) -> None:
-        self._switch, self._settings = start.switch, start.settings
-        self._rng = np.random.default_rng([start.seed, start.steps])  # each resumption gets its own traffic
-        self._rollouts = Rollouts(start.switch, start.settings, self._rng)
-        env, arguments = SwitchVecEnv(start.switch, actions="edges"), _policy_arguments(start)
-        self._unit = _REWARD_UNIT if arguments["features"] > 1 else 1 - start.settings.gamma
-        with torch.random.fork_rng(devices=[]):
-            torch.manual_seed(start.seed)
-            self.policy = SharedPolicy(env.observation_space, env.action_space, lambda _: 0.0, **arguments).to(device)
-        if start.arrays:
-            restore_arrays(self.policy, start.latest or start.arrays)
-
-    def learn(self, left: float) -> dict[str, float]:
-        """One rollout and one update."""
-        scheduler = SamplingScheduler(self._switch, policy_arrays(self.policy), self._settings.init)
-        rollout = self._rollouts.collect(scheduler.new_policy(int(self._rng.integers(2**63))))
-        experience = gather(
-            self.policy, rollout, self._settings, self._rollouts.twins, self._unit, len(self._switch.nodes)
+def new_policy(
+    switch: Switch, settings: Settings, seed: int, features: int = VERSION, kind: type[SharedPolicy] = SharedPolicy
+) -> SharedPolicy:
+    """Untrained, in the action form that training uses."""
+    env = SwitchVecEnv(switch, actions="edges")
+    with torch.random.fork_rng(devices=[]):
+        torch.manual_seed(seed)
+        return kind(
+            env.observation_space, env.action_space, lambda _: 0.0, **_policy_arguments(switch, settings, features)
         )
-        return update(self.policy, experience, self._settings, left, self._rng)
+
+
+class Student:
+    """A policy on one switch, and that switch's copies."""
+
+    def __init__(self, policy: SharedPolicy, switch: Switch, settings: Settings, rng: np.random.Generator) -> None:
+        self.policy, self._switch, self._settings, self._rng = policy, switch, settings, rng
+        self._rollouts = Rollouts(switch, settings, rng)
+
+    def lesson(self) -> tuple[SharedPolicy, Experience]:
+        """From one more rollout."""
+        settings, weights = self._settings, policy_arrays(self.policy)
+        scheduler = SamplingScheduler(self._switch, weights, settings.init)
+        rollout = self._rollouts.collect(scheduler.new_policy(int(self._rng.integers(2**63))))
+        unit = 1 - settings.gamma if features_version(weights) == 1 else _REWARD_UNIT
+        return self.policy, gather(self.policy, rollout, settings, self._rollouts.twins, unit, len(self._switch.nodes))
 
 
 def export_sb3(checkpoint: Checkpoint, path: Path) -> None:
@@ -113,7 +127,7 @@ def export_sb3(checkpoint: Checkpoint, path: Path) -> None:
             SharedPolicy,
             SwitchVecEnv(checkpoint.switch),
             learning_rate=LinearSchedule(settings.learning_rate, 0.0, 1.0),
-            policy_kwargs=_policy_arguments(checkpoint),
+            policy_kwargs=_policy_arguments(checkpoint.switch, settings, _features_of(checkpoint)),
             device="cpu",
             **settings.model_dump(include=_PPO_SETTINGS) | {"gamma": min(settings.gamma, 0.9999)},
         )
@@ -124,10 +138,12 @@ def export_sb3(checkpoint: Checkpoint, path: Path) -> None:
     write_atomically(path, archive.getvalue())
 
 
-def _policy_arguments(checkpoint: Checkpoint) -> dict[str, Any]:
-    features = features_version(checkpoint.arrays) if checkpoint.arrays else VERSION
-    settings = checkpoint.settings
-    return {"switch": checkpoint.switch.to_dict(), "width": settings.width, "features": features, "init": settings.init}
+def _features_of(checkpoint: Checkpoint) -> int:
+    return (features_version(checkpoint.arrays) if checkpoint.arrays else None) or VERSION
+
+
+def _policy_arguments(switch: Switch, settings: Settings, features: int) -> dict[str, Any]:
+    return {"switch": switch.to_dict(), "width": settings.width, "features": features, "init": settings.init}
 
 
 def checked_device(device: str) -> str:
@@ -141,7 +157,7 @@ def checked_device(device: str) -> str:
 
 
 @contextmanager
-def _one_thread() -> Iterator[None]:
+def one_thread() -> Iterator[None]:
     """More threads gain little here, and would make the result depend on the machine's core count."""
     before = torch.get_num_threads()
     torch.set_num_threads(1)

@@ -10,10 +10,11 @@ from pages import IMAGES, ROOT, publish
 from policy_map import draw_policy_map
 
 from baselines import capacity_slice
-from qswitch_env import SCENARIOS
-from qswitch_suite import compare, stability
+from qswitch_env import SCENARIOS, Switch, from_fibre
+from qswitch_suite import compare, fidelity_trade, stability
 from qswitch_suite.loading.resolve import AGENTS
 from qswitch_suite.reports import figures, paper_study
+from qswitch_suite.reports.fidelity import draw_trade
 from qswitch_suite.reports.summaries import VERDICTS, gap_to, with_margin
 from qswitch_suite.reports.tables import Table
 
@@ -28,8 +29,11 @@ SLOTS = {
     "pentagon": (5_000_000, 500_000),
     "triangle": (10_000_000, 1_000_000),
     "bottleneck": (10_000_000, 2_000_000),
+    "ghz": (5_000_000, 1_000_000),
+    "hub": (5_000_000, 1_000_000),
+    "expiry": (5_000_000, 500_000),
 }
-HEADLINE = ("optimal", "ppo", "price", "maxweight", "lp")
+HEADLINE = ("optimal", "ppo", "generalist", "price", "maxweight", "lp")
 SEED = 2000
 Cells = dict[str, dict[str, str]]  # by agent and column
 
@@ -69,7 +73,10 @@ def measure(name: str) -> tuple[Cells, dict[str, Any]]:
 
 def section(name: str, cells: Cells, held: dict[str, Any]) -> str:
     basis = "the exact capacity" if held["load_basis"] == "exact" else "the LP bound"
-    facts = f"Load {1 / held['capacity']:.2f} of {basis}. Guarantee Γ: {held['guarantee']['lp']:.2f}."
+    guarantee = held["guarantee"]["lp"]
+    facts = f"Load {1 / held['capacity']:.2f} of {basis}." + (
+        "" if guarantee is None else f" Guarantee Γ: {guarantee:.2f}."
+    )
     if missing := [f"`{agent}`" for agent in AGENTS if agent not in cells]:
         facts += f" Too large for {', '.join(missing)}."
     columns = {
@@ -93,6 +100,16 @@ def draw_figures() -> None:
     )
     figures.draw_throughput(swept, IMAGES / "throughput.png")
     figures.draw_delay(swept, IMAGES / "delay.png")
+    link = from_fibre(
+        length_km=[5, 30, 30],
+        attempt_rate_hz=3000,
+        efficiency=0.3,
+        link_fidelity=0.97,
+        memory_time=0.06,
+        slot_length=0.001,
+    )
+    campus = Switch([("a", "b"), ("b", "c")], **link, buffer=1, demand=0.1, name="campus")
+    draw_trade(fidelity_trade(campus, "price,maxweight,lp"), IMAGES / "fidelity.png")
     draw_policy_map(IMAGES / "policy.png")
     paper_study.draw_slice(SCENARIOS["triangle"], (0, 1), capacity_slice("triangle"), IMAGES / "regions.png")
     study = paper_study.parameter_study(paper_study.hardware_grid(), paper_study.BUFFERS, 0.5)
@@ -112,7 +129,7 @@ def main() -> None:
         ]
         for name in SCENARIOS
     ]
-    publish("README.md", "headline", Table(["scenario", *HEADLINE], rows).as_markdown())
+    publish("docs/results.md", "headline", Table(["scenario", *HEADLINE], rows).as_markdown())
     draw_figures()
 
 

@@ -21,7 +21,7 @@ import numpy as np
 import plain
 from pages import hardware, publish
 
-from baselines import decompose, make_scheduler, solve_lp, solve_mdp
+from baselines import decompose, lp_bound, make_scheduler, solve_lp, solve_mdp
 from qswitch_env import SCENARIOS, Switch, as_scheduler, load_switch, simulate
 from qswitch_suite.reports.tables import Table
 
@@ -35,14 +35,14 @@ def seconds(call: Callable[[], Any]) -> float:
     return time.perf_counter() - began
 
 
-def side_by_side(work: str, beside: str, target: int, ours: Job, theirs: Job, rounds: int = 5) -> list[str]:
+def side_by_side(work: str, beside: str, target: float, ours: Job, theirs: Job, rounds: int = 5) -> list[str]:
     """Medians of alternating rounds, after one call of ours that compiles."""
     ours[0]()
     rates = [[units / seconds(call) for call, units in (ours, theirs)] for _ in range(rounds)]
     fast, slow = map(statistics.median, zip(*rates, strict=True))
     shown = [f"{rate:,.0f}" if rate >= 100 else f"{rate:.3g}" for rate in (fast, slow)]
     print(work, shown, flush=True)
-    return [work, beside, *shown, f"{fast / slow:,.1f}×", f"{target}×"]
+    return [work, beside, *shown, f"{fast / slow:,.{1 if fast > slow else 2}f}×", f"{target}×"]
 
 
 def stepping(env_id: str, steps: int, copies: int | None = None) -> Job:
@@ -87,8 +87,8 @@ def training() -> tuple[Job, Job]:
             train_from(new_checkpoint(switch, settings, 0), Path(folder))
 
     switch = SCENARIOS["triangle"]
-    settings = settings_for(switch, {"n_timesteps": 2**20})
-    return (ours, 2**20), (lambda: PPO("MlpPolicy", gym.make("QuantumSwitch-v0"), seed=0).learn(8192), 8192)
+    settings = settings_for(switch, {"n_timesteps": 2**22})
+    return (ours, 2**22), (lambda: PPO("MlpPolicy", gym.make("QuantumSwitch-v0"), seed=0).learn(8192), 8192)
 
 
 def network_slots() -> tuple[Job, Job]:
@@ -147,8 +147,14 @@ def ratios() -> Table:
             plain_slots(partial(plain.lp, frame=10), "k4", 500),
             3,
         ),
+        side_by_side(
+            "maxweight slots, expiry",
+            "the same on bottleneck",
+            0.5,
+            *(our_slots("maxweight", name, 10**7) for name in ("expiry", "bottleneck")),
+        ),
         side_by_side("slots of a network, in relay", "one copy", 20, *network_slots(), rounds=1),
-        side_by_side("PPO training steps", "stock PPO, one environment", 20, *training(), rounds=1),
+        side_by_side("PPO training steps", "stock PPO, one environment", 150, *training(), rounds=1),
         side_by_side(
             "fixed-weight solves, k4, to 1e-6",
             "pymdptoolbox",
@@ -189,6 +195,20 @@ def large_jobs() -> Table:
     return Table(["job", "result", "seconds"], rows, 2)
 
 
+def groups() -> Table:
+    """32 nodes with 200 random pairs and triples, at 0.9 of the LP bound."""
+    rng, edges = np.random.default_rng(0), set()
+    while len(edges) < 200:
+        edges.add(tuple(sorted(rng.choice(32, rng.choice((2, 3)), replace=False).tolist())))
+    free = Switch(sorted(edges), generation=0.4, decoherence=0.02, buffer=5, demand=0.01)
+    rows = []
+    for switch in (free, free.replace(max_swaps=4)):
+        jobs = [our_slots(agent, switch.scaled(0.9 * lp_bound(switch)), 50_000) for agent in ("maxweight", "price")]
+        rates = [slots / statistics.median(seconds(call) for _ in range(3)) for call, slots in jobs]
+        rows.append([str(switch.max_swaps or "none"), *(f"{rate:,.0f}" for rate in rates), "20,000"])
+    return Table(["max_swaps", "maxweight", "price", "target"], rows)
+
+
 def growth() -> Table:
     def on_edges(agent: str, slots: int, edges: int) -> Job:
         graph = nx.random_regular_graph(10, edges // 5, seed=0)
@@ -219,5 +239,6 @@ def growth() -> Table:
 
 if __name__ == "__main__":
     publish(PAGE, "large", large_jobs().as_markdown())
+    publish(PAGE, "groups", groups().as_markdown())
     publish(PAGE, "growth", growth().as_markdown())
     publish(PAGE, "ratios", f"{ratios().as_markdown()}\nMeasured on {hardware()}.")

@@ -7,6 +7,8 @@ from qswitch_env.errors import InputWarning, QSwitchError, SchedulerError, TooLa
 from qswitch_env.fidelity import request_fidelity
 from qswitch_env.hardware import from_fibre, from_hardware
 from qswitch_env.loading import load_switch
+from qswitch_env.random_env import RANDOM_ID, RandomSwitchVectorEnv
+from qswitch_env.random_switches import random_switch
 from qswitch_env.scenarios import SCENARIO_BY_ID, SCENARIOS
 from qswitch_env.schedulers.adapters import as_scheduler
 from qswitch_env.schedulers.base import Scheduler
@@ -14,15 +16,18 @@ from qswitch_env.simulation.metrics import Metrics, paired_difference, summarize
 from qswitch_env.simulation.runner import simulate
 from qswitch_env.specs import ENTRY_POINTS
 from qswitch_env.switch import Switch
+from qswitch_env.tasks import TASKS
 from qswitch_env.vector_env import QuantumSwitchVectorEnv
 
 __all__ = [
     "SCENARIOS",
+    "TASKS",
     "InputWarning",
     "Metrics",
     "QSwitchError",
     "QuantumSwitchEnv",
     "QuantumSwitchVectorEnv",
+    "RandomSwitchVectorEnv",
     "Scheduler",
     "SchedulerError",
     "Switch",
@@ -32,6 +37,7 @@ __all__ = [
     "from_hardware",
     "load_switch",
     "paired_difference",
+    "random_switch",
     "request_fidelity",
     "simulate",
     "summarize",
@@ -39,3 +45,4 @@ __all__ = [
 
 for _id, _scenario in SCENARIO_BY_ID.items():
     gymnasium.register(_id, **ENTRY_POINTS, max_episode_steps=EPISODE_SLOTS, kwargs={"switch": _scenario})  # type: ignore[arg-type]
+gymnasium.register(RANDOM_ID, vector_entry_point="qswitch_env:RandomSwitchVectorEnv", max_episode_steps=EPISODE_SLOTS)

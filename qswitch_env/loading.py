@@ -17,6 +17,7 @@ from qswitch_env.errors import InputWarning, QSwitchError, brief, printable, unk
 from qswitch_env.fidelity import with_min_fidelity
 from qswitch_env.scenarios import SCENARIO_BY_ID, SCENARIOS
 from qswitch_env.switch import Switch
+from qswitch_env.tasks import find_task
 
 if TYPE_CHECKING:
     import networkx as nx
@@ -35,8 +36,8 @@ def load_switch(
     """A `Switch` from anything that names one.
 
     Args:
-        source: a `Switch`, a scenario's name or id, a graph such as "cycle:5", a file's path, a switch file's
-            contents as a dict, or a NetworkX graph.
+        source: a `Switch`, a scenario's name or id, a task such as "exact-v0/7", a graph such as "cycle:5", a
+            file's path, a switch file's contents as a dict, or a NetworkX graph.
         encoding: a file's code page, if it is not UTF-8 or UTF-16.
         any_unit: only the demand's proportions matter. If it is too large for requests a slot, it is divided by its
             largest value.
@@ -54,7 +55,7 @@ def load_switch(
 def _loaded(source: SwitchSource, encoding: str | None, any_unit: bool, values: dict[str, Any]) -> Switch:
     if isinstance(source, str):
         name = source.removeprefix("qswitch_env:")
-        source = SCENARIOS.get(SCENARIO_BY_ID.get(name, name), source)
+        source = task.switch if (task := find_task(name)) else SCENARIOS.get(SCENARIO_BY_ID.get(name, name), source)
     if isinstance(source, Switch):
         return _built(source.arguments() | values, any_unit) if values else source
 

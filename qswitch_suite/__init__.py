@@ -6,12 +6,18 @@ from typing import TYPE_CHECKING, Any
 from qswitch_suite.common.packages import require_ours
 
 if TYPE_CHECKING:
+    from qswitch_suite.benchmark import bench
     from qswitch_suite.comparison import compare
     from qswitch_suite.highest_load import stability
     from qswitch_suite.rate_and_fidelity import fidelity_trade
 
-__all__ = ["compare", "fidelity_trade", "stability"]
-_HOMES = {"compare": "comparison", "fidelity_trade": "rate_and_fidelity", "stability": "highest_load"}
+__all__ = ["bench", "compare", "fidelity_trade", "stability"]
+_HOMES = {
+    "bench": "benchmark",
+    "compare": "comparison",
+    "fidelity_trade": "rate_and_fidelity",
+    "stability": "highest_load",
+}
 
 
 def __getattr__(name: str) -> Any:

@@ -20,10 +20,11 @@ from qswitch_env.simulation.trace import BATCHES, Trace
 from qswitch_suite.common.results import ComparisonResults, ComparisonRow, Difference, Timeline
 from qswitch_suite.loading.agent_spec import AgentSpec, SchedulerOptions
 from qswitch_suite.loading.resolve import Agents
-from qswitch_suite.sweeps.experiment import Experiment, Job
+from qswitch_suite.sweeps.experiment import Experiment
 from qswitch_suite.sweeps.measurements import trace_runs
 from qswitch_suite.sweeps.progress import log
 from qswitch_suite.sweeps.run_lengths import default_slots, relative_margin, slots_for_precision, slowness
+from qswitch_suite.sweeps.sweep import Job
 from qswitch_suite.sweeps.workers import TIME_LIMIT, Workers
 
 _WITH_WARMUP = 1.1

@@ -12,9 +12,10 @@ from qswitch_env.loading import SwitchSource, load_switch
 from qswitch_suite.common.results import StabilityResults, StabilityRow
 from qswitch_suite.loading.agent_spec import SchedulerOptions
 from qswitch_suite.loading.resolve import Agents
-from qswitch_suite.sweeps.experiment import Experiment, Job
+from qswitch_suite.sweeps.experiment import Experiment
 from qswitch_suite.sweeps.measurements import find_highest_load
 from qswitch_suite.sweeps.run_lengths import search_slots, slowness
+from qswitch_suite.sweeps.sweep import Job
 from qswitch_suite.sweeps.workers import TIME_LIMIT, Workers
 
 _FULL_RUNS_A_SEARCH = 4

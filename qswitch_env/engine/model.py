@@ -36,7 +36,8 @@ class Model(NamedTuple):
     uses_youngest: bool
 
 
-def build_model(switch: Switch) -> Model:
+def build_model(switch: Switch, wide: bool = False) -> Model:
+    """`wide` gives even the paper's model the wide record, so that it can stand beside others."""
     nodes = np.zeros(len(switch.nodes), _NODE)
     nodes["generation"] = _threshold(switch.generation)
     nodes["buffer"] = switch.buffer
@@ -47,7 +48,7 @@ def build_model(switch: Switch) -> Model:
 
     demand = switch.demand
     no_request = {"bernoulli": 1 - demand, "poisson": np.exp(-demand), "geometric": 1 / (1 + demand)}
-    edges = np.zeros(len(switch.edges), _GROUP if switch.is_wide else _PAIR)
+    edges = np.zeros(len(switch.edges), _GROUP if wide or switch.is_wide else _PAIR)
     sizes, width = switch.incidence.sizes, edges["members"].shape[1]
     places = np.minimum(np.arange(width), sizes[:, None] - 1)  # spare places repeat the last member
     edges["members"] = switch.incidence.nodes[(np.cumsum(sizes) - sizes)[:, None] + places]

@@ -6,7 +6,7 @@ from typing import NoReturn
 
 import typer
 
-from qswitch_suite.cli import comparing, inspecting, learning, solving
+from qswitch_suite.cli import benchmarking, comparing, inspecting, learning, solving
 from qswitch_suite.cli.console import say_error, user_messages
 
 _USER_MISTAKE, _INTERRUPTED = 2, 130
@@ -19,8 +19,8 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
 )
 for _command in (
-    learning.train, comparing.compare, comparing.stability, comparing.fidelity, solving.capacity, solving.schedule,
-    solving.solve, solving.coherence, inspecting.show,
+    learning.train, benchmarking.bench, comparing.compare, comparing.stability, comparing.fidelity, solving.capacity,
+    solving.schedule, solving.solve, solving.coherence, inspecting.show,
 ):  # fmt: skip
     app.command()(_command)
 app.command("list")(inspecting.list_names)

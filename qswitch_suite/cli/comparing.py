@@ -1,7 +1,7 @@
 """`qswitch compare`, `stability` and `fidelity`."""
 
 import shlex
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -106,27 +106,34 @@ def fidelity(
     )
     for line in dict.fromkeys(map(problem_line, results["left_out"])):
         say(f"Left out: {line}")
-    for line in dict.fromkeys(map(problem_line, results["failures"])):
-        say_error(line)
-    if results["failures"]:
-        raise Exit(2)
+    end_on_problems(results)
 
 
 def report(results: Results, as_json: bool, tables: Sequence[Any], folder: Path | None) -> None:
-    """Print what was measured. Any failure, or having no result at all, ends with status 2."""
+    """Print what was measured."""
     from qswitch_suite.reports import summaries
 
     if results["results"]:
         parts = [*summaries.heading(results), *(table(results) for table in tables), *summaries.remarks(results)]
-        if folder:
-            parts.append(f"Saved in {folder}")
-        if folder and results["kind"] == "comparison":
-            parts.append(f"tensorboard --logdir {shlex.quote(str(folder / 'tensorboard'))}")
+        parts += where_saved(folder, has_logs=results["kind"] == "comparison")
         emit(results, as_json, parts)
         for line in summaries.remarks(results) if as_json else ():
             say(line)
+    end_on_problems(results)
+
+
+def where_saved(folder: Path | None, has_logs: bool) -> list[str]:
+    if folder is None:
+        return []
+    return [f"Saved in {folder}"] + [f"tensorboard --logdir {shlex.quote(str(folder / 'tensorboard'))}"] * has_logs
+
+
+def end_on_problems(results: Mapping[str, Any]) -> None:
+    """Any failure, or having no result at all, ends with status 2."""
+    from qswitch_suite.reports.summaries import problem_line
+
     problems = results["failures"] or ([] if results["results"] else results["left_out"])
-    for problem in problems:
-        say_error(summaries.problem_line(problem))
+    for line in dict.fromkeys(map(problem_line, problems)):
+        say_error(line)
     if problems:
         raise Exit(2)

@@ -9,8 +9,9 @@ from qswitch_suite.common.packages import require_ours
 
 
 def list_names(as_json: options.Json = False) -> None:
-    """List the scenarios, the agents and the families of graphs."""
+    """List the scenarios, the tasks, the agents and the families of graphs."""
     require_ours("baselines")
+    from qswitch_env import TASKS
     from qswitch_env.families import FAMILIES
     from qswitch_env.scenarios import DEFAULT_ID, PURPOSES, SCENARIO_BY_ID, SCENARIOS
     from qswitch_suite.loading.resolve import AGENTS
@@ -27,12 +28,15 @@ def list_names(as_json: options.Json = False) -> None:
             "scenarios": scenarios,
             "agents": [{"name": name, "about": about} for name, about in AGENTS.items()],
             "graphs": graphs,
+            "tasks": {name: len(switches) for name, switches in TASKS.items()},
         },
         as_json,
         [
             Table(["scenario", "id", "nodes", "edges", "why"], [list(map(str, row.values())) for row in scenarios], 5),
             Table(["agent", "what it is"], list(AGENTS.items()), 2),
             f"{DEFAULT_ID} is {SCENARIO_BY_ID[DEFAULT_ID]}. --switch also takes a file, or a graph: {' '.join(graphs)}",
+            "Or a task of the benchmark: "
+            + ", ".join(f"{name}/0 to {name}/{len(own) - 1}" for name, own in TASKS.items()),
             "--agents also takes a run's folder, module:name or file.py:name; and with --allow-pickle a saved model.",
         ],
     )

@@ -32,7 +32,8 @@ def train(
         list[str] | None, Option(*_HYPERPARAMS, metavar="KEY:VALUE ...", help="PPO settings.")
     ] = None,
     init: Annotated[
-        str | None, Option(metavar="scratch|maxweight", help="The untrained policy. [default: scratch, if small]")
+        str | None,
+        Option(metavar="scratch|maxweight|generalist", help="The first policy. [default: scratch, if small]"),
     ] = None,
     device: Annotated[str, Option(metavar="NAME", help="The torch device.")] = "auto",
     load: options.Load = None,

@@ -54,7 +54,7 @@ def _by(kind: str, meaning: str) -> Any:
 class SwitchOptions:
     switch: Annotated[
         str | None,
-        Option(metavar="NAME|FILE", help="A scenario, a file, or a graph such as cycle:5. [default: triangle]"),
+        Option(metavar="NAME|FILE", help="A scenario, a task, a file, or a graph such as cycle:5. [default: triangle]"),
     ] = None
     env: Annotated[str | None, Option(metavar="ID", help="A scenario by its Gymnasium id.")] = None
     generation: Annotated[str | None, _by("node", "Chance that an entanglement arrives in a slot")] = None
@@ -92,11 +92,10 @@ class SwitchOptions:
 
 
 @dataclass(frozen=True)
-class SweepOptions:
-    """Named as the keywords of `compare` and `stability`."""
+class BenchOptions:
+    """Named as the keywords of `bench`."""
 
-    agents: Agents = "maxweight,price,greedy,random,lp,lp23"
-    seed: Annotated[int, Option(metavar="N", help="The first seed of the traffic.")] = 0
+    agents: Agents = "generalist,price,maxweight"
     mode: Mode = None
     allow_pickle: AllowPickle = False
     out: Annotated[Path | None, Option(metavar="DIR", help="A folder for tables, figures and logs.")] = None
@@ -107,6 +106,14 @@ class SweepOptions:
     cluster: Cluster = None
     memory_limit: MemoryLimit = None
     time_limit: TimeLimit = 3600
+
+
+@dataclass(frozen=True)
+class SweepOptions(BenchOptions):
+    """And those of `compare` and `stability`."""
+
+    agents: Agents = "maxweight,price,greedy,random,lp,lp23"
+    seed: Annotated[int, Option(metavar="N", help="The first seed of the traffic.")] = 0
 
 
 @dataclass(frozen=True)

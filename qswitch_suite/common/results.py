@@ -126,4 +126,38 @@ class FidelityResults(TypedDict):
     versions: dict[str, str]
 
 
+class TaskScore(TypedDict):
+    """Means over the runs."""
+
+    task: str
+    family: str
+    score: float
+    backlog: float | None  # None if a run was unstable
+    judge: float  # the judge's backlog on the same traffic
+    runs: list[dict[str, Any]]  # each one's seed, slots, verdict, score, and main metrics
+
+
+class BenchRow(TypedDict):
+    agent: str
+    mode: str | None
+    score: float  # the interquartile mean over tasks and runs
+    interval: Interval
+    mean: float
+    worst: dict[str, Any]  # its "task" and "score"
+    families: dict[str, float]  # the interquartile mean within each
+    tasks: list[TaskScore]
+
+
+class BenchResults(TypedDict):
+    format_version: int
+    kind: Literal["bench"]
+    tasks: str  # the set's name
+    judge: str
+    results: list[BenchRow]
+    asked: dict[str, Any]
+    left_out: list[Problem]
+    failures: list[Problem]
+    versions: dict[str, str]
+
+
 Results: TypeAlias = ComparisonResults | StabilityResults

@@ -23,6 +23,8 @@ from qswitch_suite.common.packages import require_ours
 from qswitch_suite.loading.saved_models import open_model
 from qswitch_suite.loading.user_code import IMPORT_LOCK, user_scheduler, users_imports
 
+GENERALIST = "generalist"
+
 
 @dataclass(frozen=True)
 class SchedulerOptions:
@@ -102,7 +104,7 @@ class AgentSpec:
         if self.kind == "baseline":
             return BASELINES[self.source].slot_cost(switch, frame_code(options.frame) or DEFAULT_FRAME)
         if self.kind == "trained":
-            return 1.2e-7 * (len(switch.nodes) + len(switch.edges))
+            return (3e-7 if self.source == GENERALIST else 1.2e-7) * (len(switch.nodes) + len(switch.edges))
         return 1e-5 if self.is_batched else 4e-5
 
     def _unchanged_trained(self, switch: Switch) -> Scheduler:
@@ -112,9 +114,13 @@ class AgentSpec:
         return scheduler
 
 
-def load_trained(switch: Switch, folder: Path | None) -> tuple[Scheduler, str]:
+def load_trained(switch: Switch, folder: Any) -> tuple[Scheduler, str]:
+    """From a run's `folder`; None is the scenario's own agent. With a digest of its weights."""
     with IMPORT_LOCK:
         require_ours("agents")
+        from agents import generalist
         from agents.checkpoints import agent_file, load_agent, shipped_folder
 
+    if folder == GENERALIST:
+        return generalist.load_generalist(switch), digest_of(agent_file(generalist.GENERALIST).read_bytes())
     return load_agent(switch, folder), digest_of(agent_file(folder or shipped_folder(switch)).read_bytes())

@@ -12,12 +12,15 @@ from qswitch_env.errors import unknown
 from qswitch_env.schedulers.actors import actor_for
 from qswitch_env.schedulers.policies import MODES, PolicyScheduler, checked_mode
 from qswitch_suite.common.dependencies import files_read
-from qswitch_suite.loading.agent_spec import AgentSpec, load_trained
+from qswitch_suite.loading.agent_spec import GENERALIST, AgentSpec, load_trained
 from qswitch_suite.loading.saved_models import open_model, saved_model
 from qswitch_suite.loading.user_code import shares_modules_with_caller, user_scheduler, users_imports
 
 Agents: TypeAlias = str | Sequence[Any] | Mapping[str, Any]
-AGENTS = {name: baseline.about for name, baseline in BASELINES.items()} | {"ppo": "the agent shipped for the scenario"}
+AGENTS = {name: baseline.about for name, baseline in BASELINES.items()} | {
+    "ppo": "the agent shipped for the scenario",
+    GENERALIST: "one shipped network for any switch",
+}
 
 
 def resolve_agents(
@@ -26,20 +29,28 @@ def resolve_agents(
     """Check every agent now, before any long work. With `mode` "both", each policy is there twice."""
     if mode is not None:
         checked_mode(mode, (*MODES, "both"))
+    found = [_resolve(label, source, switch, allow_pickle) for label, source in labelled(agents)]
+    specs = [agent for each in found for agent in _in_modes(each, mode)]
+    _check_labels([agent.label for agent in specs])
+    return specs
+
+
+def labelled(agents: Agents) -> list[tuple[str, Any]]:
     if isinstance(agents, str):
         agents = [name.strip() for name in agents.split(",") if name.strip()]
     elif not isinstance(agents, Iterable) or hasattr(agents, "forward"):
         agents = [agents]
     pairs = agents.items() if isinstance(agents, Mapping) else [(_label(source), source) for source in agents]
-    found = [_resolve(str(label), source, switch, allow_pickle) for label, source in pairs]
-    specs = [agent for each in found for agent in _in_modes(each, mode)]
-    labels = [agent.label for agent in specs]
+    _check_labels([str(label) for label, _ in pairs])
+    return [(str(label), source) for label, source in pairs]
+
+
+def _check_labels(labels: list[str]) -> None:
     if not labels:
         raise QSwitchError(f"agents: none is named; choose from {', '.join(AGENTS)}")
     for label in labels:
         if labels.count(label) > 1:
             raise QSwitchError(f"agents: {label} is named twice; keep one, or label them in a dict")
-    return specs
 
 
 def _label(source: Any) -> str:
@@ -60,6 +71,8 @@ def _resolve(label: str, source: Any, switch: Switch, allow_pickle: bool) -> Age
     name = str(source)
     if name in BASELINES:
         return AgentSpec(label, "baseline", name)
+    if name == GENERALIST and not Path(name, "run.json").exists():  # a run's folder of that name was an agent first
+        return AgentSpec(label, "trained", name, digest=load_trained(switch, name)[1], mode="deterministic")
     if name != "ppo" and (model := saved_model(Path(name))):
         return _resolve_saved(label, model, switch, allow_pickle)
     if name == "ppo" or (Path(name).exists() and not name.endswith(".py")):

@@ -7,7 +7,7 @@ from qswitch_env.common.storage import write_atomically, write_json
 from qswitch_env.errors import printable
 from qswitch_suite.common.results import FidelityPoint, FidelityResults
 from qswitch_suite.reports.plotting import colours_for, drawing
-from qswitch_suite.reports.tables import Table, as_csv, digits
+from qswitch_suite.reports.tables import Table, as_csv, as_documents, digits
 from qswitch_suite.storage.outputs import Outputs
 
 LEGEND = (
@@ -33,8 +33,8 @@ def write_fidelity(results: FidelityResults, outputs: Outputs) -> None:
     table = fidelity_table(results)
     with outputs.staged() as folder:
         write_json(folder / "fidelity.json", results, indent=None)
-        write_atomically(folder / "fidelity.md", f"{LEGEND}\n\n{table.as_markdown()}")
-        write_atomically(folder / "fidelity.tex", table.as_latex())
+        for ending, text in as_documents([LEGEND], {"Rate against fidelity": table}).items():
+            write_atomically(folder / f"fidelity{ending}", text)
         write_atomically(folder / "fidelity.csv", as_csv(_records(results)))
         draw_trade(results, folder / "fidelity")
 

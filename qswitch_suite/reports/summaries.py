@@ -83,10 +83,13 @@ def loses_fidelity(results: Results) -> bool:
 
 def remarks(results: Results) -> list[str]:
     lines = _comparison_remarks(results) if results["kind"] == "comparison" else _stability_remarks(results)
-    for mode, how in (("deterministic", "by its likeliest action"), ("sampled", "by sampling, seeded")):
-        if labels := dict.fromkeys(row["agent"] for row in results["results"] if row["mode"] == mode):
-            lines.append(f"Scored {how}: {', '.join(labels)}.")
-    return lines + [f"Left out: {problem_line(problem)}" for problem in results["left_out"]]
+    return lines + mode_lines(results["results"]) + [f"Left out: {problem_line(each)}" for each in results["left_out"]]
+
+
+def mode_lines(rows: Sequence[Mapping[str, Any]]) -> list[str]:
+    ways = {"deterministic": "by its likeliest action", "sampled": "by sampling, seeded"}
+    labels = {mode: dict.fromkeys(row["agent"] for row in rows if row["mode"] == mode) for mode in ways}
+    return [f"Scored {how}: {', '.join(labels[mode])}." for mode, how in ways.items() if labels[mode]]
 
 
 def _comparison_remarks(results: ComparisonResults) -> list[str]:

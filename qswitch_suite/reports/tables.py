@@ -3,7 +3,7 @@
 import csv
 import io
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -46,6 +46,16 @@ class Table:
         head, *body = (" & ".join(map(latex_text, row)) + r" \\" for row in (self.header, *self.rows))
         lines = [rf"\begin{{tabular}}{{{sides}}}", r"\hline", head, r"\hline", *body, r"\hline", r"\end{tabular}"]
         return "\n".join(lines) + "\n"
+
+
+def as_documents(notes: Sequence[str], tables: Mapping[str, Table]) -> dict[str, str]:
+    """Notes and then titled tables, by file ending."""
+    markdown = "".join(f"- {markdown_text(line)}\n" for line in notes)
+    latex = "".join(f"% {latex_text(line)}\n" for line in notes)
+    for title, table in tables.items():
+        markdown += f"\n## {title}\n\n{table.as_markdown()}"
+        latex += f"\n% {title}\n{table.as_latex()}"
+    return {".md": markdown, ".tex": latex}
 
 
 def digits(value: float, decimals: int, significant: int = 3) -> str:

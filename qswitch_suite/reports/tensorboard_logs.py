@@ -61,11 +61,15 @@ def _points_up_to(last_step: int, files: list[Path]) -> list[Event]:
     return kept
 
 
-def log_comparison(results: ComparisonResults, folder: Path) -> None:
-    """Charts over time for each load, and charts whose step is the load in percent."""
+def clear_logs(folder: Path) -> None:
     for run_folder in (folder / TENSORBOARD_FOLDER).glob("*"):
         for stale in our_event_files(run_folder):
             stale.unlink()
+
+
+def log_comparison(results: ComparisonResults, folder: Path) -> None:
+    """Charts over time for each load, and charts whose step is the load in percent."""
+    clear_logs(folder)
     for label in dict.fromkeys(row["agent"] for row in results["results"]):
         with TensorBoardLogger(folder, label) as logger:
             for row in sorted(

@@ -6,7 +6,7 @@ from pathlib import Path
 from qswitch_env.common.storage import write_atomically, write_json
 from qswitch_suite.common.results import ComparisonResults, Results, StabilityResults
 from qswitch_suite.reports import figures, summaries, tensorboard_logs
-from qswitch_suite.reports.tables import Table, as_csv, latex_text, markdown_text
+from qswitch_suite.reports.tables import Table, as_csv, as_documents
 from qswitch_suite.storage.outputs import Outputs
 
 _MOST_EDGE_COLUMNS = 10
@@ -45,10 +45,5 @@ def _write_text(results: Results, stem: Path, tables: Mapping[str, Table]) -> No
     write_json(stem.with_suffix(".json"), results, indent=None)
     notes = [*summaries.heading(results), *summaries.remarks(results)]
     notes += [f"Failed: {summaries.problem_line(problem)}" for problem in results["failures"]]
-    markdown = "".join(f"- {markdown_text(line)}\n" for line in notes)
-    latex = "".join(f"% {latex_text(line)}\n" for line in notes)
-    for title, table in tables.items():
-        markdown += f"\n## {title}\n\n{table.as_markdown()}"
-        latex += f"\n% {title}\n{table.as_latex()}"
-    write_atomically(stem.with_suffix(".md"), markdown)
-    write_atomically(stem.with_suffix(".tex"), latex)
+    for ending, text in as_documents(notes, tables).items():
+        write_atomically(stem.with_suffix(ending), text)

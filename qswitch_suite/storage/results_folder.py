@@ -26,6 +26,11 @@ FILES = {
         "edges.csv",
         *(name + ending for name in ("comparison", "throughput", "delay", "backlog") for ending in _FIGURE),
     ],
+    "bench": [
+        *(f"results{ending}" for ending in _TABLES),
+        *("tasks.csv", "edges.csv", "scores.npz"),
+        *(name + ending for name in ("profile", "tasks") for ending in _FIGURE),
+    ],
     **{kind: [kind + ending for ending in (*_TABLES, *_FIGURE)] for kind in ("stability", "fidelity")},
 }
 
@@ -34,19 +39,21 @@ def claim_folder(folder: Path, plan: Mapping[str, Any], force: bool, is_training
     """The outputs of the sweep that `plan` describes, or an error if they would replace what must stay.
 
     `plan` has the results' keys "kind", "switch", "seeds", "frame" and "asked", and under "runs" the agent, the
-    load and the slots of each row to come. A training run carries on its own results, whatever the plan.
+    load and the slots of each row to come. A training run carries on its own results, whatever the plan. A benchmark's
+    has "tasks" in place of the switch, the seeds and the frame, and each row's agent and mode.
     """
     if not is_training and (folder / RUN_FILE).exists():
         raise QSwitchError(
             f"{folder}: this folder holds a training run, whose results would be replaced; choose another"
         )
     names, subfolders = FILES[plan["kind"]], [CELLS_FOLDER]
-    if plan["kind"] == "comparison":
+    has_logs = plan["kind"] in ("comparison", "bench")
+    if has_logs:
         subfolders += [TENSORBOARD_FOLDER, *(f"{TENSORBOARD_FOLDER}/{run_name(agent)}" for agent, *_ in plan["runs"])]
     supersedes = (lambda: True) if is_training else partial(_carries_on, plan, folder / names[0])
     outputs = Outputs(folder, names, plan, force, supersedes, list(dict.fromkeys(subfolders)))
     outputs.check()
-    if plan["kind"] == "comparison" and any(map(our_event_files, (folder / TENSORBOARD_FOLDER).glob("*"))):
+    if has_logs and any(map(our_event_files, (folder / TENSORBOARD_FOLDER).glob("*"))):
         outputs.check_settings(folder / TENSORBOARD_FOLDER, names[0])
     return outputs
 
@@ -70,6 +77,11 @@ def _carries_on(plan: Mapping[str, Any], path: Path) -> bool:
     if not is_ours(path):
         return False
     old = read_json(path, FORMAT_VERSION)
+    if old["kind"] != plan["kind"]:
+        return False
+    if old["kind"] == "bench":
+        kept = {(row["agent"], row["mode"]) for row in old["results"]} <= {run[:2] for run in plan["runs"]}
+        return bool(kept and (old["tasks"], old["asked"]) == (plan["tasks"], plan["asked"]))
     old_slots, new = old.get("slots"), plan["asked"]
     # Version 1 need not say what was asked. There a length that may be the default is taken for it.
     lengths = [old_slots or row["slots"] for row in old["results"]]

@@ -23,6 +23,16 @@ from qswitch_suite.sweeps.progress import report_share
 LOAD_STEPS = 100
 _FEWEST_SLOTS = 20_000
 _TRIAL_SECONDS = 0.1
+_KEPT_OF_A_RUN = (
+    "slots",
+    "stable",
+    "observed_backlog",
+    "throughput",
+    "delay",
+    "delay_p99",
+    "fidelity",
+    "throughput_by_edge",
+)
 _PROBE_SLOTS, _PROBE_STATES, _LONGEST_PROBED_QUEUE = 300, 300, 1000
 
 
@@ -37,6 +47,29 @@ def trace_runs(
             traces.append(simulate(switch, build(switch), slots, seed=seed, progress=report).to_dict())
             done += slots
     return traces
+
+
+def runs_to_a_verdict(
+    agent: AgentSpec,
+    switch: Switch,
+    options: SchedulerOptions,
+    seeds: Sequence[int],
+    lengths: Sequence[int],
+    patience: float,
+) -> list[dict[str, Any]]:
+    """For each seed, the first of `lengths` that is long enough to tell; or the last that `patience` seconds allow."""
+    runs = []
+    with agent.opened(options) as build:
+        scheduler = build(switch)
+        for done, seed in enumerate(seeds):
+            metrics = None
+            for slots in lengths:
+                if metrics and (metrics.stable is not None or slots * metrics.seconds_per_slot > patience):
+                    break
+                report = _reporter(done / len(seeds), 1 / len(seeds))
+                metrics = summarize(simulate(switch, scheduler, slots, seed=seed, progress=report))
+            runs.append({"seed": seed} | {key: getattr(metrics, key) for key in _KEPT_OF_A_RUN})
+    return runs
 
 
 def time_agent(agent: AgentSpec, switch: Switch, options: SchedulerOptions) -> float:

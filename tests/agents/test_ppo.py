@@ -8,6 +8,7 @@ from stable_baselines3.common.buffers import RolloutBuffer
 
 from agents import SwitchVecEnv
 from agents.model_arrays import policy_arrays
+from agents.optimizer import orthogonal_part
 from agents.policy import SharedPolicy
 from agents.ppo import _chances_of_entering, advantages, gather, less_twins, losses_on
 from agents.rollouts import Rollouts
@@ -57,10 +58,20 @@ def test_the_loss_on_distinct_rows_is_the_loss_on_all_samples(name):
     plain = -np.minimum(gains * ratios, gains * ratios.clip(0.8, 1.2)).mean(), -entropies.mean().item()
     rows = np.arange(len(experience.shares))
     assert len(rows) < 600
-    assert losses_on(policy, experience, rows, np.ones(len(rows)), 0.2)[::2].tolist() == pytest.approx(plain, abs=1e-4)
+    assert losses_on(policy, experience, rows, np.ones(len(rows)), 0.2)[:3:2].tolist() == pytest.approx(plain, abs=1e-4)
 
 
 def test_a_minibatch_has_its_size_and_the_common_rows():
     shares = np.random.default_rng(0).dirichlet(np.full(5000, 0.1)) + 1e-9
     chances = _chances_of_entering(shares, 500)
     assert (chances.sum(), chances[shares.argmax()]) == (pytest.approx(500, rel=0.01), 1)
+
+
+def test_the_orthogonal_part_keeps_the_directions_and_evens_their_sizes():
+    matrix = torch.tensor(
+        np.random.default_rng(0).normal(size=(8, 20)) * np.geomspace(1, 20, 8)[:, None], dtype=torch.float32
+    )
+    left, _, right = torch.linalg.svd(matrix, full_matrices=False)
+    sizes = left.T @ orthogonal_part(matrix) @ right.T
+    assert sizes.diag().diag() == pytest.approx(sizes, abs=1e-3)
+    assert ((sizes.diag() > 0.6) & (sizes.diag() < 1.25)).all()

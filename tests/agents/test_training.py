@@ -12,7 +12,7 @@ import pytest
 from sb3_contrib import MaskablePPO
 from stable_baselines3 import PPO
 
-from agents import load_agent
+from agents import generalist_training, load_agent, load_generalist
 from agents.checkpoints import SHIPPED, load_checkpoint, save_checkpoint
 from agents.settings import settings_for
 from agents.training import export_sb3, new_checkpoint, train_from
@@ -38,7 +38,7 @@ def test_ppo_learns_from_nothing_to_beat_maxweight_on_bottleneck(tmp_path):
 
 
 def test_the_agent_handed_back_is_the_best_in_validation(tmp_path):
-    trained = train_from(start(3000, init="maxweight", learning_rate=0.5), tmp_path)  # which ruins it
+    trained = train_from(start(3000, init="maxweight", learning_rate=0.5, muon_rate=2), tmp_path)  # which ruins it
     best = min(point["backlog"] for point in trained.curve)
     assert measure(load_checkpoint(tmp_path))["backlog"] == best < trained.curve[-1]["backlog"]
     assert {"steps": trained.selected_steps, "backlog": best}.items() <= min(
@@ -76,9 +76,9 @@ def test_ctrl_c_saves_and_resuming_keeps_the_steps_and_the_optimiser(tmp_path):
     with pytest.raises(KeyboardInterrupt):
         train_from(start(2048, n_envs=4, n_steps=64, batch_size=128, n_epochs=1), tmp_path, report=press_ctrl_c)
     saved = load_checkpoint(tmp_path)
-    assert (saved.steps, saved.latest["optimizer.0.step"]) == (1024, 8)
+    assert (saved.steps, saved.latest["optimizer.1.step"]) == (1024, 8)
     finished = train_from(saved, tmp_path)
-    assert (finished.steps, finished.latest["optimizer.0.step"]) == (2048, 16)
+    assert (finished.steps, finished.latest["optimizer.1.step"]) == (2048, 16)
     assert [point["steps"] for point in finished.curve] == list(range(0, 2049, 256))
     assert len(list(tmp_path.iterdir())) == 2
 
@@ -116,10 +116,27 @@ def test_shipped_agents_drain_queues_of_500(name):
 
 
 @pytest.mark.parametrize(
-    ("name", "most"), [("triangle", 1.03 * 1.531), ("bottleneck", 1.03 * 3.8535), ("mixed", 1.05 * 5.246)]
-)
+    ("name", "most"),
+    [
+        ("triangle", 1.005 * 1.531), ("bottleneck", 1.01 * 3.8535), ("mixed", 1.01 * 5.246), ("pentagon", 1.005 * 2.777),
+        ("ghz", 1.03 * 4.461), ("hub", 1.03 * 3.547), ("expiry", 1.05 * 4.098),
+    ],
+)  # fmt: skip
 def test_shipped_agents_are_near_the_optimum(name, most):
-    assert summarize(simulate(name, load_agent(name), 4_000_000)).intervals["backlog"][0] < most
+    assert summarize(simulate(name, load_agent(name), 2_000_000)).intervals["backlog"][0] < most
+
+
+def test_generalist_is_fine_tuned_from_its_own_decisions(tmp_path):
+    trained = train_from(start(2000, init="generalist"), tmp_path)
+    own = summarize(simulate(BOTTLENECK, load_generalist(BOTTLENECK), trained.settings.validation_slots, seed=2**62))
+    assert trained.curve[0]["backlog"] == own.observed_backlog
+
+
+def test_training_on_a_pool_learns(tmp_path, monkeypatch):
+    monkeypatch.setattr(generalist_training, "_VALIDATION_SWITCHES", 3)
+    monkeypatch.setattr(generalist_training, "_VALIDATIONS", 1)
+    generalist_training.train_generalist(tmp_path, updates=8, pool=3)
+    assert json.loads((tmp_path / "agent.json").read_text())["curve"][-1]["score"] > 0.5
 
 
 class Tripwire:

@@ -1,0 +1,136 @@
+"""Training `generalist`: PPO on a pool of random switches that share one actor and one critic. It has no teacher."""
+
+import logging
+import time
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from agents.checkpoints import save_arrays
+from agents.model_arrays import policy_arrays
+from agents.optimizer import Optimizer
+from agents.policy import SharedPolicy
+from agents.ppo import update
+from agents.scheduler import LearnedScheduler
+from agents.settings import Settings, settings_for
+from agents.training import Student, new_policy, one_thread
+from baselines import exact_capacity, make_scheduler
+from baselines.exact.fixed_weight import state_count
+from qswitch_env import Switch, random_switch, simulate
+from qswitch_env.common.arrays import Array
+
+log = logging.getLogger("qswitch")
+_SETTINGS = {
+    "width": 64, "init": "scratch", "n_envs": 128, "n_steps": 128, "batch_size": 256, "n_epochs": 1, "twins": 8,
+    "learning_rate": 3e-3, "muon_rate": 0.012, "gae_lambda": 0.96, "ent_coef": 0.01, "score_coef": 0.005,
+    "long_starts": 0.15, "episode_slots": 2048, "vf_coef": 0.5,
+}  # fmt: skip
+_AT_ONCE = 8  # switches in each update
+_OWN_RATE = 0.03
+_SOLVED_STATES, _BUSY, _HARD, _DRAWS = 600, 0.94, 1.5, 40
+_FIRST_VALIDATION, _VALIDATION_SWITCHES, _VALIDATIONS = 20_000, 32, 10  # all seeds stay below the tasks'
+
+
+class _PoolPolicy(SharedPolicy):
+    """Its critic also has a bias of its own for each node, since no feature tells how near the capacity a switch is."""
+
+    def join(self, shared: SharedPolicy) -> None:
+        self.actor, self.critic = shared.actor, shared.critic
+        self.own = torch.zeros(len(self._switch.nodes), self._arguments["width"], requires_grad=True)
+        self.optimizer = torch.optim.Adam([self.own], betas=(0.5, 0.95))
+
+    def _node_values(self, nodes: Tensor) -> Tensor:
+        return self.critic[1:](self.critic[0](nodes) + self.own)
+
+
+def pool_switch(number: int) -> Switch:
+    """Holding back seldom pays on a random switch, so every other one is drawn until MaxWeight is far behind `price`."""
+    rng = np.random.default_rng([number, 1])
+    nodes, wants_hard = int(rng.choice([3, 3, 3, 3, 4, 4, 4, 4, 5, 6, 8, 12])), number % 2
+    for seed in range(_DRAWS * number, _DRAWS * (number + 1)):
+        edges = nodes - 1 + int(rng.random() < 0.3) if wants_hard else None
+        busy = _near_capacity(random_switch(seed, nodes=nodes, edges=edges, load=_BUSY))
+        if not wants_hard or _backlog(busy, make_scheduler("maxweight", busy)) > _HARD * _backlog(
+            busy, make_scheduler("price", busy)
+        ):
+            break
+    return busy.scaled(rng.uniform(0.72, 1.02))
+
+
+def _near_capacity(switch: Switch) -> Switch:
+    """By its exact capacity where that is quick."""
+    scale = 1.0
+    if state_count(switch) <= _SOLVED_STATES and len(switch.edges) <= 6:
+        scale = _BUSY * exact_capacity(switch, tolerance=1e-2).value
+    return switch.scaled(min(scale, 0.97 / switch.demand.max()))
+
+
+def train_generalist(folder: Path, updates: int, pool: int, seed: int = 0, command: str = "") -> None:
+    """Save to `folder` the weights that do best on other random switches, against `price`."""
+    began, rng = time.monotonic(), np.random.default_rng(seed)
+    switches = [pool_switch(number) for number in range(pool)]
+    settings = settings_for(switches[0], _SETTINGS)
+    judged = {
+        switch: _backlog(switch, make_scheduler("price", switch))
+        for switch in map(pool_switch, range(_FIRST_VALIDATION, _FIRST_VALIDATION + _VALIDATION_SWITCHES))
+    }
+    curve: list[dict[str, float]] = []
+    with one_thread():
+        shared = new_policy(switches[0], settings, seed)
+        students, optimizer = (
+            [_student(switch, shared, settings, rng) for switch in switches],
+            Optimizer(shared, settings),
+        )
+        order: list[int] = []
+        for done in range(1, updates + 1):
+            order = order if len(order) >= _AT_ONCE else rng.permutation(pool).tolist()
+            lessons = [students[order.pop()].lesson() for _ in range(min(_AT_ONCE, pool))]
+            left = 1 - (done - 1) / updates
+            for policy, _ in lessons:
+                policy.optimizer.param_groups[0]["lr"] = _OWN_RATE * (0.2 + 0.8 * left)
+            update(optimizer, lessons, settings, left, rng, [policy.optimizer for policy, _ in lessons])
+            if done * _VALIDATIONS // updates > (done - 1) * _VALIDATIONS // updates:
+                weights = policy_arrays(shared)
+                curve.append({"updates": done, "score": _score(weights, judged)})
+                log.info(
+                    "update %d, after %.0f seconds: %.4f of price's score",
+                    done,
+                    time.monotonic() - began,
+                    curve[-1]["score"],
+                )
+                if curve[-1]["score"] == max(point["score"] for point in curve):
+                    best, selected = weights, done
+                facts = {"command": command, "seed": seed, "pool": pool, "selected_updates": selected, "curve": curve}
+                save_arrays(
+                    best, facts | {"seconds": time.monotonic() - began, "settings": settings.model_dump()}, folder
+                )
+
+
+def _student(switch: Switch, shared: SharedPolicy, settings: Settings, rng: np.random.Generator) -> Student:
+    """A larger switch gets fewer copies, so that each takes about as long."""
+    groups = (
+        int(
+            np.clip(8 * settings.n_envs // (len(switch.nodes) + len(switch.edges)), 4 * settings.twins, settings.n_envs)
+        )
+        // settings.twins
+    )
+    own = settings.model_copy(update={"n_envs": groups * settings.twins})
+    policy = new_policy(switch, own, 0, kind=_PoolPolicy)
+    assert isinstance(policy, _PoolPolicy)
+    policy.join(shared)
+    return Student(policy, switch, own, rng)
+
+
+def _backlog(switch: Switch, scheduler: object) -> float:
+    slots = 240_000 // len(switch.edges)
+    return float(simulate(switch, scheduler, slots).backlog.sum() / slots)
+
+
+def _score(weights: dict[str, Array], judged: dict[Switch, float]) -> float:
+    return float(
+        np.mean(
+            [price / _backlog(switch, LearnedScheduler(switch, weights, "scratch")) for switch, price in judged.items()]
+        )
+    )

@@ -1,0 +1,21 @@
+"""Train `generalist` on one core. With --ship it replaces the package's."""
+
+import argparse
+import logging
+
+from pages import ROOT
+
+from agents.generalist import GENERALIST
+from agents.generalist_training import train_generalist
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--updates", type=int, default=1700)
+    parser.add_argument("--pool", type=int, default=320)
+    parser.add_argument("--ship", action="store_true")
+    given = parser.parse_args()
+    logging.basicConfig(level=logging.INFO, format="%(message)s")
+    command = f"python benchmarks/generalist.py --updates {given.updates} --pool {given.pool}"
+    train_generalist(
+        GENERALIST if given.ship else ROOT / "runs" / "generalist", given.updates, given.pool, command=command
+    )

@@ -1,0 +1,73 @@
+"""The benchmark's frozen sets of tasks. A change to one needs a new `-vN` name."""
+
+import json
+import re
+from collections.abc import Iterator, Mapping
+from functools import cache
+from pathlib import Path
+from typing import NamedTuple
+
+from qswitch_env.errors import QSwitchError, unknown
+from qswitch_env.switch import Switch
+
+FORMAT_VERSION = 1
+FOLDER = Path(__file__).with_name("task_sets")
+JUDGES = {"exact-v0": "optimal", "large-v0": "price"}
+
+
+class Task(NamedTuple):
+    switch: Switch  # named as exact-v0/7
+    family: str
+    load: float
+    bounds: tuple[float, float] | None  # on the least backlog, as `baselines.least_backlog` gives them
+    capped_bounds: tuple[float, float] | None
+    judge: dict[int, dict[int, float]]  # the judge's mean backlog, by seed and by a run's slots
+
+
+@cache
+def task_set(name: str) -> tuple[Task, ...]:
+    if name not in JUDGES:
+        raise QSwitchError(unknown("set of tasks", name, JUDGES))
+    return tuple(
+        Task(
+            switch=Switch.from_dict(task["switch"]),
+            family=task["family"],
+            load=task["load"],
+            bounds=task["bounds"] and tuple(task["bounds"]),
+            capped_bounds=task["capped_bounds"] and tuple(task["capped_bounds"]),
+            judge={
+                int(seed): {int(slots): backlog for slots, backlog in runs.items()}
+                for seed, runs in task["judge"].items()
+            },
+        )
+        for task in json.loads((FOLDER / f"{name}.json").read_bytes())["tasks"]
+    )
+
+
+def find_task(name: str) -> Task | None:
+    """None for what does not look like a task's name."""
+    found = re.fullmatch(r"((?:exact|large)-v\d+)/([^./\\]*)", name)
+    if not found:
+        return None
+    tasks = task_set(found[1])
+    if found[2] not in map(str, range(len(tasks))):
+        raise QSwitchError(f"there is no task {name}; {found[1]} has 0 to {len(tasks) - 1}")
+    return tasks[int(found[2])]
+
+
+class _Sets(Mapping[str, tuple[Switch, ...]]):
+    """Each is read when it is first asked for."""
+
+    def __getitem__(self, name: str) -> tuple[Switch, ...]:
+        if name not in JUDGES:
+            raise KeyError(name)
+        return tuple(task.switch for task in task_set(name))
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(JUDGES)
+
+    def __len__(self) -> int:
+        return len(JUDGES)
+
+
+TASKS: Mapping[str, tuple[Switch, ...]] = _Sets()

@@ -1,0 +1,65 @@
+import gymnasium as gym
+import numpy as np
+import pytest
+
+from baselines import exact_capacity
+from baselines.exact.fixed_weight import state_count
+from qswitch_env import QSwitchError, QuantumSwitchEnv, RandomSwitchVectorEnv, load_switch, random_switch
+
+
+@pytest.mark.parametrize(
+    ("kind", "features"),
+    [("pairs", {(0, 0, 0)}), ("groups", {(1, 0, 0)}), ("analysers", {(0, 1, 0)}), ("cutoffs", {(0, 0, 1)})],
+)
+def test_each_kind_has_its_feature_and_no_other(kind, features):
+    drawn = [random_switch(seed, kind, nodes=9, edges=12) for seed in range(12)]
+    found = {(switch.largest_edge > 2, bool(switch.max_swaps), switch.has_cutoffs) for switch in drawn}
+    assert features <= found <= features | {(0, 0, 0)}  # equal nodes may all draw no cut-off
+    assert {(len(switch.nodes), len(switch.edges)) for switch in drawn} == {(9, 12)}
+    assert (len(set(drawn)), drawn[0]) == (12, random_switch(0, kind, nodes=9, edges=12))
+
+
+def test_the_true_load_is_at_most_about_the_one_asked_for():
+    small = [switch for seed in range(25) if state_count(switch := random_switch(seed, nodes=3, load=0.8)) < 300]
+    loads = [1 / exact_capacity(switch, tolerance=1e-3).value for switch in small]
+    assert 0.5 < np.median(loads) < max(loads) < 0.83
+
+
+def test_each_copy_is_its_own_switch_on_its_own_traffic_until_the_next_reset():
+    envs = gym.make_vec("QuantumSwitch-Random-v0", 12, max_episode_steps=60)
+    seen, _ = envs.reset(seed=0)
+    first, singles = envs.switches, [QuantumSwitchEnv(switch, actions="edges") for switch in envs.switches]
+    for single, seed in zip(singles, envs.seeds, strict=True):
+        single.reset(seed=seed)
+    envs.action_space.seed(0)
+    for _ in range(60):
+        actions = envs.action_space.sample()
+        seen, rewards, _, truncated, infos = envs.step(actions)
+        assert seen in envs.observation_space
+        for copy, (single, switch) in enumerate(zip(singles, first, strict=True)):
+            n, m = len(switch.nodes), len(switch.edges)
+            observation, reward, _, _, info = single.step(actions[copy, :m])
+            lives = [seen["lifetimes"][copy, v, : switch.buffer[v]] for v in np.flatnonzero(switch.cutoff < np.inf)]
+            assert np.array_equal(
+                np.concatenate([seen["nodes"][copy, :n, 0], seen["edges"][copy, :m, 0], *lives]), observation
+            )
+            assert (reward, info["served"].tolist()) == (rewards[copy], infos["served"][copy, :m].tolist())
+            assert np.array_equal(seen["edges"][copy, :m, 1], info["action_mask"][1::2])
+            assert [tuple(row[row >= 0]) for row in seen["members"][copy, :m]] == list(switch.members)
+            assert (seen["node_mask"][copy].sum(), seen["edge_mask"][copy].sum()) == (n, m)
+    assert truncated.all()
+    assert not envs.step(actions)[0]["edges"][..., 0].any()
+    assert len({*first, *envs.switches}) == 24
+    envs.reset(seed=0)
+    assert envs.switches == first
+
+
+def test_bad_input_to_the_random_environment():
+    with pytest.raises(QSwitchError, match="k8 needs max_nodes=8"):
+        RandomSwitchVectorEnv(2, lambda seed: load_switch("k8")).reset()
+    with pytest.raises(QSwitchError, match="did you mean 'groups'"):
+        RandomSwitchVectorEnv(kind="group").reset()
+    envs = RandomSwitchVectorEnv(2)
+    envs.reset(seed=0)
+    with pytest.raises(QSwitchError, match=r"shape \(2, 10\)"):
+        envs.step(np.zeros((2, 3)))

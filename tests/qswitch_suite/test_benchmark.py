@@ -1,0 +1,128 @@
+import hashlib
+import json
+import subprocess
+import sys
+from collections import Counter
+from pathlib import Path
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from scipy import stats
+
+from baselines import exact_capacity, make_scheduler
+from qswitch_env import TASKS, QSwitchError, load_switch, simulate, summarize
+from qswitch_env.tasks import FOLDER, task_set
+from qswitch_suite import bench
+from qswitch_suite.common.statistics import bootstrap_interval, interquartile_mean
+
+
+@pytest.mark.parametrize(("name", "digest"), [("exact-v0", "EXACT"), ("large-v0", "LARGE")])
+def test_the_sets_are_frozen(name, digest):
+    contents = json.dumps(json.loads((FOLDER / f"{name}.json").read_text()))
+    assert hashlib.sha256(contents.encode()).hexdigest()[:16] == digest
+
+
+def test_the_sets_are_what_the_manual_says():
+    exact, large = task_set("exact-v0"), TASKS["large-v0"]
+    assert Counter(task.family for task in exact) == dict.fromkeys(("pairs", "groups", "analysers", "cutoffs"), 6)
+    assert (min(len(each.nodes) for each in large), max(len(each.nodes) for each in large), len(large)) == (16, 200, 8)
+    for task in exact:
+        assert 1 / exact_capacity(task.switch, tolerance=1e-4).value == pytest.approx(task.load, abs=1e-3)
+        longest = np.mean([runs[max(runs)] for runs in task.judge.values()])
+        assert task.bounds[0] <= task.bounds[1] < 1.01 * task.bounds[0]
+        assert longest == pytest.approx(task.bounds[0], rel=0.03)
+    assert gym.make("QuantumSwitch-v0", switch="exact-v0/7").unwrapped.switch == TASKS["exact-v0"][7]
+    with pytest.raises(QSwitchError, match="exact-v0 has 0 to 23"):
+        load_switch("exact-v0/24")
+
+
+@pytest.mark.parametrize("name", ["exact-v0/3", "exact-v0/10", "exact-v0/16", "exact-v0/21", "large-v0/0"])
+def test_a_task_is_solved_again_and_its_judge_runs_again(name):
+    task = task_set(name.partition("/")[0])[int(name.partition("/")[2])]
+    judge = make_scheduler("optimal" if task.bounds else "price", task.switch)
+    if task.bounds:
+        assert judge.optimum.bounds == pytest.approx(task.capped_bounds, rel=2e-4)
+    seed, runs = next(iter(task.judge.items()))
+    backlog = summarize(simulate(task.switch, judge, min(runs), seed=seed)).observed_backlog
+    assert backlog == pytest.approx(runs[min(runs)], rel=2e-3)  # another processor may break a near tie the other way
+
+
+def test_the_statistics_equal_scipys():
+    scores = np.random.default_rng(0).beta(5, 1, (5, 23)) * np.linspace(0.5, 1, 23)
+    assert interquartile_mean(scores) == pytest.approx(stats.trim_mean(scores, 0.25, axis=None))
+    theirs = stats.bootstrap(
+        scores.T,
+        lambda *tasks, axis: stats.trim_mean(np.concatenate(tasks, axis), 0.25, axis),
+        method="percentile",
+        rng=1,
+    )
+    assert bootstrap_interval(scores) == pytest.approx(theirs.confidence_interval, abs=1e-3)
+
+
+def test_maxweight_is_hard_pressed_everywhere_and_all_is_written(qswitch, scalars):
+    (row,) = qswitch("bench --agents maxweight --jobs 1 --out x --json").json["results"]
+    assert max(task["score"] for task in row["tasks"]) < 1 / 1.1
+    assert row["score"] - 0.01 < row["interval"][0] < row["score"] < row["interval"][1] < row["score"] + 0.01
+    matrix = dict(np.load("x/scores.npz"))["maxweight"]
+    assert (matrix.shape, stats.trim_mean(matrix, 0.25, axis=None)) == ((5, 24), pytest.approx(row["score"]))
+    run = row["tasks"][0]["runs"][0]
+    own = summarize(simulate("exact-v0/0", make_scheduler("maxweight", "exact-v0/0"), run["slots"], seed=run["seed"]))
+    assert matrix[0, 0] == task_set("exact-v0")[0].judge[run["seed"]][run["slots"]] / own.backlog
+    assert [value for _, value in scalars("x/tensorboard/maxweight", "exact-v0_by_task/score")] == pytest.approx(
+        matrix.mean(axis=0)
+    )
+
+    again = qswitch("bench --agents maxweight --out x")
+    assert ("Reused 24 of 24" in again.err, f"{row['score']:.3f}" in again.out) == (True, True)
+    for line in (
+        "bench --agents greedy --out x",
+        "bench --agents maxweight --tasks large-v0 --out x",
+        "compare --out x",
+    ):
+        assert "other settings" in qswitch(line).err
+
+
+@pytest.fixture
+def two_short_tasks(monkeypatch):
+    tasks = [
+        task._replace(judge={1: {200: 3.0, 20_000: 2.0}, 2: {200: 3.0, 20_000: 2.0}})
+        for task in task_set("exact-v0")[:2]
+    ]
+    monkeypatch.setattr("qswitch_suite.benchmark.task_set", lambda name: tasks)
+    return [task.switch.name for task in tasks]
+
+
+def test_agents_by_task_and_seed_short_runs_and_unstable_ones(qswitch, two_short_tasks):
+    for task, seed in ((task, seed) for task in two_short_tasks for seed in range(3)):
+        Path(task).mkdir(parents=True, exist_ok=True)
+        Path(task, f"s{seed}.py").write_text(
+            f"def act(observations):\n    return 0 * observations[:, -3:] + {int(seed != 1)}\n"
+        )
+    (row,) = qswitch("bench --agents {task}/s{seed}.py --seeds 3 --jobs 1 --json").json["results"]
+    for task in row["tasks"]:
+        assert [run["seed"] for run in task["runs"]] == [1, 2, 1]
+        assert min(run["slots"] for run in task["runs"]) >= 20_000
+        assert [run["score"] for run in task["runs"]] == [
+            2 / task["runs"][0]["observed_backlog"],
+            0,
+            task["runs"][0]["score"],
+        ]
+        assert task["backlog"] is None
+    assert "{seed} in its name" in qswitch("bench --agents greedy --seeds 2").err
+
+
+def test_an_agent_that_fails_on_one_task_gets_no_score(two_short_tasks):
+    first, second = two_short_tasks
+    found = bench({"mine": {first: "greedy", second: lambda *_: 1 / 0}, "greedy": "greedy"}, jobs=1)
+    assert [row["agent"] for row in found["results"]] == ["greedy"]
+    assert found["failures"][0]["reason"].endswith(f"(on {second})")
+
+
+def test_generalist_runs_any_switch_without_torch():
+    code = (
+        "import sys; from qswitch_suite import compare\n"
+        "ours, price = compare('large-v0/4', 'generalist,price', slots=20_000, jobs=1)['results']\n"
+        "assert ours['observed_backlog'] < price['observed_backlog'] and 'torch' not in sys.modules"
+    )
+    subprocess.run([sys.executable, "-c", code], check=True)
