@@ -46,7 +46,7 @@ class _PoolPolicy(SharedPolicy):
 
 
 def pool_switch(number: int) -> Switch:
-    """Holding back seldom pays on a random switch, so every other one is drawn until MaxWeight is far behind `price`."""
+    """Holding back seldom pays on a random switch, so each odd one is drawn until MaxWeight is far behind `price`."""
     rng = np.random.default_rng([number, 1])
     nodes, wants_hard = int(rng.choice([3, 3, 3, 3, 4, 4, 4, 4, 5, 6, 8, 12])), number % 2
     for seed in range(_DRAWS * number, _DRAWS * (number + 1)):

@@ -16,8 +16,9 @@ class RoundRobin(Scheduler):
         free = np.array(entanglements)
         matching = []
         for e in self.order:
-            if requests[e] and free[self.switch.ends[e]].all():
-                free[self.switch.ends[e]] = 0
+            members = list(self.switch.members[e])
+            if requests[e] and free[members].all() and len(matching) != self.switch.max_swaps:
+                free[members] = 0
                 matching.append(e)
         self.order = [e for e in self.order if e not in matching] + matching
         return matching

@@ -8,14 +8,14 @@ from qswitch_suite import compare
 
 def schedule(switch: Switch, entanglements: np.ndarray, requests: np.ndarray) -> list[int]:
     """Serve first the edges whose entanglements decay soonest."""
-    fragility = switch.decoherence[switch.ends].max(axis=1)
+    fragility = [max(switch.decoherence[v] for v in members) for members in switch.members]
     matching: list[int] = []
     busy: set[int] = set()
     for e in sorted(np.flatnonzero(switch.servable(entanglements, requests)), key=lambda e: -fragility[e]):
-        if busy.isdisjoint(switch.ends[e]):
-            busy.update(switch.ends[e])
+        if busy.isdisjoint(switch.members[e]):
+            busy.update(switch.members[e])
             matching.append(e)
-    return matching
+    return matching[: switch.max_swaps]
 
 
 if __name__ == "__main__":

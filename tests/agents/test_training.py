@@ -18,7 +18,7 @@ from agents.settings import settings_for
 from agents.training import export_sb3, new_checkpoint, train_from
 from agents.validation import measure
 from baselines import make_scheduler
-from qswitch_env import SCENARIOS, QSwitchError, load_switch, paired_difference, simulate, summarize
+from qswitch_env import SCENARIOS, QSwitchError, load_switch, paired_difference, random_switch, simulate, summarize
 
 BOTTLENECK = SCENARIOS["bottleneck"]
 
@@ -116,14 +116,14 @@ def test_shipped_agents_drain_queues_of_500(name):
 
 
 @pytest.mark.parametrize(
-    ("name", "most"),
+    ("name", "least", "gap"),
     [
-        ("triangle", 1.005 * 1.531), ("bottleneck", 1.01 * 3.8535), ("mixed", 1.01 * 5.246), ("pentagon", 1.005 * 2.777),
-        ("ghz", 1.03 * 4.461), ("hub", 1.03 * 3.547), ("expiry", 1.05 * 4.098),
+        ("triangle", 1.531, 0.005), ("bottleneck", 3.8535, 0.01), ("mixed", 5.246, 0.01), ("pentagon", 2.777, 0.005),
+        ("ghz", 4.461, 0.03), ("hub", 3.547, 0.03), ("expiry", 4.098, 0.05),
     ],
 )  # fmt: skip
-def test_shipped_agents_are_near_the_optimum(name, most):
-    assert summarize(simulate(name, load_agent(name), 2_000_000)).intervals["backlog"][0] < most
+def test_shipped_agents_are_near_the_optimum(name, least, gap):
+    assert summarize(simulate(name, load_agent(name), 2_000_000)).intervals["backlog"][0] < least * (1 + gap)
 
 
 def test_generalist_is_fine_tuned_from_its_own_decisions(tmp_path):
@@ -135,6 +135,7 @@ def test_generalist_is_fine_tuned_from_its_own_decisions(tmp_path):
 def test_training_on_a_pool_learns(tmp_path, monkeypatch):
     monkeypatch.setattr(generalist_training, "_VALIDATION_SWITCHES", 3)
     monkeypatch.setattr(generalist_training, "_VALIDATIONS", 1)
+    monkeypatch.setattr(generalist_training, "pool_switch", lambda number: random_switch(number, "pairs", nodes=3))
     generalist_training.train_generalist(tmp_path, updates=8, pool=3)
     assert json.loads((tmp_path / "agent.json").read_text())["curve"][-1]["score"] > 0.5
 

@@ -17,7 +17,7 @@ from qswitch_suite import bench
 from qswitch_suite.common.statistics import bootstrap_interval, interquartile_mean
 
 
-@pytest.mark.parametrize(("name", "digest"), [("exact-v0", "EXACT"), ("large-v0", "LARGE")])
+@pytest.mark.parametrize(("name", "digest"), [("exact-v0", "a0beafcc52f0f1ee"), ("large-v0", "a13145c6aabca5c8")])
 def test_the_sets_are_frozen(name, digest):
     contents = json.dumps(json.loads((FOLDER / f"{name}.json").read_text()))
     assert hashlib.sha256(contents.encode()).hexdigest()[:16] == digest

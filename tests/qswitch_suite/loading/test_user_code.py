@@ -66,9 +66,12 @@ def test_examples_run_beside_a_foreign_agents_package(tmp_path, example, expecte
     assert re.search(expected, subprocess.check_output([sys.executable, example], cwd=tmp_path, text=True))
 
 
-def test_example_schedulers_run_from_the_command(qswitch):
+@pytest.mark.parametrize("switch", ["triangle", "ghz --demand 0.1 --generation 0.8", "hub --demand 0.15"])
+def test_example_schedulers_run_from_the_command(qswitch, switch):
     shutil.copytree(EXAMPLES, ".", dirs_exist_ok=True)
-    found = qswitch("compare --agents scheduler_function.py,scheduler_class:RoundRobin --slots 5000 --json").json
+    found = qswitch(
+        f"compare --switch {switch} --agents scheduler_function.py,scheduler_class:RoundRobin --slots 5000 --json"
+    ).json
     assert [row["throughput"] for row in found["results"]] == pytest.approx([0.3, 0.3], abs=0.02)
 
 
