@@ -52,11 +52,14 @@ def pool_switch(number: int) -> Switch:
     for seed in range(_DRAWS * number, _DRAWS * (number + 1)):
         edges = nodes - 1 + int(rng.random() < 0.3) if wants_hard else None
         busy = _near_capacity(random_switch(seed, nodes=nodes, edges=edges, load=_BUSY))
-        if not wants_hard or _backlog(busy, make_scheduler("maxweight", busy)) > _HARD * _backlog(
-            busy, make_scheduler("price", busy)
-        ):
+        if not wants_hard or _is_hard(busy):
             break
     return busy.scaled(rng.uniform(0.72, 1.02))
+
+
+def _is_hard(switch: Switch) -> bool:
+    maxweight, price = (_backlog(switch, make_scheduler(agent, switch)) for agent in ("maxweight", "price"))
+    return maxweight > _HARD * price
 
 
 def _near_capacity(switch: Switch) -> Switch:
@@ -79,10 +82,8 @@ def train_generalist(folder: Path, updates: int, pool: int, seed: int = 0, comma
     curve: list[dict[str, float]] = []
     with one_thread():
         shared = new_policy(switches[0], settings, seed)
-        students, optimizer = (
-            [_student(switch, shared, settings, rng) for switch in switches],
-            Optimizer(shared, settings),
-        )
+        students = [_student(switch, shared, settings, rng) for switch in switches]
+        optimizer = Optimizer(shared, settings)
         order: list[int] = []
         for done in range(1, updates + 1):
             order = order if len(order) >= _AT_ONCE else rng.permutation(pool).tolist()
@@ -93,29 +94,19 @@ def train_generalist(folder: Path, updates: int, pool: int, seed: int = 0, comma
             update(optimizer, lessons, settings, left, rng, [policy.optimizer for policy, _ in lessons])
             if done * _VALIDATIONS // updates > (done - 1) * _VALIDATIONS // updates:
                 weights = policy_arrays(shared)
-                curve.append({"updates": done, "score": _score(weights, judged)})
-                log.info(
-                    "update %d, after %.0f seconds: %.4f of price's score",
-                    done,
-                    time.monotonic() - began,
-                    curve[-1]["score"],
-                )
-                if curve[-1]["score"] == max(point["score"] for point in curve):
+                score, seconds = _score(weights, judged), time.monotonic() - began
+                log.info("update %d, after %.0f seconds: price's backlog over ours is %.4f", done, seconds, score)
+                curve.append({"updates": done, "score": score})
+                if score == max(point["score"] for point in curve):
                     best, selected = weights, done
                 facts = {"command": command, "seed": seed, "pool": pool, "selected_updates": selected, "curve": curve}
-                save_arrays(
-                    best, facts | {"seconds": time.monotonic() - began, "settings": settings.model_dump()}, folder
-                )
+                save_arrays(best, facts | {"seconds": seconds, "settings": settings.model_dump()}, folder)
 
 
 def _student(switch: Switch, shared: SharedPolicy, settings: Settings, rng: np.random.Generator) -> Student:
     """A larger switch gets fewer copies, so that each takes about as long."""
-    groups = (
-        int(
-            np.clip(8 * settings.n_envs // (len(switch.nodes) + len(switch.edges)), 4 * settings.twins, settings.n_envs)
-        )
-        // settings.twins
-    )
+    wanted = 8 * settings.n_envs // (len(switch.nodes) + len(switch.edges))
+    groups = min(max(wanted, 4 * settings.twins), settings.n_envs) // settings.twins
     own = settings.model_copy(update={"n_envs": groups * settings.twins})
     policy = new_policy(switch, own, 0, kind=_PoolPolicy)
     assert isinstance(policy, _PoolPolicy)

@@ -14,8 +14,9 @@ from gymnasium import spaces
 from gymnasium.vector.utils import concatenate, create_empty_array
 
 from qswitch_env.common.arrays import Array
-from qswitch_env.engine.batch import BatchOwner, SwitchBatch
+from qswitch_env.engine.batch import SwitchBatch
 from qswitch_env.engine.observations import FORMS, MASK_KEYS, ObservationForm
+from qswitch_env.engine.owner import BatchOwner
 from qswitch_env.env import QuantumSwitchEnv
 from qswitch_env.errors import InputWarning, QSwitchError
 from qswitch_env.schedulers.actors import is_sb3

@@ -156,8 +156,7 @@ def _are_ordinary(gaps: Ints, queues: Ints, allowance: float) -> bool:
     """Whether the gaps at the joins have no trend, by edge or in all, and none stands out as a runaway queue would."""
     edges = gaps.shape[1]
     both = np.column_stack([gaps, gaps.sum(axis=1)])
-    limits = np.append(
-        np.full(edges, _CHANCE + np.log(edges) / 3), _CHANCE
-    )  # among many edges, one looks odd by chance
+    by_edge = _CHANCE + np.log(edges) / 3  # among many edges, one looks odd by chance
+    limits = np.append(np.full(edges, by_edge), _CHANCE)
     has_trend = np.abs(both.mean(axis=0)) > limits * _standard_error(both) + allowance
     return not has_trend.any() and bool((np.abs(gaps) <= 10 + 3 * np.quantile(queues, 0.9, axis=0)).all())

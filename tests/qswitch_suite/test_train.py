@@ -90,7 +90,7 @@ def test_a_resumed_board_forgets_the_points_past_its_checkpoint(tmp_path, scalar
 
 
 def test_resuming_a_damaged_run_gives_one_line_and_keeps_the_users_files(qswitch):
-    assert qswitch("train -n 256 --agents greedy --slots 100 --out run").status == 0
+    assert qswitch("train -n 512 --agents greedy --slots 100 --out run").status == 0
     for name, keys in (
         ("run.json", ["seeds", "slots", "settings", "switch", "tuning", "agents"]),
         ("model/agent.json", ["seed", "steps", "curve", "settings", "switch", "weights"]),
@@ -106,7 +106,7 @@ def test_resuming_a_damaged_run_gives_one_line_and_keeps_the_users_files(qswitch
     Path("run/model/weights-best.npz").write_text("mine")
     for name in ("results.tex", "model.zip"):
         Path("run", name).write_text("mine")
-        refused = qswitch("train --resume run -n 512")
-        assert (refused.status, name in refused.err, load_checkpoint(Path("run")).steps) == (2, True, 256)
+        refused = qswitch("train --resume run -n 1024")
+        assert (refused.status, name in refused.err, load_checkpoint(Path("run")).steps) == (2, True, 512)
         assert qswitch("train --resume run --force").status == 0
     assert Path("run/model/weights-best.npz").read_text() == "mine"
