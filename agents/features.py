@@ -52,17 +52,15 @@ def build_layout(switch: Switch, version: int, init: str) -> Layout:
     incidence, attempts = switch.incidence, switch.demand / switch.swap_success
     asked = incidence.at_nodes(attempts)
     fragility = np.sqrt(switch.decoherence + (1 - switch.decoherence) / switch.cutoff)
-    stocked = switch.generation / np.maximum(
-        switch.generation + fragility**2 * (1 - switch.generation), 1e-12
-    )  # if unused
+    # The chance that a node holds an entanglement, if none is ever used.
+    stocked = switch.generation / np.maximum(switch.generation + fragility**2 * (1 - switch.generation), 1e-12)
     sides, partners_fragility = np.zeros((len(switch.edges), switch.largest_edge, 4)), np.zeros(len(switch.nodes))
     for e, members in enumerate(switch.members):
         for side, v in enumerate(members):
             others, share = [u for u in members if u != v], attempts[e] / max(asked[v], 1e-12)
             worst, generation = max(fragility[u] for u in others), math.prod(switch.generation[u] for u in others)
-            scarcity = attempts[e] / max(
-                math.prod(stocked[u] for u in others), 1e-12
-            )  # the share of its chances that it needs
+            # The share of its chances that the edge needs.
+            scarcity = attempts[e] / max(math.prod(stocked[u] for u in others), 1e-12)
             sides[e, side] = share, worst, generation, min(scarcity, 1)
             partners_fragility[v] += share * worst
     utilisation = np.minimum(asked / np.maximum(switch.generation, 1e-12), 2)

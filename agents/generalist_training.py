@@ -1,6 +1,7 @@
 """Training `generalist`: PPO on a pool of random switches that share one actor and one critic. It has no teacher."""
 
 import logging
+import math
 import time
 from pathlib import Path
 
@@ -46,20 +47,37 @@ class _PoolPolicy(SharedPolicy):
 
 
 def pool_switch(number: int) -> Switch:
-    """Holding back seldom pays on a random switch, so each odd one is drawn until MaxWeight is far behind `price`."""
+    """Half are hard, and a quarter have equal hardware. Few random switches are either, and each needs its own play."""
     rng = np.random.default_rng([number, 1])
-    nodes, wants_hard = int(rng.choice([3, 3, 3, 3, 4, 4, 4, 4, 5, 6, 8, 12])), number % 2
-    for seed in range(_DRAWS * number, _DRAWS * (number + 1)):
-        edges = nodes - 1 + int(rng.random() < 0.3) if wants_hard else None
-        busy = _near_capacity(random_switch(seed, nodes=nodes, edges=edges, load=_BUSY))
-        if not wants_hard or _is_hard(busy):
-            break
+    seeds = range(_DRAWS * number, _DRAWS * (number + 1))
+    nodes = int(rng.choice([3, 3, 3, 3, 4, 4, 4, 4, 5, 6, 8, 12]))
+    if number % 2:
+        busy = _hard_switch(seeds, nodes, rng)
+    elif number % 4:
+        busy = _equal_switch(seeds, rng)
+    else:
+        busy = _near_capacity(random_switch(seeds[0], nodes=nodes, load=_BUSY))
     return busy.scaled(rng.uniform(0.72, 1.02))
 
 
-def _is_hard(switch: Switch) -> bool:
-    maxweight, price = (_backlog(switch, make_scheduler(agent, switch)) for agent in ("maxweight", "price"))
-    return maxweight > _HARD * price
+def _hard_switch(seeds: range, nodes: int, rng: np.random.Generator) -> Switch:
+    """The first on which MaxWeight is far behind `price`, or else the last."""
+    for seed in seeds:
+        switch = _near_capacity(random_switch(seed, nodes=nodes, edges=nodes - 1 + int(rng.random() < 0.3), load=_BUSY))
+        if _backlog(switch, make_scheduler("maxweight", switch)) > _HARD * _price_backlog(switch):
+            break
+    return switch
+
+
+def _equal_switch(seeds: range, rng: np.random.Generator) -> Switch:
+    """The first whose nodes are all alike, or else the last. It has cycles, so the choice of matching matters."""
+    nodes, kind = int(rng.choice([4, 5, 6, 7, 8, 10, 12])), "pairs" if rng.random() < 0.5 else None
+    edges = min(round(nodes * rng.choice([1, 1, 1.5, 2, 4])), math.comb(nodes, 2))
+    for seed in seeds:
+        switch = random_switch(seed, kind, nodes=nodes, edges=edges, load=_BUSY)
+        if np.ptp(switch.generation) == 0:
+            break
+    return _near_capacity(switch)
 
 
 def _near_capacity(switch: Switch) -> Switch:
@@ -75,10 +93,8 @@ def train_generalist(folder: Path, updates: int, pool: int, seed: int = 0, comma
     began, rng = time.monotonic(), np.random.default_rng(seed)
     switches = [pool_switch(number) for number in range(pool)]
     settings = settings_for(switches[0], _SETTINGS)
-    judged = {
-        switch: _backlog(switch, make_scheduler("price", switch))
-        for switch in map(pool_switch, range(_FIRST_VALIDATION, _FIRST_VALIDATION + _VALIDATION_SWITCHES))
-    }
+    others = map(pool_switch, range(_FIRST_VALIDATION, _FIRST_VALIDATION + _VALIDATION_SWITCHES))
+    judged = {switch: _price_backlog(switch) for switch in others}
     curve: list[dict[str, float]] = []
     with one_thread():
         shared = new_policy(switches[0], settings, seed)
@@ -117,6 +133,10 @@ def _student(switch: Switch, shared: SharedPolicy, settings: Settings, rng: np.r
 def _backlog(switch: Switch, scheduler: object) -> float:
     slots = 240_000 // len(switch.edges)
     return float(simulate(switch, scheduler, slots).backlog.sum() / slots)
+
+
+def _price_backlog(switch: Switch) -> float:
+    return _backlog(switch, make_scheduler("price", switch))
 
 
 def _score(weights: dict[str, Array], judged: dict[Switch, float]) -> float:

@@ -10,8 +10,8 @@ from agents.generalist_training import train_generalist
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--updates", type=int, default=1700)
-    parser.add_argument("--pool", type=int, default=320)
+    parser.add_argument("--updates", type=int, default=3000)
+    parser.add_argument("--pool", type=int, default=400)
     parser.add_argument("--ship", action="store_true")
     given = parser.parse_args()
     logging.basicConfig(level=logging.INFO, format="%(message)s")

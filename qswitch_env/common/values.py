@@ -37,7 +37,7 @@ _RANGES: dict[str, tuple[Callable[[float], bool], str]] = {
     "demand": (lambda x: 0 <= x <= MAX_DEMAND, f"a number of requests a slot from 0 to {MAX_DEMAND}"),
     "swap_success": (lambda x: 0 < x <= 1, "a probability above 0 and at most 1"),
     "cutoff": (lambda x: 1 <= x <= MAX_CUTOFF and x == int(x), f"a whole number of slots from 1 to {MAX_CUTOFF:,}"),
-    "fidelity": (lambda x: 0.25 < x <= 1, "above 0.25 and at most 1"),
+    "fidelity": (lambda x: 0.25 < x <= 1, "a number above 0.25 and at most 1"),
     "memory_time": (lambda x: 0 < x < math.inf, "a number of slots above 0"),
     "max_swaps": (lambda x: 1 <= x < math.inf and x == int(x), "a whole number, 1 or more"),
 }

@@ -67,9 +67,8 @@ def state_figure(
         [int(cutoff)] * size if cutoff < np.inf else []
         for cutoff, size in zip(switch.cutoff, switch.buffer, strict=True)
     ]
-    plan = _plan(
-        switch, _with_lifetimes(names, longest), ("000",) * len(requests), largest_radius=24
-    )  # the same in every frame
+    # Planned for the widest labels, so that it is the same in every frame.
+    plan = _plan(switch, _with_lifetimes(names, longest), ("000",) * len(requests), largest_radius=24)
     figure, axes = _page(plan, f"{switch.name}: {requests.sum()} requests waiting, {served.sum()} just served")
     colours = np.where(served, _SERVED, np.where(requests > 0, _WAITING, _IDLE))
     widths = np.where(served, 5, np.where(requests > 0, 2.5, 1)) * min(1, 60 / len(requests) + 0.2)

@@ -35,6 +35,10 @@ def find_matrix(rows: Sequence[Row], path: Path) -> Matrix | None:
         found = Matrix(top[-size:], [by_name[name] for name in top[-size:]])
         if size > 2 or (_is_square(found) and not (top[0] and _numbers(found).trace())):
             return found
+    if size > 2 and not top[0] and _is_square(Matrix(top[1:], [Row(row.line, row.cells[1:]) for row in body])):
+        strays = sorted(set(top[1:]) ^ set(by_name))
+        cause = f"{brief(strays[0])} is on only one of its top and its side" if strays else "it repeats a name"
+        raise QSwitchError(f"this looks like a matrix, but {cause}; name each node once on both")
     readings = [
         Matrix([str(v) for v in range(len(rows))], list(rows)),
         Matrix(top, list(body)),

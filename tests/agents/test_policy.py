@@ -121,7 +121,8 @@ def test_the_distribution_is_the_one_that_it_samples_from():
     policy = SharedPolicy(env.observation_space, env.action_space, lambda _: 0.0, env.switch.to_dict())
     state = torch.tensor([[1.0, 2, 1, 1, 1, 0, 2, 1, 1, 0]])
     chances = policy.get_distribution(state).distribution.probs[0].detach().numpy()
-    weights = np.array([np.exp(state[0, 4:][list(m)].sum()) * state[0, 4:][list(m)].all() for m in env.matchings])
+    queues = state[0, 4:].numpy()
+    weights = np.array([np.exp(queues[list(m)].sum()) * queues[list(m)].all() for m in env.matchings])
     assert chances == pytest.approx(weights / weights.sum(), abs=1e-6)
     env = SwitchVecEnv("k4", actions="edges")
     with pytest.raises(NotImplementedError, match="use evaluate_actions"):

@@ -38,7 +38,7 @@ VALUES = {"generation": 0.3, "decoherence": 0.03, "buffer": 5, "demand": 0.1}
         ({"max_swaps": 1.5}, "max_swaps is 1.5"),
         ({"cutoff": 0}, "cutoff is 0; it must be a whole number of slots"),
         ({"cutoff": [2.5, None]}, "cutoff of node 'a' is 2.5"),
-        ({"fidelity": 0.25}, "fidelity is 0.25; it must be above 0.25 and at most 1"),
+        ({"fidelity": 0.25}, "fidelity is 0.25; it must be a number above 0.25 and at most 1"),
         ({"fidelity": 1.01}, "fidelity is 1.01"),
         ({"memory_time": 0}, "memory_time is 0"),
         ({"use": "newest"}, "use: unknown order 'newest'"),

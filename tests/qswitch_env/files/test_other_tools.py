@@ -187,6 +187,7 @@ def test_traffic_counts_need_a_load(read):
         ("x.json", json.dumps(nx.cytoscape_data(nx.path_graph(2))), "Cytoscape"),
         ("x.txt", "New York Chicago {}", "delimiter=','"),
         ("x.txt", "a b {}\nb c {'demand': print(1)}", "line 2.*plain values"),
+        ("x.csv", ",a,B,c\na,0,2,1\nb,1,0,1\nc,1,1,0", "'B' is on only one of its top and its side"),
         ("x.csv", ",a,b,c\na,0,x,1\nb,1,0,1\nc,1,1,0", "line 2 of the matrix has 'x'"),
         ("x.json", '{"nodes": [{"id": "a"}], "edges": [{"source": "a", "target": "b"}]}', "no declared node"),
     ],

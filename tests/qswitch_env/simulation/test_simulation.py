@@ -60,7 +60,8 @@ def test_intervals_cover_the_exact_values_95_times_in_100():
     for seed in range(300):
         slow, quick = (run(single_queue(0.4, success), 60_000, seed=seed) for success in (0.5, 0.6))
         paired = paired_difference(slow, quick)
-        intervals = [*summarize(slow).intervals.values(), paired["backlog"][1], paired["backlog_ratio"][1]]
+        own = map(summarize(slow).intervals.get, ("throughput", "backlog", "delay"))
+        intervals = [*own, paired["backlog"][1], paired["backlog_ratio"][1]]
         pairs = zip(intervals, (0.4, 2.4, 6, 1.2, 2), strict=True)
         hits.append([low <= exact <= high for (low, high), exact in pairs])
     coverage = np.mean(hits, axis=0)
