@@ -18,7 +18,7 @@ from agents.gibbs import Blocks, new_blocks, visit_blocks
 from baselines.common.matching import Matcher, MatchingScheduler, match
 from qswitch_env.common.arrays import Array, Ints
 from qswitch_env.common.limits import MAX_GROUP
-from qswitch_env.engine.compilation import kernel, vector_kernel
+from qswitch_env.engine.compilation import kernel, small_kernel, vector_kernel
 from qswitch_env.engine.dynamics import is_servable
 from qswitch_env.engine.model import members_of
 from qswitch_env.engine.randomness import uniform
@@ -60,7 +60,7 @@ def _dense(inputs: Array, weight: Array, bias: Array, rectify: bool, out: Array)
         out[0, j], out[1, j] = (max(first, 0), max(second, 0)) if rectify else (first, second)
 
 
-@kernel
+@small_kernel
 def _score_edges(policy: _Policy, edges: Array, levels: Ints, requests: Ints, lifetimes: Ints) -> None:
     hidden, described = policy.hidden, False
     for e in range(len(edges)):
@@ -79,7 +79,7 @@ def _score_edges(policy: _Policy, edges: Array, levels: Ints, requests: Ints, li
             policy.matcher.weights[e] = weight
 
 
-@kernel
+@small_kernel
 def _decide(
     policy: _Policy, edges: Array, slot: int, levels: Ints, requests: Ints, lifetimes: Ints, matching: Ints
 ) -> int:

@@ -84,7 +84,7 @@ def match(matcher: Matcher, edges: Array, matching: Ints) -> int:
     """Write the best matching and return its size, or `NEEDS_PYTHON` for `finish` to go on."""
     count = 0
     for e in range(len(edges)):
-        matcher.live[count] = e
+        matcher.live[np.uint64(count)] = e
         count += matcher.weights[e] > 0
     if count <= 1:
         matching[0] = matcher.live[0]

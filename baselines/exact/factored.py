@@ -13,7 +13,7 @@ import numpy as np
 from baselines.common.age_sets import AgeLayout, node_state
 from baselines.common.node_chain import NodeChain
 from qswitch_env.common.arrays import Array, Floats, Ints
-from qswitch_env.engine.compilation import kernel, small_kernel, vector_kernel
+from qswitch_env.engine.compilation import small_kernel, vector_kernel
 
 # With λ or μ at 0 or 1 a chain can be periodic, and undamped sweeps would cycle.
 DAMPING = 0.9
@@ -164,7 +164,7 @@ def axis_buffers(values: Values, axis: int, axis_count: int) -> tuple[Floats, Fl
     return (values.after_service if axis else values.relative), values.spare
 
 
-@kernel
+@small_kernel
 def expect(axes: Axes, values: Values) -> None:
     for axis in range(len(axes.sizes)):
         source, target = axis_buffers(values, axis, len(axes.sizes))
@@ -194,7 +194,7 @@ def is_allowed(mdp: FactoredMdp, row: int, place: int, action: int) -> bool:
     return (mdp.row_needs[action] & ~mdp.row_stocked[row]) == 0 and mdp.barriers[mdp.barrier_of[action], place] == 0
 
 
-@kernel
+@small_kernel
 def best_action(mdp: FactoredMdp, rewards: Floats, after_service: Floats, state: int) -> int:
     row, place = divmod(state, len(mdp.block_cost))
     best, best_value = 0, after_service[state]
@@ -244,7 +244,7 @@ def is_tight(least: float, largest: float, tolerance: float, unit: float) -> boo
     return largest - least <= tolerance * min(abs(largest), unit) + 1e-14
 
 
-@kernel
+@small_kernel
 def sweep(
     mdp: FactoredMdp, rewards: Floats, values: Values, tolerance: float, unit: float, most: int
 ) -> tuple[float, float, int]:

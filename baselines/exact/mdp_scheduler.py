@@ -10,7 +10,7 @@ from baselines.exact.factored import best_action, entanglement_state, sweep
 from baselines.exact.fixed_weight import UNREACHABLE, FixedWeightMdp, build_fixed_weight, matching_of, set_rewards
 from baselines.exact.value_iteration import MEMORY_LIMIT
 from qswitch_env.common.arrays import Array, Floats, Ints
-from qswitch_env.engine.compilation import kernel
+from qswitch_env.engine.compilation import small_kernel
 from qswitch_env.engine.dynamics import is_servable
 from qswitch_env.loading import SwitchSource
 from qswitch_env.schedulers.compiled import CompiledScheduler
@@ -30,7 +30,7 @@ class MdpPolicy(NamedTuple):
     offered: Floats
 
 
-@kernel
+@small_kernel
 def decide_by_mdp(
     policy: MdpPolicy, edges: Array, slot: int, levels: Ints, requests: Ints, lifetimes: Ints, matching: Ints
 ) -> int:

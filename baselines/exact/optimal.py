@@ -15,7 +15,7 @@ from baselines.exact.value_iteration import MAX_SWEEPS, MEMORY_LIMIT, Solution, 
 from qswitch_env.common.arrays import Array, Floats, Ints
 from qswitch_env.common.values import checked_positive
 from qswitch_env.engine.actions import matching_table
-from qswitch_env.engine.compilation import kernel
+from qswitch_env.engine.compilation import small_kernel
 from qswitch_env.engine.model import members_of
 from qswitch_env.errors import TooLargeError
 from qswitch_env.loading import SwitchSource, load_switch
@@ -39,7 +39,7 @@ class _Policy(NamedTuple):
     correction: Floats  # the running sum of E[next h] − h
 
 
-@kernel
+@small_kernel
 def _decide(
     policy: _Policy, edges: Array, slot: int, levels: Ints, requests: Ints, lifetimes: Ints, matching: Ints
 ) -> int:

@@ -213,8 +213,13 @@ def _step(
                     reward += served[copy, e] * worth
         rewards[copy] = reward
         _write_mask(edges, table, entanglements, requests, masks[copy])
-        for i in range(observations.shape[1]):
-            observations[copy, i] = counts[copy, i]
+        if is_wide(edges):
+            for i in range(observations.shape[1]):
+                observations[copy, i] = counts[copy, i]
+    if not is_wide(edges_by_copy[0]):  # all of the state is seen, so one long loop will do
+        flat_counts, flat_observations = counts.flat, observations.flat
+        for i in range(counts.size):
+            flat_observations[i] = flat_counts[i]
 
 
 @small_kernel

@@ -36,11 +36,12 @@ def advance(
     first_draw = slot * (len(nodes) + len(edges))
     generated = used = decohered = overflowed = expired = kept = 0
 
-    for e in matching:
+    for chosen in matching:
+        e = np.uint64(chosen)
         attempted = is_servable(edges, e, entanglements, requests)
         succeeded = attempted
         if edges[e]["swap_success"] < SCALE:
-            succeeded &= draw(stream, first_draw + len(nodes) + e)[1] < edges[e]["swap_success"]
+            succeeded &= draw(stream, first_draw + len(nodes) + chosen)[1] < edges[e]["swap_success"]
         if is_wide(edges) and attempted:
             fidelities[e] = succeeded * _join(model, e, entanglements, lifetimes)
         for v in members_of(edges, e):

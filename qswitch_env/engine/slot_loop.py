@@ -35,7 +35,8 @@ class RunState(NamedTuple):
     served: Ints
     fates: Ints  # entanglements generated, used, decohered, overflowed, expired; and last those stored, over slots
     delays: Ints  # a histogram
-    oldest: Ints  # by edge: the slot in which its oldest request came, and how many of that slot are left
+    oldest_slot: Ints  # by edge: when its oldest request came
+    oldest_left: Ints  # by edge: how many requests of that slot are left
     fidelity: Floats  # by edge, the sum over served requests
     infidelities: Ints  # a histogram of 1 − fidelity, rounded up to steps of 1 / FIDELITY_BINS
 
@@ -59,7 +60,8 @@ def new_run(switch: Switch, state: Ints, slots: int) -> RunState:
         served=np.zeros(edges, np.int64),
         fates=np.zeros(6, np.int64),
         delays=np.zeros(_bin_of_delay(slots) + 1, np.int64),
-        oldest=np.column_stack([np.full(edges, -1), requests]),
+        oldest_slot=np.full(edges, -1),
+        oldest_left=requests.copy(),
         fidelity=np.zeros(edges),
         infidelities=np.zeros(FIDELITY_BINS * switch.loses_fidelity + 1, np.int64),
     )
@@ -89,8 +91,8 @@ def play_slot(model: Model, run: RunState, stream: int, slot: int, size: int) ->
         queue = float(run.requests[e])
         run.backlog[e] += queue
         run.backlog_squared[e] += queue * queue
-        run.oldest[e, 0] = run.oldest[e, 0] if queue else slot - 1
-    run.backlog_squared[len(run.requests)] += float(total) * float(total)
+        run.oldest_slot[e] = max(run.oldest_slot[e], -1 if queue else slot - 1)
+    run.backlog_squared[len(run.requests)] += float(total) ** 2
     matching = run.matching[:size]
     fates = advance(
         model,
@@ -105,19 +107,20 @@ def play_slot(model: Model, run: RunState, stream: int, slot: int, size: int) ->
     )
     for fate in range(len(fates)):
         run.fates[fate] += fates[fate]
-    for e in matching:
+    for i in range(size):
+        e = np.uint64(matching[i])  # an unsigned index is not checked for counting from the end
         if run.just_served[e]:
             run.served[e] += 1
             if is_wide(model.edges):
                 run.fidelity[e] += run.just_fidelity[e]
                 run.infidelities[math.ceil((1 - run.just_fidelity[e]) * (len(run.infidelities) - 1) - 1e-6)] += 1
             # First come, first served, without storing arrival times: the edge's arrivals are replayed.
-            arrival, left = run.oldest[e, 0], run.oldest[e, 1]
+            arrival, left = run.oldest_slot[e], run.oldest_left[e]
             while left == 0:
                 arrival += 1
-                left = request_arrivals(model, stream, arrival, e)
-            run.oldest[e, 0], run.oldest[e, 1] = arrival, left - 1
-            run.delays[min(_bin_of_delay(slot - arrival), len(run.delays) - 1)] += 1
+                left = request_arrivals(model, stream, arrival, matching[i])
+            run.oldest_slot[e], run.oldest_left[e] = arrival, left - 1
+            run.delays[np.uint64(min(_bin_of_delay(slot - arrival), len(run.delays) - 1))] += 1
 
 
 @kernel
@@ -136,7 +139,8 @@ def play_copies(
                 entanglements=runs.entanglements[c], requests=runs.requests[c], lifetimes=runs.lifetimes[c],
                 matching=runs.matching[c], just_served=runs.just_served[c], just_fidelity=runs.just_fidelity[c],
                 backlog=runs.backlog[c], backlog_squared=runs.backlog_squared[c],
-                served=runs.served[c], fates=runs.fates[c], delays=runs.delays[c], oldest=runs.oldest[c],
+                served=runs.served[c], fates=runs.fates[c], delays=runs.delays[c],
+                oldest_slot=runs.oldest_slot[c], oldest_left=runs.oldest_left[c],
                 fidelity=runs.fidelity[c], infidelities=runs.infidelities[c],
             )  # fmt: skip
             size = matching_of(model, table, actions[c], run.entanglements, run.requests, busy, run.matching)

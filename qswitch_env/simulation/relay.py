@@ -72,8 +72,9 @@ class Relay:
         empty = self._start.mapped(np.zeros_like)
         self._runs = empty.mapped(lambda field: np.repeat(field[None], windows, axis=0))
         self._records = self._runs.mapped(np.zeros_like)
-        for name in ("entanglements", "requests", "lifetimes", "oldest"):
+        for name in ("entanglements", "requests", "lifetimes", "oldest_left"):
             getattr(self._runs, name)[0] = getattr(self._start, name)
+        self._runs.oldest_slot[:] = self._start.oldest_slot
         self._window, self._slots = np.arange(windows), self._starts.copy()  # by copy
         self._entering = self._counts()  # by copy: its state at its window's start
         self._entered_counts = self._entering.copy()  # by window: that of its record
@@ -126,7 +127,7 @@ class Relay:
             change = np.maximum(queues[self._window[copy]] - entering, -self._runs.requests[copy]) * edges
             entering += change
             self._runs.requests[copy] += change
-            self._runs.oldest[copy, :, 1] += np.maximum(change, 0)
+            self._runs.oldest_left[copy] += np.maximum(change, 0)
 
 
 def seconds_in_relay(policy: PolicyScheduler) -> float:
