@@ -16,7 +16,11 @@ from qswitch_suite.common.results import ComparisonResults, ComparisonRow, Resul
 from qswitch_suite.reports.plotting import colours_for, drawing, plain_log_axis
 from qswitch_suite.reports.summaries import VERDICTS, entry, loads_of
 
-_LEVELS = ("optimal", "price", "maxweight", "random")
+# The paper's schedulers wait so long that their lines would flatten all others on the backlog's axis.
+_LEVELS = {
+    "throughput": ("optimal", "maxweight", "lp", "lp23"),
+    "backlog": ("optimal", "price", "maxweight", "random"),
+}
 
 
 def draw_overview(results: ComparisonResults, place: Path) -> None:
@@ -54,7 +58,7 @@ def _draw_learning(axes: Axes, key: str, results: ComparisonResults, colours: di
     levels = {
         row["agent"]: row["validation"][key]
         for row in results["results"]
-        if row["agent"] in _LEVELS and (row["stable"] or key == "throughput")
+        if row["agent"] in _LEVELS[key] and (row["stable"] or key == "throughput")
     }
     points = [point[key] for curve in results["curves"].values() for point in curve]
     for label, curve in results["curves"].items():
@@ -74,12 +78,12 @@ def _draw_learning(axes: Axes, key: str, results: ComparisonResults, colours: di
         margin = 0.1 * (top - low) + 0.01 * low + 1e-9
         axes.set(ylim=(low - margin, top + margin))
         if max(points) > top + margin:
-            axes.text(0.03, 0.97, f"from {max(points):,.4g}", va="top", transform=axes.transAxes)
+            axes.text(0.42, 0.97, f"from {max(points):,.1f}", ha="center", va="top", transform=axes.transAxes)
     steps = sorted({point["steps"] for curve in results["curves"].values() for point in curve})
-    axes.set_xscale("symlog", linthresh=max(steps[min(1, len(steps) - 1)], 1), linscale=0.3)
-    axes.set_xticks(
-        [0, *(10**power for power in range(1, 12) if steps[min(1, len(steps) - 1)] <= 10**power <= steps[-1])]
-    )
+    first = max(steps[min(1, len(steps) - 1)], 1)
+    axes.set_xscale("symlog", linthresh=first, linscale=0.3)
+    axes.set_xticks([0, *(10**power for power in range(1, 12) if first <= 10**power <= steps[-1])])
+    axes.set_xlim(-0.15 * first, 1.1 * max(steps[-1], 1))
     axes.xaxis.set_major_formatter(EngFormatter(sep=""))
     start = next(iter(results["training"].values()))["init"]
     axes.set(title=f"Learning from {start}", xlabel="training steps", ylabel=f"{key} on the validation run")
