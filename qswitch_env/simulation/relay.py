@@ -21,7 +21,7 @@ from qswitch_env.simulation.recording import Recorder, clear_totals
 _CHANCE, _SURE = 2.0, 5.0  # standard errors
 _STEADY_GROWTH = 0.9  # of the last lap's. Queues that are only filling gain less in each lap.
 _SAME_GROWTH = 0.02
-_WARMUP_LAPS, _LONG_HISTORY, _FEW_MISFITS = 20, 10_000, 10
+_WARMUP_LAPS, _LONG_HISTORY, _FEW_MISFITS, _RUNAWAY_LAPS = 20, 10_000, 10, 3
 _USUAL_COPIES, _USUAL_LAPS = 220, 3
 
 
@@ -44,10 +44,12 @@ class Relay:
         windows, last_lap = len(self._stops), len(self._stops) - 1
         jumped, steady_growth = np.zeros_like(may_jump), np.full(len(may_jump), np.inf)
         misfits: list[int] = []
+        runaway = 0  # laps in which the plain run's queues have stood out, and grown
         for lap in range(windows):
             self._play_lap(lap)
             progress((lap + 1) / min(last_lap + 1, 2 * lap + 3))
-            misfits.append(self._misfits())
+            joins = self._misfits()
+            misfits.append(len(joins))
             if not misfits[-1]:
                 break
             gains, ends = self._records.requests - self._entered, self._records.requests[:-1]
@@ -64,7 +66,14 @@ class Relay:
                 last_lap = windows - 1
             jumped |= may_jump & is_growing & (growth > steady_growth)
             steady_growth = np.where(is_growing, _STEADY_GROWTH * growth, np.inf)
+            # Growing queues get the length that they would have by now, had they gained as in each earlier window.
             self._jump(jumped, self._entered[0] + np.cumsum(gains, axis=0) - gains)
+            # Up to the first misfit all is the plain run. If that has met a rare state in which the policy gives up,
+            # later copies would hear of it one lap at a time. So they take its queues, as a better guess.
+            first = int(joins[0])
+            runaway = runaway + 1 if (_stand_out(gaps, ends)[first] & (gains[first] > 0)).any() else 0
+            if runaway == _RUNAWAY_LAPS and not jumped.any():
+                self._jump(~jumped, np.tile(ends[first], (windows, 1)), after=first)
         return None
 
     def _begin(self) -> None:
@@ -114,15 +123,14 @@ class Relay:
             return lap >= _WARMUP_LAPS and not is_closing
         return lap >= _WARMUP_LAPS or not is_closing
 
-    def _misfits(self) -> int:
-        """How many windows do not start in the very state in which the one before ends."""
-        ends = _states(self._records)
-        return int((ends[:-1] != self._entered_counts[1:]).any(axis=1).sum())
+    def _misfits(self) -> Ints:
+        """The windows that do not end in the very state in which the next one starts."""
+        return np.flatnonzero((_states(self._records)[:-1] != self._entered_counts[1:]).any(axis=1))
 
-    def _jump(self, edges: Array, queues: Ints) -> None:
-        """Give growing queues the length that they would have by now, had they gained as in each earlier window."""
-        nodes = len(self._start.entanglements)
-        for copy in np.flatnonzero(self._window < len(self._stops))[1:] if edges.any() else ():
+    def _jump(self, edges: Array, queues: Ints, after: int = 0) -> None:
+        """Let each copy past window `after`, but for the first, have entered its window with that row of `queues`."""
+        nodes, is_moved = len(self._start.entanglements), (self._window > after) & (self._window < len(self._stops))
+        for copy in np.flatnonzero(is_moved[1:]) + 1 if edges.any() else ():
             entering = self._entering[copy, nodes : nodes + len(edges)]
             change = np.maximum(queues[self._window[copy]] - entering, -self._runs.requests[copy]) * edges
             entering += change
@@ -160,4 +168,8 @@ def _are_ordinary(gaps: Ints, queues: Ints, allowance: float) -> bool:
     by_edge = _CHANCE + np.log(edges) / 3  # among many edges, one looks odd by chance
     limits = np.append(np.full(edges, by_edge), _CHANCE)
     has_trend = np.abs(both.mean(axis=0)) > limits * _standard_error(both) + allowance
-    return not has_trend.any() and bool((np.abs(gaps) <= 10 + 3 * np.quantile(queues, 0.9, axis=0)).all())
+    return not has_trend.any() and not _stand_out(gaps, queues).any()
+
+
+def _stand_out(gaps: Ints, queues: Ints) -> Array:
+    return np.asarray(np.abs(gaps) > 10 + 3 * np.quantile(queues, 0.9, axis=0))

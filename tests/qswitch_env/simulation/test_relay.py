@@ -57,14 +57,28 @@ def test_a_queue_that_fills_for_long_and_then_holds_is_stable():
     assert (metrics.stable, metrics.backlog) == (True, pytest.approx(300 + 0.2 * 0.8 / 0.3, abs=0.1))
 
 
-def test_a_policy_that_gives_up_after_one_long_queue_is_unstable():
-    def gives_up(observations):
-        return observations[:, 2] < 22
+@pytest.mark.parametrize(("limit", "slots"), [(22, 40_000), (26, 100_000)])
+def test_a_policy_that_gives_up_after_one_long_queue_is_unstable(limit, slots):
+    def gives_up(switch, entanglements, requests):
+        return [0] if requests[0] < limit else []
 
-    relayed, plain = (simulate(QUEUE, gives_up, 40_000, seed=3, in_relay=flag) for flag in (True, False))
-    assert 1000 < plain.queues[-1, 0] < 17_000
-    assert relayed.queues[-1, 0] == pytest.approx(plain.queues[-1, 0], rel=0.02)
+    policy = Counted(lambda rows: rows[:, 2] < limit)
+    relayed, plain = (simulate(QUEUE, each, slots, seed=3) for each in (policy, gives_up))
+    assert 1000 < plain.queues[-1, 0] < 0.425 * slots
+    assert relayed.queues[:, 0] == pytest.approx(plain.queues[:, 0], rel=0.02)
     assert summarize(relayed).stable is summarize(plain).stable
+    assert policy.calls < slots / 10
+
+
+def test_a_lapse_that_ends_at_a_longer_queue_is_followed():
+    def lapses(switch, entanglements, requests):
+        return [] if 26 <= requests[0] <= 900 else [0]
+
+    policy = Counted(lambda rows: (rows[:, 2] < 26) | (rows[:, 2] > 900))
+    relayed, plain = (simulate(QUEUE, each, 100_000, seed=3) for each in (policy, lapses))
+    assert plain.queues[0, 0] < 26 < 900 <= plain.queues[-1, 0] < 1000
+    assert relayed.window_backlog == pytest.approx(plain.window_backlog, rel=0.01)
+    assert policy.calls < 100_000 / 4
 
 
 def test_a_queue_that_follows_a_growing_one_costs_few_laps():
