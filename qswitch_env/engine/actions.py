@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from qswitch_env.common.arrays import Array, Ints
+from qswitch_env.common.arrays import Array, Ints, unsigned
 from qswitch_env.common.limits import MAX_LISTED_MATCHINGS
 from qswitch_env.engine.compilation import kernel, small_kernel
 from qswitch_env.engine.dynamics import is_servable
@@ -138,7 +138,7 @@ def matching_of(
     """Write the matching that a checked action stands for, and return its size. `table` is the form's."""
     if len(table) == 0:
         return longest_first(model.edges, model.max_swaps, action, entanglements, requests, busy, matching)
-    row = table[np.uint64(action[0])]
+    row = table[unsigned(action[0])]
     for i in range(row[0]):
         matching[i] = row[1 + i]
     return int(row[0])

@@ -2,9 +2,7 @@
 
 import math
 
-import numpy as np
-
-from qswitch_env.common.arrays import Array, Floats, Ints
+from qswitch_env.common.arrays import Array, Floats, Ints, unsigned
 from qswitch_env.common.values import REQUEST_PROCESSES
 from qswitch_env.engine.ages import grow_older, life_at, store, take
 from qswitch_env.engine.compilation import kernel, small_kernel
@@ -37,7 +35,7 @@ def advance(
     generated = used = decohered = overflowed = expired = kept = 0
 
     for chosen in matching:
-        e = np.uint64(chosen)
+        e = unsigned(chosen)
         attempted = is_servable(edges, e, entanglements, requests)
         succeeded = attempted
         if edges[e]["swap_success"] < SCALE:
@@ -55,7 +53,7 @@ def advance(
         level, offset = entanglements[v], nodes[v]["survival"]
         life = life_at(nodes, v, lifetimes)
         has_ages, kept = is_wide(edges) and len(life) > 0, kept + level
-        if decay_draw >= model.survival[np.uint64(offset + level)]:
+        if decay_draw >= model.survival[unsigned(offset + level)]:
             decayed = _decayed(model.survival, offset, level, life, has_ages, stream + first_draw + v, decay_draw)
             level -= decayed
             decohered += decayed

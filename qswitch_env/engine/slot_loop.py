@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from qswitch_env.common.arrays import Array, Floats, Ints
+from qswitch_env.common.arrays import Array, Floats, Ints, unsigned
 from qswitch_env.engine.actions import matching_of
 from qswitch_env.engine.compilation import kernel, small_kernel, specialised
 from qswitch_env.engine.dynamics import advance, request_arrivals
@@ -108,7 +108,7 @@ def play_slot(model: Model, run: RunState, stream: int, slot: int, size: int) ->
     for fate in range(len(fates)):
         run.fates[fate] += fates[fate]
     for i in range(size):
-        e = np.uint64(matching[i])  # an unsigned index is not checked for counting from the end
+        e = unsigned(matching[i])
         if run.just_served[e]:
             run.served[e] += 1
             if is_wide(model.edges):
@@ -120,7 +120,7 @@ def play_slot(model: Model, run: RunState, stream: int, slot: int, size: int) ->
                 arrival += 1
                 left = request_arrivals(model, stream, arrival, matching[i])
             run.oldest_slot[e], run.oldest_left[e] = arrival, left - 1
-            run.delays[np.uint64(min(_bin_of_delay(slot - arrival), len(run.delays) - 1))] += 1
+            run.delays[unsigned(min(_bin_of_delay(slot - arrival), len(run.delays) - 1))] += 1
 
 
 @kernel
