@@ -24,6 +24,7 @@ from qswitch_suite.reports.tables import Table
 
 FOLDER = ROOT / "runs" / "leaderboard"
 BUDGET = 300_000  # steps on each task
+TIME_LIMIT = 300  # seconds on each task. The stock learner's rare long queues would take hours to reach a verdict.
 BUILT_IN = {name: name for name in (*BASELINES, "generalist")}
 TRAINED = {
     "ppo, by task": str(FOLDER / "ours" / "{task}"),
@@ -80,7 +81,9 @@ def section(results: BenchResults) -> str:
 
 def main() -> None:
     Parallel(-1)(delayed(train)(task) for task in TASKS["exact-v0"])
-    exact = bench(BUILT_IN | TRAINED, "exact-v0", allow_pickle=True, out=FOLDER / "exact", force=True)
+    exact = bench(
+        BUILT_IN | TRAINED, "exact-v0", allow_pickle=True, time_limit=TIME_LIMIT, out=FOLDER / "exact", force=True
+    )
     large = bench(BUILT_IN, "large-v0", frame="adaptive", out=FOLDER / "large", force=True)
     if failures := exact["failures"] + large["failures"]:
         raise SystemExit(failures)

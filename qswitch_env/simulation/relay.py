@@ -21,7 +21,7 @@ from qswitch_env.simulation.recording import Recorder, clear_totals
 _CHANCE, _SURE = 2.0, 5.0  # standard errors
 _STEADY_GROWTH = 0.9  # of the last lap's. Queues that are only filling gain less in each lap.
 _SAME_GROWTH = 0.02
-_WARMUP_LAPS, _LONG_HISTORY, _FEW_MISFITS, _RUNAWAY_LAPS = 20, 10_000, 10, 3
+_WARMUP_LAPS, _LONG_HISTORY, _FEW_MISFITS, _ODD_LAPS = 20, 10_000, 10, 3
 _USUAL_COPIES, _USUAL_LAPS = 220, 3
 
 
@@ -44,7 +44,8 @@ class Relay:
         windows, last_lap = len(self._stops), len(self._stops) - 1
         jumped, steady_growth = np.zeros_like(may_jump), np.full(len(may_jump), np.inf)
         misfits: list[int] = []
-        runaway = 0  # laps in which the plain run's queues have stood out, and grown
+        odd_laps = 0  # running, in which some gap has stood out
+        must_fit = has_guessed = False
         for lap in range(windows):
             self._play_lap(lap)
             progress((lap + 1) / min(last_lap + 1, 2 * lap + 3))
@@ -59,7 +60,7 @@ class Relay:
                 return mistaken
             # Beside queues that grow, a small drift in any other changes no figure that is reported.
             if _are_ordinary(gaps, ends, _SAME_GROWTH * growth[jumped].sum()) and lap > 0:
-                if jumped.any() or (lap >= last_lap and self._has_warmed_up(misfits)):
+                if jumped.any() or (not must_fit and lap >= last_lap and self._has_warmed_up(misfits)):
                     break
                 last_lap = min(last_lap, 2 * lap)  # twice the history squares what is left of the start
             else:
@@ -68,12 +69,14 @@ class Relay:
             steady_growth = np.where(is_growing, _STEADY_GROWTH * growth, np.inf)
             # Growing queues get the length that they would have by now, had they gained as in each earlier window.
             self._jump(jumped, self._entered[0] + np.cumsum(gains, axis=0) - gains)
-            # Up to the first misfit all is the plain run. If that has met a rare state in which the policy gives up,
-            # later copies would hear of it one lap at a time. So they take its queues, as a better guess.
-            first = int(joins[0])
-            runaway = runaway + 1 if (_stand_out(gaps, ends)[first] & (gains[first] > 0)).any() else 0
-            if runaway == _RUNAWAY_LAPS and not jumped.any():
+            # A rare state with a long life has been met. As it spreads over the windows it stops standing out.
+            stands_out, first = _stand_out(gaps, ends).any(axis=1), int(joins[0])
+            odd_laps = odd_laps + 1 if stands_out.any() else 0
+            must_fit |= odd_laps >= _ODD_LAPS
+            # Up to the first misfit all is the plain run. Later copies would hear of its state one lap at a time.
+            if must_fit and stands_out[first] and not (has_guessed or jumped.any()):
                 self._jump(~jumped, np.tile(ends[first], (windows, 1)), after=first)
+                has_guessed = True
         return None
 
     def _begin(self) -> None:

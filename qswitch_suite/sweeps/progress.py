@@ -21,13 +21,14 @@ def report_share(share: float) -> None:
     """Called by a cell's function as it goes."""
     send = getattr(_running, "send", None)
     if send and time.monotonic() - _running.sent > 1:
-        send(_running.index, float(share))
+        _running.share = max(_running.share, float(share))  # a run that is tried again at more length starts at 0
+        send(_running.index, _running.share)
         _running.sent = time.monotonic()
 
 
 @contextmanager
 def reporting(index: int, send: Sender) -> Iterator[None]:
-    _running.index, _running.send, _running.sent = index, send, time.monotonic()
+    _running.index, _running.send, _running.sent, _running.share = index, send, time.monotonic(), 0.0
     try:
         yield
     finally:

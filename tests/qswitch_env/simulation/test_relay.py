@@ -70,15 +70,30 @@ def test_a_policy_that_gives_up_after_one_long_queue_is_unstable(limit, slots):
     assert policy.calls < slots / 10
 
 
-def test_a_lapse_that_ends_at_a_longer_queue_is_followed():
+@pytest.mark.parametrize("longer", [100, 200, 900])
+def test_a_lapse_that_ends_at_a_longer_queue_is_followed(longer):
     def lapses(switch, entanglements, requests):
-        return [] if 26 <= requests[0] <= 900 else [0]
+        return [] if 26 <= requests[0] <= longer else [0]
 
-    policy = Counted(lambda rows: (rows[:, 2] < 26) | (rows[:, 2] > 900))
+    policy = Counted(lambda rows: (rows[:, 2] < 26) | (rows[:, 2] > longer))
     relayed, plain = (simulate(QUEUE, each, 100_000, seed=3) for each in (policy, lapses))
-    assert plain.queues[0, 0] < 26 < 900 <= plain.queues[-1, 0] < 1000
+    assert plain.queues[0, 0] < 26 < longer <= plain.queues[-1, 0] < longer + 100
     assert relayed.window_backlog == pytest.approx(plain.window_backlog, rel=0.01)
     assert policy.calls < 100_000 / 4
+
+
+def test_one_long_excursion_is_not_spread_over_the_run():
+    """Past 22 requests it serves at about the demand, by a coin that an idle node tosses."""
+    hardware = {"generation": [1, 1, 0.78, 0.78], "decoherence": [0, 0, 1, 1], "buffer": 1, "swap_success": 0.5}
+    switch = Switch([(0, 1), (2, 3)], demand=[0.4, 0], **hardware)
+
+    def dawdles(switch, entanglements, requests):
+        return [0] if entanglements[2] or not 22 <= requests[0] <= 150 else []
+
+    policy = Counted(lambda rows: (rows[:, [2]] > 0) | (rows[:, 4:] < 22) | (rows[:, 4:] > 150))
+    relayed, plain = (simulate(switch, each, 100_000, seed=2) for each in (policy, dawdles))
+    assert plain.window_backlog.max() > 40 > 5 > plain.window_backlog[-20:].mean()
+    assert np.array_equal(relayed.window_backlog, plain.window_backlog)
 
 
 def test_a_queue_that_follows_a_growing_one_costs_few_laps():
