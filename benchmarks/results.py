@@ -75,7 +75,7 @@ def section(name: str, cells: Cells, held: dict[str, Any]) -> str:
     basis = "the exact capacity" if held["load_basis"] == "exact" else "the LP bound"
     guarantee = held["guarantee"]["lp"]
     facts = f"Load {1 / held['capacity']:.2f} of {basis}." + (
-        "" if guarantee is None else f" Guarantee Γ: {guarantee:.2f}."
+        "" if guarantee is None else f" Guarantee Γ: {guarantee:.2g}."
     )
     if missing := [f"`{agent}`" for agent in AGENTS if agent not in cells]:
         facts += f" Too large for {', '.join(missing)}."
