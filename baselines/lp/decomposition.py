@@ -61,24 +61,30 @@ def decompose(switch: SwitchSource, rates: ArrayLike) -> Decomposition:
     return decompose_rates(build_model(switch).edges, most_swaps(switch), by_edge(switch, rates, "rates"))
 
 
-def decompose_rates(all_edges: Array, limit: int, all_rates: Floats) -> Decomposition:
-    support = np.flatnonzero(all_rates > _ZERO)
-    edges, rates = all_edges[support], all_rates[support]
-    if not len(support):
-        return Decomposition(np.ones(1), ((),))
-    probabilities, members = _peeled(edges, limit, rates)
-    if not _is_solution(probabilities, members, rates) and limit < len(edges):  # a limit ties the components together
-        probabilities, members = column_generation(edges, limit, rates, list(members))
-    elif not _is_solution(probabilities, members, rates):
-        probabilities, members = _by_component(edges, rates)
-    error = np.abs(probabilities @ members - rates).max()
+def decompose_rates(edges: Array, limit: int, rates: Floats) -> Decomposition:
+    mixture, error = nearest_mixture(edges, limit, rates)
     if error > ACCURACY:
         raise QSwitchError(
             f"rates are outside the matching polytope (a mixture misses by {error:.3g}); they may sum to at "
             "most 1 at a node, to (|S| − 1) / 2 inside an odd set S of nodes, and to max_swaps in all"
         )
+    return mixture
+
+
+def nearest_mixture(all_edges: Array, limit: int, all_rates: Floats) -> tuple[Decomposition, float]:
+    """Also the most by which it misses a rate."""
+    support = np.flatnonzero(all_rates > _ZERO)
+    edges, rates = all_edges[support], all_rates[support]
+    if not len(support):
+        return Decomposition(np.ones(1), ((),)), 0.0
+    probabilities, members = _peeled(edges, limit, rates)
+    if not _is_solution(probabilities, members, rates) and limit < len(edges):  # a limit ties the components together
+        probabilities, members = column_generation(edges, limit, rates, list(members))
+    elif not _is_solution(probabilities, members, rates):
+        probabilities, members = _by_component(edges, rates)
     order = np.argsort(-probabilities.round(12), kind="stable")
-    return Decomposition(probabilities[order], tuple(tuple(support[members[k]].tolist()) for k in order))
+    mixture = Decomposition(probabilities[order], tuple(tuple(support[members[k]].tolist()) for k in order))
+    return mixture, float(np.abs(probabilities @ members - rates).max())
 
 
 def column_generation(edges: Array, limit: int, rates: Floats, columns: list[Array]) -> _Mixture:
@@ -184,6 +190,8 @@ def _peel(
                 weight += busy[node] + len(busy) * (busy[node] > time_left - _ZERO)
             matcher.weights[e] = weight * (rest[e] > _ZERO)
         size = _heaviest_first(matcher, edges, matching) if is_dense else match(matcher, edges, matching)
+        if size < 0 and (matcher.has_groups or matcher.limit < len(edges)):  # too tangled for the kernel's search
+            size = _heaviest_first(matcher, edges, matching)
         step = time_left
         for e in matching[: max(size, 0)]:
             step = min(step, rest[e])
@@ -209,4 +217,6 @@ def _heaviest_first(matcher: Matcher, edges: Array, matching: Ints) -> int:
         matching[count] = e
         count += matcher.weights[e] > 0
     sort_by_queue(matching[:count], matcher.weights)
-    return keep_disjoint(edges, matcher.limit, matching[:count], matcher.marks)
+    size = keep_disjoint(edges, matcher.limit, matching[:count], matcher.marks)
+    matcher.marks[:] = 0
+    return size

@@ -7,8 +7,8 @@ import numpy as np
 
 from baselines.common.matching import matching_above, new_matcher
 from baselines.common.solvers import accepted, new_highs, run_highs
-from baselines.lp.decomposition import starting_matchings
-from baselines.lp.linear_program import LpSolution, as_costs
+from baselines.lp.decomposition import nearest_mixture, starting_matchings
+from baselines.lp.linear_program import LpSolution, RateProgram, as_costs
 from qswitch_env.common.arrays import Floats, Ints
 from qswitch_env.engine.actions import list_matchings
 from qswitch_env.engine.model import build_model
@@ -25,11 +25,23 @@ class GroupProgram:
         self.switch, model = switch, build_model(switch)
         self._edges, self._matcher = model.edges, new_matcher(model.edges, model.max_swaps)
         self._listed = list_matchings(switch, FEW_MATCHINGS)
+        self._limit, self._relaxed = model.max_swaps, None if self._listed else RateProgram(switch)
         self._start()
 
     def solve(self, weights: Floats) -> LpSolution:
+        if self._relaxed is None:
+            return self._generate(weights, ())
+        # Columns converge slowly on a large switch, and the nodes' limits alone mostly give a mixture of matchings.
+        solution = self._relaxed.solve(weights)
+        mixture, error = nearest_mixture(self._edges, self._limit, solution.rates)
+        return solution if error <= _GAP else self._generate(weights, mixture.matchings)
+
+    def _generate(self, weights: Floats, promising: Sequence[tuple[int, ...]]) -> LpSolution:
         if len(self._columns) > FEW_MATCHINGS + 10 * len(self._edges):  # most are of no use to later weights
             self._start()
+        for matching in promising:
+            if matching and matching not in self._columns:
+                self._add(matching)
         gains = weights * self.switch.swap_success
         self._costs, size = as_costs(gains), len(self._columns)
         costs = np.bincount(self._owners, self._costs[self._members], size)

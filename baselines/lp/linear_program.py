@@ -39,12 +39,12 @@ class RateProgram:
 
     Odd sets enter as cutting planes, and stay for later weights. `scaled` is the paper's simpler variant:
     no odd sets, and 2/3 of the solution. With the default solver later solves start from the last basis.
-    Ours are one more row for `max_swaps`, and the smaller share of the scaled variant for groups.
+    Ours is one more row for `max_swaps`. With groups it has no odd sets, and the scaled variant takes a smaller share.
     """
 
     def __init__(self, switch: Switch, *, scaled: bool = False, solver: Any = None) -> None:
         self.switch, self._share = switch, scaling(switch) if scaled else 1
-        self._separates = not scaled and not odd_sets_are_redundant(switch)
+        self._separates = not scaled and switch.largest_edge == 2 and not odd_sets_are_redundant(switch)
         self._solver, self._stays_warm = pulp_solver(solver), solver is None
         self._highs: highspy.Highs | None = None
         self._rows: list[tuple[Array, float]] = []

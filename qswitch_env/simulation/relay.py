@@ -70,11 +70,11 @@ class Relay:
             # Growing queues get the length that they would have by now, had they gained as in each earlier window.
             self._jump(jumped, self._entered[0] + np.cumsum(gains, axis=0) - gains)
             # A rare state with a long life has been met. As it spreads over the windows it stops standing out.
-            stands_out, first = _stand_out(gaps, ends).any(axis=1), int(joins[0])
+            stands_out, first = _stand_out(gaps, ends), int(joins[0])
             odd_laps = odd_laps + 1 if stands_out.any() else 0
             must_fit |= odd_laps >= _ODD_LAPS
             # Up to the first misfit all is the plain run. Later copies would hear of its state one lap at a time.
-            if must_fit and stands_out[first] and not (has_guessed or jumped.any()):
+            if must_fit and stands_out[first].any() and not (has_guessed or jumped.any()):
                 self._jump(~jumped, np.tile(ends[first], (windows, 1)), after=first)
                 has_guessed = True
         return None

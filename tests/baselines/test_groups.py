@@ -87,6 +87,29 @@ def test_the_lp_equals_the_one_with_all_matchings_and_decomposes(listed, switch,
         assert sum(p * np.isin(range(len(rates)), each) for p, each in pairs) == pytest.approx(rates, abs=1e-8)
 
 
+@pytest.mark.parametrize(("generation", "limit"), [(0.3, 3), (1, 4), (1, None)])
+def test_one_lp_follows_new_weights_on_a_tangled_switch(generation, limit):
+    switch = hypergraph(14, 24, 0, generation=generation, max_swaps=limit)
+    (rows, bounds, served), program = matching_lp(switch), group_program.GroupProgram(switch)
+    assert served.shape[1] > group_program.FEW_MATCHINGS
+    for weights in np.random.default_rng(0).uniform(1, 2, (8, 24)):
+        assert program.solve(weights).value == pytest.approx(-linprog(-weights @ served, rows, bounds).fun, abs=1e-7)
+
+
+def test_the_lp_of_the_largest_task_needs_no_columns(monkeypatch):
+    monkeypatch.delattr(group_program.GroupProgram, "_generate")
+    switch = load_switch("large-v0/7")
+    weights = np.random.default_rng(0).uniform(1, 2, len(switch.edges))
+    mixture = baselines.decompose(switch, baselines.solve_lp(switch, weights).rates)
+    assert all(is_matching(switch, each) for each in mixture.matchings)
+    nodes = [[v in edge for edge in switch.members] for v in range(len(switch.nodes))]
+    bound = -linprog(
+        -weights * switch.swap_success, [*nodes, 0 * weights + 1], [*switch.generation, switch.max_swaps]
+    ).fun
+    values = [(weights * switch.swap_success)[list(each)].sum() for each in mixture.matchings]
+    assert mixture.probabilities @ values == pytest.approx(bound)
+
+
 def test_the_fano_plane_needs_all_of_lp23s_scaling():
     fano = Switch(
         [[(v + step) % 7 for step in (0, 1, 3)] for v in range(7)], generation=1, decoherence=0, buffer=1, demand=0.1
