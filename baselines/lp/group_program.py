@@ -1,5 +1,7 @@
 """The LP for groups, whose matchings have no blossom description: they are its columns. This is not in the paper."""
 
+import logging
+import time
 from collections.abc import Sequence
 
 import highspy
@@ -16,6 +18,7 @@ from qswitch_env.switch import Switch
 
 FEW_MATCHINGS = 200  # so many are all written out
 _GAP = 1e-9
+_SLOW_SECONDS = 5  # after so long on one LP, the user is told
 
 
 class GroupProgram:
@@ -26,6 +29,7 @@ class GroupProgram:
         self._edges, self._matcher = model.edges, new_matcher(model.edges, model.max_swaps)
         self._listed = list_matchings(switch, FEW_MATCHINGS)
         self._limit, self._relaxed = model.max_swaps, None if self._listed else RateProgram(switch)
+        self._has_warned = False
         self._start()
 
     def solve(self, weights: Floats) -> LpSolution:
@@ -46,6 +50,7 @@ class GroupProgram:
         self._costs, size = as_costs(gains), len(self._columns)
         costs = np.bincount(self._owners, self._costs[self._members], size)
         accepted(self._highs.changeColsCost(size, np.arange(size, dtype=np.int32), costs))
+        began = time.monotonic()
         while True:
             solution = run_highs(self._highs)
             duals = np.array(solution.row_dual)
@@ -55,6 +60,12 @@ class GroupProgram:
             if better is None or tuple(better) in self._columns:
                 break
             self._add(better.tolist())
+            if not self._has_warned and time.monotonic() - began > _SLOW_SECONDS:
+                self._has_warned = True
+                logging.getLogger("qswitch").warning(
+                    "%s: one LP has taken over %d seconds, as its groups are tangled; it stays exact, but is slow",
+                    self.switch.name, _SLOW_SECONDS,
+                )  # fmt: skip
         shares = np.maximum(solution.col_value, 0)
         rates = np.bincount(self._members, shares[self._owners] / max(shares.sum(), 1), len(gains)).astype(float)
         return LpSolution(float(gains @ rates), rates)

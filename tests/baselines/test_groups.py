@@ -96,6 +96,12 @@ def test_one_lp_follows_new_weights_on_a_tangled_switch(generation, limit):
         assert program.solve(weights).value == pytest.approx(-linprog(-weights @ served, rows, bounds).fun, abs=1e-7)
 
 
+def test_a_slow_lp_says_so_once(monkeypatch, caplog):
+    monkeypatch.setattr(group_program, "_SLOW_SECONDS", 0)
+    baselines.solve_lp(hypergraph(14, 24, 0, generation=1), np.random.default_rng(0).uniform(1, 2, 24))
+    assert caplog.text.count("groups are tangled") == 1
+
+
 def test_the_lp_of_the_largest_task_needs_no_columns(monkeypatch):
     monkeypatch.delattr(group_program.GroupProgram, "_generate")
     switch = load_switch("large-v0/7")
