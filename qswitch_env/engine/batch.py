@@ -6,10 +6,10 @@ from typing import Any, TypeAlias
 import numpy as np
 from gymnasium.error import ResetNeeded
 
-from qswitch_env.common.arrays import Array, Floats, Ints
+from qswitch_env.common.arrays import Array, Floats, Ints, unsigned
 from qswitch_env.common.limits import MAX_COPIES
 from qswitch_env.common.values import check_keys, checked_count
-from qswitch_env.engine.actions import ActionForm, matching_of
+from qswitch_env.engine.actions import ActionForm, longest_first
 from qswitch_env.engine.compilation import kernel, small_kernel
 from qswitch_env.engine.dynamics import advance, is_servable
 from qswitch_env.engine.model import Model, build_model, is_wide, lifetime_layout
@@ -196,10 +196,13 @@ def _step(
             if reward_kind == _WEIGHTED:  # the old queues wait here until the observation is written
                 for e in range(m):
                     observations[copy, n + e] = requests[e]
-            size = matching_of(model, table, actions[copy], entanglements, requests, busy, matching)
-            advance(
-                model, stream, slot, entanglements, requests, lifetimes, matching[:size], served[copy], fidelities[copy]
-            )
+            done, quality = served[copy], fidelities[copy]
+            if len(table):  # played where it lies, which is a tenth faster than through `matching_of`
+                row = table[unsigned(actions[copy, 0])]
+                advance(model, stream, slot, entanglements, requests, lifetimes, row[1 : 1 + row[0]], done, quality)
+            else:
+                size = longest_first(edges, max_swaps, actions[copy], entanglements, requests, busy, matching)
+                advance(model, stream, slot, entanglements, requests, lifetimes, matching[:size], done, quality)
             clocks[copy, _SLOT] += 1
             if reward_kind == _BACKLOG:
                 backlog = 0
@@ -207,10 +210,10 @@ def _step(
                     backlog += requests[e]
                 reward -= backlog
             else:
-                for e in matching[:size]:
+                for e in range(m):
                     worth = observations[copy, n + e] if reward_kind == _WEIGHTED else 1.0
-                    worth = fidelities[copy, e] if is_wide(edges) and reward_kind == _FIDELITY else worth
-                    reward += served[copy, e] * worth
+                    worth = quality[e] if is_wide(edges) and reward_kind == _FIDELITY else worth
+                    reward += done[e] * worth
         rewards[copy] = reward
         _write_mask(edges, table, entanglements, requests, masks[copy])
         if is_wide(edges):

@@ -87,7 +87,7 @@ def _join(model: Model, e: int, entanglements: Ints, lifetimes: Ints) -> float:
 def request_arrivals(model: Model, stream: int, slot: int, e: int) -> int:
     """A_e(slot), by inverting its distribution, so that more demand never means fewer arrivals."""
     bits = draw(stream, slot * (len(model.nodes) + len(model.edges)) + len(model.nodes) + e)[0]
-    any_request = bits >= model.edges[e]["no_request"]
+    any_request = bits >= model.edges[unsigned(e)]["no_request"]
     if model.process == _BERNOULLI or not any_request:
         return int(any_request)
     return _burst(model.process, model.edges[e]["demand"], (bits + 0.5) / SCALE)
