@@ -9,6 +9,7 @@ import inspect
 import re
 import sys
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from types import FunctionType
@@ -16,6 +17,8 @@ from typing import Any, TypeVar, cast
 
 import numba
 from numba.extending import overload
+
+from qswitch_env.engine.shared_cache import SharedCache
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 _OUR_IMPORT = re.compile(r"^(?:from|import) ((?:qswitch_env|baselines|agents)\b[\w.]*)", re.MULTILINE)
@@ -61,11 +64,10 @@ def specialised(function: Function, **kernels: Any) -> Function:
 
 def _compile(function: Function, **options: bool | str) -> Function:
     function.__qualname__ += "_" + _digest(function.__module__)
-    settings = {"nogil": True, "error_model": "numpy", **options}
-    try:
-        return cast(Function, numba.njit(cache=True, **settings)(function))
-    except RuntimeError:  # neither the install nor the user's cache folder can be written
-        return cast(Function, numba.njit(**settings)(function))
+    compiled = numba.njit(nogil=True, error_model="numpy", **options)(function)
+    with suppress(RuntimeError):  # neither the install nor the user's cache folder can be written
+        compiled._cache = SharedCache(function)
+    return cast(Function, compiled)
 
 
 @cache

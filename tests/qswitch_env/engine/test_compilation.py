@@ -43,6 +43,44 @@ def test_the_cache_works_without_a_writable_install_and_follows_callees(tmp_path
     assert arrivals_and_hits(tmp_path / "home") == ["0", "0"]
 
 
+ON_RECORDS = """
+import os, sys
+import numpy as np
+from qswitch_env import load_switch
+from qswitch_env.engine.dynamics import is_servable
+from qswitch_env.engine.model import build_model
+for kind in sys.argv[1:]:
+    if kind == "fork":
+        is_servable._cache.disable()
+        if os.fork():
+            os.wait()
+        continue
+    edges = build_model(load_switch("triangle"), wide=kind == "wide").edges
+    assert [is_servable(edges, e, np.array([1, 0, 1]), np.ones(3, int)) for e in range(3)] == [False, True, False]
+    print(len(is_servable.stats.cache_hits), [*is_servable.overloads.values()][-1].fndesc.mangled_name, flush=True)
+"""
+
+
+def hits_and_symbols(cache, *steps):
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(cache)}
+    printed = subprocess.check_output([sys.executable, "-c", ON_RECORDS, *steps], env=environment, text=True).split()
+    return list(map(int, printed[::2])), printed[1::2]
+
+
+def test_no_two_processes_give_a_kernel_the_same_symbol(tmp_path):
+    """A third that loaded both would run the first one's code on the other's records."""
+    _, spawned = zip(*(hits_and_symbols(tmp_path / kind, kind) for kind in ("narrow", "wide")), strict=True)
+    _, forked = hits_and_symbols(tmp_path, "fork", "wide")
+    assert len({*spawned[0], *spawned[1], *forked}) == 4
+
+
+def test_a_cached_kernel_of_other_types_is_compiled_again(tmp_path):
+    """Two processes that save at the same moment can take the same file."""
+    assert [hits_and_symbols(tmp_path, "narrow", "wide")[0] for _ in range(2)] == [[0, 0], [1, 2]]
+    shutil.copy(*sorted(tmp_path.rglob("*is_servable*.nbc")))
+    assert [hits_and_symbols(tmp_path, "wide")[0] for _ in range(2)] == [[0], [1]]
+
+
 @pytest.mark.skipif(not numba.config.BOUNDSCHECK, reason="for the run with NUMBA_BOUNDSCHECK=1")
 def test_bounds_checks_reach_the_kernels():
     with pytest.raises(IndexError):
