@@ -15,7 +15,7 @@ from numba.cpython.unsafe.numbers import trailing_zeros
 
 from baselines.common.branching import branch_and_bound
 from baselines.common.solvers import best_packing
-from qswitch_env.common.arrays import Array, Floats, Ints
+from qswitch_env.common.arrays import Array, Floats, Ints, unsigned
 from qswitch_env.engine.actions import claim, keep_disjoint
 from qswitch_env.engine.compilation import kernel, small_kernel
 from qswitch_env.engine.model import clash, is_wide, members_of
@@ -84,7 +84,7 @@ def match(matcher: Matcher, edges: Array, matching: Ints) -> int:
     """Write the best matching and return its size, or `NEEDS_PYTHON` for `finish` to go on."""
     count = 0
     for e in range(len(edges)):
-        matcher.live[np.uint64(count)] = e
+        matcher.live[unsigned(count)] = e
         count += matcher.weights[e] > 0
     if count <= 1:
         matching[0] = matcher.live[0]

@@ -58,8 +58,9 @@ class Relay:
             is_growing = growth > _SURE * _standard_error(gains)
             if (mistaken := jumped & ~is_growing).any():
                 return mistaken
+            stands_out = _stand_out(gaps, ends)
             # Beside queues that grow, a small drift in any other changes no figure that is reported.
-            if _are_ordinary(gaps, ends, _SAME_GROWTH * growth[jumped].sum()) and lap > 0:
+            if lap > 0 and not stands_out.any() and not _has_trend(gaps, _SAME_GROWTH * growth[jumped].sum()):
                 if jumped.any() or (not must_fit and lap >= last_lap and self._has_warmed_up(misfits)):
                     break
                 last_lap = min(last_lap, 2 * lap)  # twice the history squares what is left of the start
@@ -70,10 +71,10 @@ class Relay:
             # Growing queues get the length that they would have by now, had they gained as in each earlier window.
             self._jump(jumped, self._entered[0] + np.cumsum(gains, axis=0) - gains)
             # A rare state with a long life has been met. As it spreads over the windows it stops standing out.
-            stands_out, first = _stand_out(gaps, ends), int(joins[0])
             odd_laps = odd_laps + 1 if stands_out.any() else 0
             must_fit |= odd_laps >= _ODD_LAPS
             # Up to the first misfit all is the plain run. Later copies would hear of its state one lap at a time.
+            first = int(joins[0])
             if must_fit and stands_out[first].any() and not (has_guessed or jumped.any()):
                 self._jump(~jumped, np.tile(ends[first], (windows, 1)), after=first)
                 has_guessed = True
@@ -164,15 +165,15 @@ def _standard_error(rows: Array) -> Floats:
     return np.asarray(rows.std(axis=0) / np.sqrt(len(rows)))
 
 
-def _are_ordinary(gaps: Ints, queues: Ints, allowance: float) -> bool:
-    """Whether the gaps at the joins have no trend, by edge or in all, and none stands out as a runaway queue would."""
+def _has_trend(gaps: Ints, allowance: float) -> bool:
+    """Whether the gaps at the joins lean one way, by edge or in all."""
     edges = gaps.shape[1]
     both = np.column_stack([gaps, gaps.sum(axis=1)])
     by_edge = _CHANCE + np.log(edges) / 3  # among many edges, one looks odd by chance
     limits = np.append(np.full(edges, by_edge), _CHANCE)
-    has_trend = np.abs(both.mean(axis=0)) > limits * _standard_error(both) + allowance
-    return not has_trend.any() and not _stand_out(gaps, queues).any()
+    return bool((np.abs(both.mean(axis=0)) > limits * _standard_error(both) + allowance).any())
 
 
 def _stand_out(gaps: Ints, queues: Ints) -> Array:
+    """By join and edge: whether the gap is as large as a runaway queue would leave."""
     return np.asarray(np.abs(gaps) > 10 + 3 * np.quantile(queues, 0.9, axis=0))
