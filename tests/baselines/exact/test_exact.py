@@ -154,7 +154,7 @@ def test_large_problems_are_refused_before_anything_is_allocated(solve, message)
 def test_where_the_memory_ends_the_lower_bound_reached_is_the_answer(short_audit, caplog):
     solution = least_backlog("pentagon", memory_limit=0.02)
     assert (solution.caps, solution.out_of_memory, solution.converged) == ((3,) * 5, True, False)
-    assert solution.bounds[0] == pytest.approx(2.674, rel=1e-3)
+    assert solution.bounds[0] == pytest.approx(2.67154, abs=1e-4)  # by plain value iteration at cap 3
     assert "the memory ended at cap 3" in caplog.text
 
 

@@ -46,8 +46,8 @@ def test_capacity_gain_and_maxweight(name):
 @pytest.mark.parametrize(
     ("name", "exact", "tolerance"),
     [
-        ("mixed", 5.246, 1e-2),
-        ("triangle", 1.531, 3e-3),
+        ("mixed", 5.246, 2e-3),
+        ("triangle", 1.531, 5e-4),
         ("bottleneck", 3.8535, 5e-4),
         ("ghz", 4.461, 2e-3),
         ("hub", 3.547, 1e-3),
@@ -58,8 +58,8 @@ def test_least_backlog(name, exact, tolerance):
     solution = least_backlog(name, tolerance=tolerance)
     low, high = solution.bounds
     assert solution.converged
-    assert solution.value == pytest.approx(exact, rel=max(tolerance, 1e-3))
-    assert low <= exact * 1.0002 <= high * 1.0004 < low * (1.01 + tolerance)
+    assert solution.value == pytest.approx(exact, rel=1e-3)
+    assert low <= exact * 1.0002 <= high * 1.0004 < low * 1.01
 
 
 @pytest.mark.parametrize(("generation", "decoherence", "buffer", "plain", "scaled"), AVAILABILITIES)
