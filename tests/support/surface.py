@@ -92,6 +92,19 @@ def public_names():
     return found
 
 
+def check_arguments(released_names, new_defaults):
+    """Each released argument keeps its kind, its place and its default, and no new one is required."""
+    names = public_names()
+    for name, released in released_names.items():
+        now = {parameter[0]: parameter for parameter in names[name]}
+        for position, (argument, kind, *default) in enumerate(released):
+            assert now[argument][1] == kind, (name, argument)
+            assert not default or now[argument][2] in (default[0], new_defaults.get((name, argument))), (name, argument)
+            assert not kind.startswith("POSITIONAL") or names[name][position][0] == argument, (name, argument)
+        added = [now[argument] for argument in now.keys() - {parameter[0] for parameter in released}]
+        assert all(default or kind.startswith("VAR") for _, kind, *default in added), name
+
+
 def result_fields():
     """The attributes of the objects that public functions return."""
     results = {
@@ -169,8 +182,9 @@ def record():
     }
 
 
-if __name__ == "__main__":
-    target = Path(sys.argv[1]).absolute()
+def write_release(target, record, write_stored_files, kept_figures):
+    """Write a release's folder. Two figures stand for all."""
+    target = target.absolute()
     with tempfile.TemporaryDirectory() as scratch, contextlib.chdir(scratch):
         entries = (
             f"{json.dumps(part)}: {{\n"
@@ -183,8 +197,10 @@ if __name__ == "__main__":
         write_stored_files()
         for events in Path().rglob("events.out.tfevents.*"):  # their names hold the host's
             events.rename(events.with_name("events.out.tfevents.1700000000.host.1.0.qswitch"))
-        for figure in {*Path().rglob("*.png"), *Path().rglob("*.pdf")} - {
-            *Path("sweep").glob("stability.*")
-        }:  # two stand for all
+        for figure in {*Path().rglob("*.png"), *Path().rglob("*.pdf")} - {*Path().glob(kept_figures)}:
             figure.unlink()
         shutil.make_archive(str(target / "stored"), "xztar", owner="root", group="root")
+
+
+if __name__ == "__main__":
+    write_release(Path(sys.argv[1]), record, write_stored_files, kept_figures="sweep/stability.*")

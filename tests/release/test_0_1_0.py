@@ -30,15 +30,7 @@ def read(path):
 
 
 def test_public_names_take_their_arguments():
-    names = surface.public_names()
-    for name, released in RECORD["names"].items():
-        now = {parameter[0]: parameter for parameter in names[name]}
-        for position, (argument, kind, *default) in enumerate(released):
-            assert now[argument][1] == kind, (name, argument)
-            assert not default or now[argument][2] in (default[0], NEW_DEFAULTS.get((name, argument))), (name, argument)
-            assert not kind.startswith("POSITIONAL") or names[name][position][0] == argument, (name, argument)
-        added = [now[argument] for argument in now.keys() - {parameter[0] for parameter in released}]
-        assert all(default or kind.startswith("VAR") for _, kind, *default in added), name
+    surface.check_arguments(RECORD["names"], NEW_DEFAULTS)
 
 
 @pytest.mark.parametrize(("part", "current"), [("flags", surface.flags), ("fields", surface.result_fields)])
