@@ -92,12 +92,12 @@ def training() -> tuple[Job, Job]:
 
 
 def network_slots() -> tuple[Job, Job]:
-    """An untrained MaskablePPO, sampled, which needs more laps than a deterministic policy."""
+    """An untrained MaskablePPO, sampled."""
     from sb3_contrib import MaskablePPO
 
     policy = as_scheduler(MaskablePPO("MlpPolicy", gym.make("QuantumSwitch-v0"), seed=0), "triangle", mode="sampled")
     return (lambda: simulate("triangle", policy), 10**6), (
-        lambda: simulate("triangle", policy, 5000, in_relay=False),
+        lambda: simulate("triangle", policy, 5000, plain=True),
         5000,
     )
 
@@ -153,7 +153,7 @@ def ratios() -> Table:
             0.5,
             *(our_slots("maxweight", name, 10**7) for name in ("expiry", "bottleneck")),
         ),
-        side_by_side("slots of a network, in relay", "one copy", 20, *network_slots(), rounds=1),
+        side_by_side("slots of a network, in batches", "one copy", 20, *network_slots(), rounds=1),
         side_by_side("PPO training steps", "stock PPO, one environment", 150, *training(), rounds=1),
         side_by_side(
             "fixed-weight solves, k4, to 1e-6",

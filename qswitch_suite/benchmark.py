@@ -1,6 +1,7 @@
 """The benchmark: agents on a frozen set of tasks, each scored against the judge's runs on the same traffic."""
 
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +11,7 @@ from baselines.common.frames import DEFAULT_FRAME
 from baselines.exact.value_iteration import MEMORY_LIMIT
 from qswitch_env.common.limits import MAX_SEEDS
 from qswitch_env.common.values import checked_count
+from qswitch_env.schedulers.policies.runs import independent_runs
 from qswitch_env.tasks import JUDGES, Task, task_set
 from qswitch_suite.common.packages import versions
 from qswitch_suite.common.results import BenchResults, BenchRow, TaskScore
@@ -25,12 +27,14 @@ from qswitch_suite.sweeps.workers import TIME_LIMIT, Workers
 _LONGER = 4  # the last try at a verdict is this many times the judge's longest run
 
 
+@independent_runs()
 def bench(
     agents: Agents,
     tasks: str = "exact-v0",
     *,
     seeds: int = 1,
     mode: str | None = None,
+    plain: bool = False,
     allow_pickle: bool = False,
     frame: int | str = DEFAULT_FRAME,
     solver: str | None = None,
@@ -49,15 +53,18 @@ def bench(
             training seed. An agent may also be a dict from each task's name to an agent, or to a list of them by seed.
         tasks: "exact-v0" or "large-v0".
         seeds: how many training seeds {seed} counts, from 0.
-        mode, allow_pickle, frame, solver, out, force, jobs, cluster, memory_limit, time_limit, progress: as for
-            `compare`.
+        mode, plain, allow_pickle, frame, solver, out, force, jobs, cluster, memory_limit, time_limit, progress: as
+            for `compare`.
 
     Returns:
         What `qswitch bench --json` prints. A run's score is the judge's backlog over the agent's, or 0 if it is
         unstable. An agent that fails or is left out on any task gets no score.
     """
     chosen, seeds = task_set(tasks), checked_count("seeds", seeds, most=MAX_SEEDS)
-    options, workers = SchedulerOptions(frame, solver, memory_limit), Workers(jobs, cluster, progress, time_limit)
+    options, workers = (
+        SchedulerOptions(frame, solver, memory_limit, plain),
+        Workers(jobs, cluster, progress, time_limit),
+    )
     entrants = agents_by_task(agents, [task.switch for task in chosen], seeds, mode, allow_pickle)
     sweep = Sweep(options=options, workers=workers, folder=None if out is None else Path(out))
     asked = {"frame": options.frame, "solver": solver and str(solver)}
@@ -65,25 +72,26 @@ def bench(
     plan = {"kind": "bench", "tasks": tasks, "asked": asked, "runs": runs}
     outputs = claim_folder(sweep.folder, plan, force) if sweep.folder else None
 
-    planned = {label: found for label, members in entrants.items() if (found := _jobs(sweep, chosen, members))}
-    values = iter(sweep.run([job for by_task in planned.values() for own in by_task for job in own]))
-    rows = []
-    for label, by_task in planned.items():
-        measured = [[next(values) for _ in own] for own in by_task]
-        if all(map(all, measured)):
-            scores = [
-                _task_score(task, [run for part in own for run in part])
-                for task, own in zip(chosen, measured, strict=True)
-            ]
-            rows.append(_row(label, by_task[0][0].agent.mode, scores))
-    results = BenchResults(
-        format_version=FORMAT_VERSION, kind="bench", tasks=tasks, judge=JUDGES[tasks], results=rows, asked=asked,
-        left_out=sweep.left_out, failures=sweep.failures, versions=versions(),
-    )  # fmt: skip
-    if outputs and rows:
-        from qswitch_suite.reports.bench import write_bench  # Matplotlib and TensorBoard are slow to import
+    with outputs.held() if outputs else nullcontext():
+        planned = {label: found for label, members in entrants.items() if (found := _jobs(sweep, chosen, members))}
+        values = iter(sweep.run([job for by_task in planned.values() for own in by_task for job in own]))
+        rows = []
+        for label, by_task in planned.items():
+            measured = [[next(values) for _ in own] for own in by_task]
+            if all(map(all, measured)):
+                scores = [
+                    _task_score(task, [run for part in own for run in part])
+                    for task, own in zip(chosen, measured, strict=True)
+                ]
+                rows.append(_row(label, by_task[0][0].agent.mode, scores))
+        results = BenchResults(
+            format_version=FORMAT_VERSION, kind="bench", tasks=tasks, judge=JUDGES[tasks], results=rows, asked=asked,
+            left_out=sweep.left_out, failures=sweep.failures, versions=versions(),
+        )  # fmt: skip
+        if outputs and rows:
+            from qswitch_suite.reports.bench import write_bench  # Matplotlib and TensorBoard are slow to import
 
-        write_bench(results, outputs)
+            write_bench(results, outputs)
     return results
 
 

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import nullcontext
 from dataclasses import asdict, replace
 from itertools import combinations
 from pathlib import Path
@@ -14,7 +15,9 @@ from baselines.exact.value_iteration import MEMORY_LIMIT
 from qswitch_env import Metrics, QSwitchError, Switch, summarize
 from qswitch_env.common.limits import MAX_SEEDS, MAX_SLOTS
 from qswitch_env.common.values import checked_count, checked_positive
+from qswitch_env.common.waiting import log
 from qswitch_env.loading import SwitchSource, load_switch
+from qswitch_env.schedulers.policies.runs import independent_runs
 from qswitch_env.simulation.metrics import PooledRuns
 from qswitch_env.simulation.trace import BATCHES, Trace
 from qswitch_suite.common.results import ComparisonResults, ComparisonRow, Difference, Timeline
@@ -22,7 +25,6 @@ from qswitch_suite.loading.agent_spec import AgentSpec, SchedulerOptions
 from qswitch_suite.loading.resolve import Agents
 from qswitch_suite.sweeps.experiment import Experiment
 from qswitch_suite.sweeps.measurements import trace_runs
-from qswitch_suite.sweeps.progress import log
 from qswitch_suite.sweeps.run_lengths import default_slots, relative_margin, slots_for_precision, slowness
 from qswitch_suite.sweeps.sweep import Job
 from qswitch_suite.sweeps.workers import TIME_LIMIT, Workers
@@ -41,6 +43,7 @@ class _Measured(NamedTuple):
 _ByLoad = dict[float, list[_Measured]]
 
 
+@independent_runs()
 def compare(
     switch: SwitchSource,
     agents: Agents,
@@ -51,6 +54,7 @@ def compare(
     seeds: int = 1,
     seed: int = 0,
     mode: str | None = None,
+    plain: bool = False,
     allow_pickle: bool = False,
     frame: int | str = DEFAULT_FRAME,
     solver: str | None = None,
@@ -75,6 +79,7 @@ def compare(
             `time_limit` has passed.
         seeds, seed: how many runs, and the first of their seeds.
         mode: how policies act: "deterministic" (the default), "sampled", or "both", which scores each twice.
+        plain: ask policies about one state at a time, as `qswitch_env.simulate` does with it.
         allow_pickle: open Stable-Baselines3 zips, RL Zoo folders and saved torch modules. They can run any code.
         frame, solver, memory_limit: as for `baselines.make_scheduler`.
         out: a folder for tables, figures, TensorBoard logs, and finished cells to go on from.
@@ -97,15 +102,19 @@ def compare(
     if loads is not None and not 0 < len(loads) == len(set(loads)):
         raise QSwitchError("load: give one or more, and none twice")
     workers = Workers(jobs, cluster, progress, time_limit)
-    switch, options = load_switch(switch, any_unit=loads is not None), SchedulerOptions(frame, solver, memory_limit)
+    switch, options = (
+        load_switch(switch, any_unit=loads is not None),
+        SchedulerOptions(frame, solver, memory_limit, plain),
+    )
     experiment = Experiment.of(switch, agents, options, workers, out, force, mode, allow_pickle)
     comparison = Comparison(experiment, loads, slots, run_seeds, precision=precision)
     outputs = experiment.claim(comparison.plan)
-    results = comparison.run()
-    if outputs and results["results"]:
-        from qswitch_suite.reports.writing import write_comparison  # Matplotlib and TensorBoard are slow to import
+    with outputs.held() if outputs else nullcontext():
+        results = comparison.run()
+        if outputs and results["results"]:
+            from qswitch_suite.reports.writing import write_comparison  # Matplotlib and TensorBoard are slow to import
 
-        write_comparison(results, outputs)
+            write_comparison(results, outputs)
     return results
 
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +11,7 @@ import numpy as np
 from qswitch_env import QSwitchError, Switch, load_switch
 from qswitch_env.fidelity import fresh_fidelities, with_min_fidelity
 from qswitch_env.loading import SwitchSource
+from qswitch_env.schedulers.policies.runs import independent_runs
 from qswitch_suite.common.packages import versions
 from qswitch_suite.common.results import FidelityPoint, FidelityResults, StabilityResults
 from qswitch_suite.highest_load import stability
@@ -20,6 +22,7 @@ from qswitch_suite.storage.results_folder import FILES, FORMAT_VERSION
 _DEFAULT_TARGETS, _DEFAULT_SPAN = 8, 0.25  # of the way from fresh entanglements down to useless ones
 
 
+@independent_runs()
 def fidelity_trade(
     switch: SwitchSource,
     agents: Agents = "maxweight,price",
@@ -61,24 +64,25 @@ def fidelity_trade(
     if outputs:
         outputs.check()
 
-    searched: dict[Switch, StabilityResults] = {}  # near targets may set the same cut-offs
-    for done, cut in enumerate(switches.values(), 1):
-        searched[cut] = searched.get(cut) or stability(cut, agents, **search)
-        if progress:
-            progress(done, len(switches))
-    results = FidelityResults(
-        format_version=FORMAT_VERSION,
-        kind="fidelity",
-        switch=switch.to_dict(),
-        results=[_point(target, cut, searched[cut]) for target, cut in switches.items()],
-        left_out=[problem for found in searched.values() for problem in found["left_out"]],
-        failures=[problem for found in searched.values() for problem in found["failures"]],
-        versions=versions(),
-    )
-    if outputs:
-        from qswitch_suite.reports.fidelity import write_fidelity  # Matplotlib is slow to import
+    with outputs.held() if outputs else nullcontext():
+        searched: dict[Switch, StabilityResults] = {}  # near targets may set the same cut-offs
+        for done, cut in enumerate(switches.values(), 1):
+            searched[cut] = searched.get(cut) or stability(cut, agents, **search)
+            if progress:
+                progress(done, len(switches))
+        results = FidelityResults(
+            format_version=FORMAT_VERSION,
+            kind="fidelity",
+            switch=switch.to_dict(),
+            results=[_point(target, cut, searched[cut]) for target, cut in switches.items()],
+            left_out=[problem for found in searched.values() for problem in found["left_out"]],
+            failures=[problem for found in searched.values() for problem in found["failures"]],
+            versions=versions(),
+        )
+        if outputs:
+            from qswitch_suite.reports.fidelity import write_fidelity  # Matplotlib is slow to import
 
-        write_fidelity(results, outputs)
+            write_fidelity(results, outputs)
     return results
 
 

@@ -42,6 +42,17 @@ def evaluation_slots(scale: LoadScale) -> int:
     return default_slots([switch], slowness(switch, scale.capacity), _SLOWER_THAN_LP * slot_seconds, base)
 
 
+def opening_line(run: TrainingRun) -> str:
+    folders = [folder / RUN_MODEL_FOLDER for _, folder in run.members().values()]
+    done = [load_checkpoint(folder).steps if (folder / AGENT_FILE).exists() else 0 for folder in folders]
+    name, steps = run.switch.name, run.settings.n_timesteps
+    if not any(done):
+        return f"Training on {name} for {steps:,} steps from {run.settings.init}, in {run.folder}"
+    if min(done) >= steps:
+        return f"Training on {name} has done its {steps:,} steps, in {run.folder}; -n extends it"
+    return f"Resuming on {name} from step {min(done):,} of {steps:,}, in {run.folder}"
+
+
 def check_outputs(run: TrainingRun, force: bool) -> None:
     """Before training goes on: raise if it would replace a file of the user's."""
     labels = [*run.members(), *run.agents.split(",")]

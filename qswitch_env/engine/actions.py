@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from qswitch_env.common.arrays import Array, Ints, unsigned
+from qswitch_env.common.arrays import Array, Ints
 from qswitch_env.common.limits import MAX_LISTED_MATCHINGS
 from qswitch_env.engine.compilation import kernel, small_kernel
 from qswitch_env.engine.dynamics import is_servable
-from qswitch_env.engine.model import Model, members_of
+from qswitch_env.engine.model import members_of
 from qswitch_env.errors import QSwitchError, SchedulerError, TooLargeError, brief, unknown
 from qswitch_env.switch import Switch
 
@@ -129,19 +129,6 @@ def _within(rows: Ints, top: int) -> bool:
     for value in rows.flat:
         outside |= bool((value < 0) | (value > top))
     return not outside
-
-
-@small_kernel
-def matching_of(
-    model: Model, table: Array, action: Ints, entanglements: Ints, requests: Ints, busy: Array, matching: Ints
-) -> int:
-    """Write the matching that a checked action stands for, and return its size. `table` is the form's."""
-    if len(table) == 0:
-        return longest_first(model.edges, model.max_swaps, action, entanglements, requests, busy, matching)
-    row = table[unsigned(action[0])]
-    for i in range(row[0]):
-        matching[i] = row[1 + i]
-    return int(row[0])
 
 
 @kernel

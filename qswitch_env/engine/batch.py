@@ -140,9 +140,7 @@ class SwitchBatch:
         return self.counts[:, : self.observed].astype(np.float32)
 
     def masks(self) -> Array:
-        masks = np.empty((self.copies, self.form.mask_size), np.int8)
-        _write_all_masks(self._model.edges[0], len(self.switch.nodes), self.form.table, self.counts, masks)
-        return masks
+        return action_masks(self._model.edges[0], len(self.switch.nodes), self.form, self.counts)
 
     def sample_masks(self) -> Array:
         """As the action space's `sample` takes them. `MultiBinary` reads 0 as never, and 2 as at random."""
@@ -166,6 +164,13 @@ class SwitchBatch:
             for copy in np.flatnonzero(~restarting):
                 rewards[copy] = self._reward_function(before[copy], served[copy].copy(), observations[copy].copy())
         return observations, rewards, served, masks
+
+
+def action_masks(edges: Array, node_count: int, form: ActionForm, states: Ints) -> Array:
+    """As int8, with a row for each state."""
+    masks = np.empty((len(states), form.mask_size), np.int8)
+    _write_all_masks(edges, node_count, form.table, states, masks)
+    return masks
 
 
 def _stacked(switches: Sequence[Switch]) -> Model:
@@ -197,7 +202,7 @@ def _step(
                 for e in range(m):
                     observations[copy, n + e] = requests[e]
             done, quality = served[copy], fidelities[copy]
-            if len(table):  # played where it lies, which is a tenth faster than through `matching_of`
+            if len(table):
                 row = table[unsigned(actions[copy, 0])]
                 advance(model, stream, slot, entanglements, requests, lifetimes, row[1 : 1 + row[0]], done, quality)
             else:

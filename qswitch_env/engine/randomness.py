@@ -30,6 +30,13 @@ def draw(stream: int, index: int) -> tuple[int, int]:
 
 
 @small_kernel
+def scrambled(key: int) -> int:
+    """A hash of it, 0 or more."""
+    high, low = draw(key, 0)
+    return high << 30 ^ low
+
+
+@small_kernel
 def uniform(stream: int, index: int) -> float:
     """Uniform between 0 and 1, both excluded."""
     return (draw(stream, index)[0] + 0.5) / SCALE

@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qswitch_env.common.arrays import Array, Floats, Ints, unsigned
-from qswitch_env.engine.actions import matching_of
 from qswitch_env.engine.compilation import kernel, small_kernel, specialised
 from qswitch_env.engine.dynamics import advance, request_arrivals
 from qswitch_env.engine.model import Model, is_wide
@@ -126,26 +125,6 @@ def play_slot(model: Model, run: RunState, stream: int, slot: int, size: int) ->
 @kernel
 def play_one_slot(model: Model, run: RunState, stream: int, slot: int, size: int) -> None:
     play_slot(model, run, stream, slot, size)
-
-
-@kernel
-def play_copies(
-    model: Model, runs: RunState, stream: int, slots: Ints, stops: Ints, table: Array, actions: Ints, busy: Ints
-) -> None:
-    """Each copy that has not reached its stop plays its own next slot. `runs` has a row for each."""
-    for c in range(len(slots)):
-        if slots[c] < stops[c]:
-            run = RunState(
-                entanglements=runs.entanglements[c], requests=runs.requests[c], lifetimes=runs.lifetimes[c],
-                matching=runs.matching[c], just_served=runs.just_served[c], just_fidelity=runs.just_fidelity[c],
-                backlog=runs.backlog[c], backlog_squared=runs.backlog_squared[c],
-                served=runs.served[c], fates=runs.fates[c], delays=runs.delays[c],
-                oldest_slot=runs.oldest_slot[c], oldest_left=runs.oldest_left[c],
-                fidelity=runs.fidelity[c], infidelities=runs.infidelities[c],
-            )  # fmt: skip
-            size = matching_of(model, table, actions[c], run.entanglements, run.requests, busy, run.matching)
-            play_one_slot(model, run, stream, slots[c], size)
-            slots[c] += 1
 
 
 def _decide(*arguments: Any) -> int:

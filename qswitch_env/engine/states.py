@@ -3,7 +3,7 @@
 A state is one row: entanglements by node, requests by edge, then lifetimes. An observation is the start of that row.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from functools import lru_cache
 from typing import Any
 
@@ -102,6 +102,17 @@ def start_state(switch: Switch, options: Mapping[str, Any] | None, copies: int =
             if life[v]:
                 lifetimes[copy, starts[v] : starts[v] + len(ages)] = life[v] - ages
     return state
+
+
+def random_observations(switch: Switch, count: int) -> Iterator[Ints]:
+    """The same ones at every call, with ever longer queues."""
+    rng, most_levels = np.random.default_rng(0), np.minimum(switch.buffer, switch.cutoff).astype(np.int64)
+    for longest in np.geomspace(2, 1000, count).astype(int):
+        levels, queues = rng.integers(0, most_levels + 1), rng.integers(0, longest, len(switch.edges))
+        nodes = zip(switch.nodes, switch.cutoff, levels, strict=True)
+        ages = {node: rng.choice(int(cutoff), level, replace=False) for node, cutoff, level in nodes if cutoff < np.inf}
+        state = start_state(switch, {"entanglements": levels, "requests": queues, "ages": ages})[0]
+        yield state[: len(observation_bounds(switch))]
 
 
 def _ages_by_copy(switch: Switch, given: Any, copies: int) -> list[tuple[Any, dict[int, Ints]]]:

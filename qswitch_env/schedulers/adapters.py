@@ -1,15 +1,17 @@
 """Functions, plain objects and trained policies as schedulers."""
 
-import inspect
 from collections.abc import Callable, Iterable
+from numbers import Real
 from typing import Any
 
 from qswitch_env.common.arrays import Ints
 from qswitch_env.errors import QSwitchError
 from qswitch_env.loading import SwitchSource, load_switch
-from qswitch_env.schedulers.actors import SIGNATURES, actor_for, check_schedule_method, takes_lifetimes
 from qswitch_env.schedulers.base import Scheduler
-from qswitch_env.schedulers.policies import PolicyScheduler, checked_mode
+from qswitch_env.schedulers.introspection import accepts, parameters, takes_counts, takes_lifetimes
+from qswitch_env.schedulers.policies.actors import SIGNATURES, actor_for
+from qswitch_env.schedulers.policies.declarations import NOTHING_DECLARED, Declarations, checked_mode
+from qswitch_env.schedulers.policies.scheduler import PolicyScheduler
 from qswitch_env.switch import Switch
 
 
@@ -31,7 +33,7 @@ class _DuckScheduler(Scheduler):
 
     def reset(self, seed: int = 0) -> None:
         if hasattr(self._duck, "reset"):
-            self._duck.reset(seed)
+            self._duck.reset(*[seed] * accepts(self._duck.reset, seed))
 
     def schedule(self, entanglements: Ints, requests: Ints, lifetimes: Ints | None = None) -> Iterable[int]:
         return self._duck.schedule(entanglements, requests, **_if_wanted(self._takes_lifetimes, lifetimes))
@@ -42,7 +44,15 @@ def _if_wanted(wanted: bool, lifetimes: Ints | None) -> dict[str, Any]:
 
 
 def as_scheduler(
-    source: Any, switch: SwitchSource, *, actions: str | None = None, mode: str | None = None, env: Any = None
+    source: Any,
+    switch: SwitchSource,
+    *,
+    actions: str | None = None,
+    mode: str | None = None,
+    env: Any = None,
+    has_memory: bool | None = None,
+    returns: str | None = None,
+    observation: str | None = None,
 ) -> Scheduler:
     """Make a scheduler of a class, a function or a trained policy.
 
@@ -52,34 +62,46 @@ def as_scheduler(
             Stable-Baselines3 model or any object with its `predict`, a torch module, or a function
             `observation -> action`.
         switch: anything that `qswitch_env.load_switch` takes.
-        actions: the environment's action form, for `predict`.
+        actions: the environment's action form, for `predict` and for the mask that a policy gets.
         mode: "deterministic" (at first) or "sampled", for a policy. The run's seed seeds the sampling.
         env: the environment as it was wrapped in a policy's training; by default the model's own. The policy
             sees the switch through its normalisation, frame stacks and other observation wrappers.
+        has_memory: whether a policy's action depends on earlier slots, other than through a frame stack. This and
+            the next two may also be attributes of the policy.
+        returns: what a torch module's numbers are: "logits", "probabilities" or "actions".
+        observation: the form that a policy takes, as for the environment: "counts" or "bounded".
 
     Returns:
         A `Scheduler` for `switch`; `source` itself if it is one, and in that `mode`.
     """
-    scheduler: Any = _adapted(source, load_switch(switch), actions, env)
+    declared = Declarations(has_memory=has_memory, returns=returns, observation=observation)
+    scheduler: Any = _adapted(source, load_switch(switch), actions, env, declared)
     if mode is not None and scheduler.policy_mode not in (None, checked_mode(mode)):
         return scheduler.in_mode(mode)
     return scheduler
 
 
-def _adapted(source: Any, switch: Switch, actions: str | None, env: Any) -> Scheduler:
+def _instance(kind: type, switch: Switch) -> Any:
+    if not (hasattr(kind, "schedule") or hasattr(kind, "predict")) and hasattr(kind, "forward"):
+        raise QSwitchError(f"{kind.__name__} is a class of torch modules; give an instance that holds its weights")
+    first = next(iter(parameters(kind).values()), None)
+    is_a_setting = first is not None and isinstance(first.default, Real)  # such as threshold=3
+    return kind() if first is None or is_a_setting else kind(switch)
+
+
+def _adapted(source: Any, switch: Switch, actions: str | None, env: Any, declared: Declarations) -> Scheduler:
     if isinstance(source, type):
-        if not (hasattr(source, "schedule") or hasattr(source, "predict")) and hasattr(source, "forward"):
-            raise QSwitchError(
-                f"{source.__name__} is a class of torch modules; give an instance that holds its weights"
-            )
-        source = source(switch) if inspect.signature(source).parameters else source()
-    if actor := actor_for(source, len(switch.edges)):
+        source = _instance(source, switch)
+    if actor := actor_for(source, len(switch.edges), declared):
         return PolicyScheduler(switch, actor, env, actions)
-    if env is not None:
-        raise QSwitchError(f"env is for policies, and a scheduler gets raw counts; {SIGNATURES}")
+    if env is not None or declared != NOTHING_DECLARED:
+        name = next((name for name, value in declared._asdict().items() if value is not None), "env")
+        raise QSwitchError(f"{name} is for policies, and a scheduler gets raw counts; {SIGNATURES}")
     if not hasattr(source, "schedule"):
         return _FunctionScheduler(switch, source, actions)
-    check_schedule_method(source)
+    if not takes_counts(source.schedule, 2):
+        found = f"{type(source).__name__}.schedule({', '.join(parameters(source.schedule))})"
+        raise QSwitchError(f"{found} has the wrong signature; write schedule(self, entanglements, requests)")
     if not isinstance(source, Scheduler):
         return _DuckScheduler(switch, source, actions)
     if "switch" not in vars(source) or vars(source).get("_lent_switch") is source.switch:

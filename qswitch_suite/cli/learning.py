@@ -108,7 +108,7 @@ def train(
     with run_folder.exclusive(run.folder, new=old is None):
         training.check_outputs(run, force)
         run.save()
-        say(f"Training on {switch.name} for {settings.n_timesteps:,} steps from {settings.init}, in {run.folder}")
+        say(training.opening_line(run))
         try:
             with progress_bar("training") as progress:
                 training.train_members(run, device, replace(workers, progress=progress), force)

@@ -97,6 +97,7 @@ class BenchOptions:
 
     agents: Agents = "generalist,price,maxweight"
     mode: Mode = None
+    plain: Annotated[bool, Option("--plain", help="Ask a policy about one state at a time, never a batch.")] = False
     allow_pickle: AllowPickle = False
     out: Annotated[Path | None, Option(metavar="DIR", help="A folder for tables, figures and logs.")] = None
     force: Force = False

@@ -3,7 +3,6 @@
 import hashlib
 import os
 import sys
-import sysconfig
 import threading
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -11,9 +10,10 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-from qswitch_suite.common.packages import HOME, PACKAGES
+from qswitch_env.common.installed import is_installed
 
 FileDigests = dict[str, str]  # by path
+MAIN = "__main__"  # among the files: a pickle named something in the running script or notebook
 _ABSENT, _REWRITTEN = "absent", "rewritten"
 _WRITING = os.O_WRONLY | os.O_CREAT | os.O_TRUNC
 _NUMBA_CACHES = (".nbi", ".nbc")
@@ -69,24 +69,16 @@ def changed_between(earlier: Mapping[str, str], later: Mapping[str, str]) -> lis
     return sorted(path for path, found in states.items() if len(found) > 1 and _REWRITTEN not in found)
 
 
-def is_installed(file: str) -> bool:
-    return file.startswith(_installed_folders()) or "site-packages" in file or "dist-packages" in file
-
-
-@cache
-def _installed_folders() -> tuple[str, ...]:
-    """Not all of `sys.prefix`: a project's folder can be its own virtual environment."""
-    python = [sysconfig.get_path(name) for name in ("stdlib", "platstdlib", "purelib", "platlib")]
-    return tuple(f"{folder}{os.sep}" for folder in (*python, *(HOME / name for name in PACKAGES)))
-
-
 @cache
 def _install_hook() -> None:
-    _installed_folders()
     sys.addaudithook(_on_event)
 
 
 def _on_event(event: str, arguments: tuple[Any, ...]) -> None:
+    if event == "pickle.find_class" and _watches:  # a module that is already imported is not opened again
+        file = getattr(sys.modules.get(arguments[0]), "__file__", None)
+        if arguments[0] == MAIN or (file and not is_installed(file)):
+            note_read(MAIN if arguments[0] == MAIN else str(file))
     if event != "open" or not _watches or isinstance(arguments[0], int) or getattr(_in_hook, "active", False):
         return
     file = str(Path(os.fsdecode(arguments[0])).absolute())

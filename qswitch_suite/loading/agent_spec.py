@@ -28,16 +28,20 @@ GENERALIST = "generalist"
 
 @dataclass(frozen=True)
 class SchedulerOptions:
-    """The built-in schedulers' options; see `baselines.make_scheduler`."""
+    """The built-in schedulers' options, as for `baselines.make_scheduler`; and `plain`, as for `simulate`."""
 
     frame: int | str = DEFAULT_FRAME
     solver: str | None = None
     memory_limit: float = MEMORY_LIMIT
+    plain: bool = False
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "frame", frame_code(self.frame) or "adaptive")
         checked_positive("memory_limit", self.memory_limit)
         pulp_solver(self.solver)
+
+    def for_baselines(self) -> dict[str, Any]:
+        return {"frame": self.frame, "solver": self.solver, "memory_limit": self.memory_limit}
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,13 +75,16 @@ class AgentSpec:
         if self.kind == "baseline":
             values = [getattr(options, option) for option in BASELINES[self.source].options]
             return [self.source, *values] if all(isinstance(each, Real | str | None) for each in values) else None
-        return [self.digest or str(self.source), sorted(self.files.values()), self.mode] if self.is_portable else None
+        if not self.is_portable:
+            return None
+        is_forced_plain = options.plain and self.is_batched
+        return [self.digest or str(self.source), sorted(self.files.values()), self.mode, is_forced_plain]
 
     @contextmanager
     def opened(self, options: SchedulerOptions) -> Iterator[Callable[[Switch], Scheduler]]:
         """A function that builds its scheduler for a switch. Run the schedulers inside the block."""
         if self.kind == "baseline":
-            yield partial(make_scheduler, self.source, **vars(options))
+            yield partial(make_scheduler, self.source, **options.for_baselines())
         elif self.kind == "trained":
             yield lambda switch: as_scheduler(self._unchanged_trained(switch), switch, mode=self.mode)
         elif self.kind == "saved":

@@ -1,5 +1,6 @@
 """From what a user calls an agent to an `AgentSpec`."""
 
+import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -7,11 +8,12 @@ from pathlib import Path
 from typing import Any, TypeAlias
 
 from baselines.registry import BASELINES
-from qswitch_env import QSwitchError, Scheduler, Switch
+from qswitch_env import InputWarning, QSwitchError, Scheduler, Switch
 from qswitch_env.errors import unknown
-from qswitch_env.schedulers.actors import actor_for
-from qswitch_env.schedulers.policies import MODES, PolicyScheduler, checked_mode
-from qswitch_suite.common.dependencies import files_read
+from qswitch_env.schedulers.policies.actors import actor_for
+from qswitch_env.schedulers.policies.declarations import MODES, checked_mode
+from qswitch_env.schedulers.policies.scheduler import PolicyScheduler
+from qswitch_suite.common.dependencies import MAIN, files_read
 from qswitch_suite.loading.agent_spec import GENERALIST, AgentSpec, load_trained
 from qswitch_suite.loading.saved_models import open_model, saved_model
 from qswitch_suite.loading.user_code import shares_modules_with_caller, user_scheduler, users_imports
@@ -69,6 +71,9 @@ def _resolve(label: str, source: Any, switch: Switch, allow_pickle: bool) -> Age
     if not isinstance(source, str | Path):
         return _with_traits(AgentSpec(label, "object", source, is_portable=False), source, switch)
     name = str(source)
+    if name in (*BASELINES, "ppo") and (Path(name, "run.json").is_file() or saved_model(Path(name))):
+        message = f"agent {name} is the built-in one; for the folder of that name, write ./{name}"
+        warnings.warn(message, InputWarning, stacklevel=2)
     if name in BASELINES:
         return AgentSpec(label, "baseline", name)
     if name == GENERALIST and not Path(name, "run.json").exists():  # a run's folder of that name was an agent first
@@ -93,7 +98,7 @@ def _resolve_saved(label: str, model: Path, switch: Switch, allow_pickle: bool) 
         )
     with files_read() as files, users_imports([Path.cwd()]):
         scheduler = open_model(model.absolute())(switch)
-    is_portable = not shares_modules_with_caller(list(files))
+    is_portable = MAIN not in files and not shares_modules_with_caller(list(files))
     agent = AgentSpec(label, "saved", model.absolute(), is_portable=is_portable, folder=Path.cwd(), files=files)
     return _with_traits(agent, scheduler, switch)
 
@@ -101,15 +106,15 @@ def _resolve_saved(label: str, model: Path, switch: Switch, allow_pickle: bool) 
 def _resolve_code(label: str, spec: str, switch: Switch) -> AgentSpec:
     with files_read() as files, user_scheduler(spec, Path.cwd()) as source:
         agent = _with_traits(AgentSpec(label, "code", spec, folder=Path.cwd()), source, switch)
-    return replace(agent, is_portable=False) if shares_modules_with_caller(list(files)) else replace(agent, files=files)
+    is_portable = MAIN not in files and not shares_modules_with_caller(list(files))
+    return replace(agent, files=files) if is_portable else replace(agent, is_portable=False)
 
 
 def _with_traits(agent: AgentSpec, source: Any, switch: Switch) -> AgentSpec:
     """With its mode, and whether it takes batches. What is wrong with a policy shows when its runs start."""
     if isinstance(source, Scheduler):
-        return replace(
-            agent, mode=source.policy_mode, is_batched=isinstance(source, PolicyScheduler) and source.is_batched
-        )
+        is_batched = isinstance(source, PolicyScheduler) and source.actor.is_batched
+        return replace(agent, mode=source.policy_mode, is_batched=is_batched)
     with suppress(QSwitchError):
         if actor := actor_for(source, len(switch.edges)):
             return replace(agent, mode="deterministic" if actor.can_sample else None, is_batched=actor.is_batched)

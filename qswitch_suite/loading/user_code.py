@@ -13,12 +13,14 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
+from qswitch_env.common.installed import is_installed
 from qswitch_env.errors import InputWarning, QSwitchError, brief, unknown
-from qswitch_suite.common.dependencies import file_digest, files_read, is_installed, note_read
+from qswitch_suite.common.dependencies import file_digest, files_read, note_read
 from qswitch_suite.common.packages import COMMON_NAMES, HOME
 
 # A user's code changes `sys.path` and `sys.modules` while it runs, and a Dask worker has several threads.
 IMPORT_LOCK = threading.RLock()
+_AGENTS_METHODS = ("schedule", "predict", "forward")
 _shared_as_last_seen: dict[str, tuple[ModuleSpec | None, str]] = {}  # by file: that import of it, and its digest
 
 
@@ -109,7 +111,18 @@ def _pick(module: ModuleType, name: str, spec: str) -> Any:
     likely = [key for key, value in own.items() if key == "schedule" or hasattr(value, "schedule")] or list(own)
     if len(likely) != 1:
         raise QSwitchError(f"agent {spec}: the file has {len(likely)} possible schedulers; name one, as {spec}:name")
+    _warn_of_other_agents(module, likely[0], spec)
     return own[likely[0]]
+
+
+def _warn_of_other_agents(module: ModuleType, picked: str, spec: str) -> None:
+    """A model that the file only loads, or wraps with `as_scheduler`, may be what was meant."""
+    source = Path(_file_of(module)).read_text("utf-8", "replace") if _file_of(module) else ""
+    for name, value in vars(module).items():
+        is_agent = not isinstance(value, type | ModuleType) and any(hasattr(value, key) for key in _AGENTS_METHODS)
+        if is_agent and name != picked and len(re.findall(rf"\b{name}\b", source)) == 1:
+            message = f"agent {spec}: {picked} is scored, and {name} is not used; name one, as {spec}:name"
+            warnings.warn(message, InputWarning, stacklevel=2)
 
 
 @contextmanager

@@ -31,6 +31,7 @@ class Outcome(NamedTuple):
     error: str | None = None
     too_large: bool = False
     files: FileDigests | None = None
+    notes: tuple[str, ...] = ()  # the `InputWarning`s of another process
 
 
 def cell_path(folder: Path, identity: Any) -> Path:

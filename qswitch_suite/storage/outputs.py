@@ -10,6 +10,8 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
+from filelock import FileLock, Timeout
+
 from qswitch_env.common.storage import (
     digest_of,
     digest_of_json,
@@ -56,6 +58,13 @@ class Outputs:
             self.check_settings(path, path.name)
         writable_folder(next(folder for folder in (self.folder, *self.folder.absolute().parents) if _is_there(folder)))
 
+    @contextmanager
+    def held(self) -> Iterator[None]:
+        """For the whole of a long job, so that a second one is refused before its work and not after."""
+        with locked(self.folder / RECEIPTS_FOLDER / f"{self.names[0]}.lock", self.folder):
+            self.check()
+            yield
+
     def check_settings(self, path: Path, name: str) -> None:
         """Raise if `path`, which came with the file `name`, holds results that these do not carry on."""
         same = _receipt(self.folder / name).get("settings") == digest_of_json(self.settings)
@@ -78,6 +87,19 @@ class Outputs:
         receipt = {"format_version": FORMAT_VERSION, "settings": digest_of_json(self.settings)}
         write_json(_receipt_path(path), receipt | {"sha256": [digest_of(content), *old]})
         write_atomically(path, content)
+
+
+@contextmanager
+def locked(lock_file: Path, folder: Path) -> Iterator[None]:
+    lock = FileLock(writable_folder(lock_file.parent) / lock_file.name, blocking=False)
+    try:
+        lock.acquire()
+    except Timeout:
+        raise QSwitchError(f"{folder}: another process is working here; wait for it, or choose another --out") from None
+    try:
+        yield
+    finally:
+        lock.release()
 
 
 def is_ours(path: Path) -> bool:

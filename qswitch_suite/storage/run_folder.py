@@ -6,16 +6,15 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
-from filelock import FileLock, Timeout
-
 from agents.settings import Settings, checked_settings
 from qswitch_env import QSwitchError, Switch
 from qswitch_env.common.limits import MAX_SLOTS
-from qswitch_env.common.storage import read_json, writable_folder, write_json
+from qswitch_env.common.storage import read_json, write_json
 from qswitch_env.common.values import checked_count
 from qswitch_env.simulation.trace import BATCHES
 from qswitch_suite.common.packages import versions
 from qswitch_suite.loading.agent_spec import SchedulerOptions
+from qswitch_suite.storage.outputs import locked
 from qswitch_suite.storage.results_folder import RUN_FILE
 
 FORMAT_VERSION = 2  # version 1 lacks the settings that have defaults
@@ -41,7 +40,11 @@ class TrainingRun:
 
     def save(self) -> None:
         plain = {key: getattr(self, key) for key in ("command", "seeds", "agents", "slots")}
-        nested = {"settings": self.settings.model_dump(), "tuning": vars(self.options), "switch": self.switch.to_dict()}
+        nested = {
+            "settings": self.settings.model_dump(),
+            "tuning": self.options.for_baselines(),
+            "switch": self.switch.to_dict(),
+        }
         made_with = {"python": platform.python_version(), **versions()}
         write_json(self.folder / RUN_FILE, {"format_version": FORMAT_VERSION, **plain, **nested, "versions": made_with})
 
@@ -77,9 +80,6 @@ def exclusive(folder: Path, new: bool) -> Iterator[None]:
             raise QSwitchError(f"{folder}: the folder is not empty; choose another, or go on with --resume")
 
     check_empty()
-    try:
-        with FileLock(writable_folder(folder) / _LOCK_FILE, blocking=False):
-            check_empty()
-            yield
-    except Timeout:
-        raise QSwitchError(f"{folder}: another process is training here; wait for it, or stop it") from None
+    with locked(folder / _LOCK_FILE, folder):
+        check_empty()
+        yield

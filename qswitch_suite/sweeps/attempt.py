@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from contextlib import nullcontext, redirect_stdout
 
 from qswitch_env.errors import QSwitchError, TooLargeError, brief
+from qswitch_env.schedulers.policies.runs import independent_runs
 from qswitch_suite.common.dependencies import files_read
 from qswitch_suite.common.packages import code_fingerprint
 from qswitch_suite.storage.cells import Cell, Outcome
@@ -20,7 +21,12 @@ def attempt_cell(index: int, cell: Cell, code: str, send: Sender) -> tuple[int, 
     # What a user's scheduler prints must stay out of the JSON on standard output.
     quiet = redirect_stdout(sys.stderr) if threading.current_thread() is threading.main_thread() else nullcontext()
     try:
-        with quiet, reporting(index, send), files_read() if cell.watched else nullcontext() as files:
+        with (
+            quiet,
+            reporting(index, send),
+            independent_runs(),
+            files_read() if cell.watched else nullcontext() as files,
+        ):
             return index, Outcome(cell.function(*cell.arguments), files=files)
     except QSwitchError as error:
         return index, Outcome(error=str(error), too_large=isinstance(error, TooLargeError))

@@ -6,11 +6,12 @@ from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
+from qswitch_env.common.waiting import duration, log
 from qswitch_env.errors import QSwitchError, brief
 from qswitch_suite.common.packages import code_fingerprint
 from qswitch_suite.storage.cells import Cell, Outcome
 from qswitch_suite.sweeps.attempt import Finished, attempt_cell
-from qswitch_suite.sweeps.progress import Monitor, duration, log
+from qswitch_suite.sweeps.progress import Monitor
 
 _CONNECT_SECONDS, _SECONDS_BETWEEN_REMINDERS = 10, 30
 

@@ -3,6 +3,7 @@
 import os
 import threading
 import time
+import warnings
 from collections.abc import Mapping
 from concurrent.futures.process import BrokenProcessPool
 from functools import partial
@@ -11,6 +12,7 @@ from typing import Any
 
 import joblib
 
+from qswitch_env.errors import InputWarning
 from qswitch_suite.common.packages import code_fingerprint
 from qswitch_suite.storage.cells import Cell, Outcome
 from qswitch_suite.sweeps.attempt import Finished, attempt_cell
@@ -24,6 +26,8 @@ def run_on_cores(cells: Mapping[int, Cell], jobs: int, send: Sender) -> Finished
         attempt = partial(joblib.delayed(_attempt_in_child), os.getpid(), Path.cwd(), dict(os.environ))
         for index, outcome in parallel(attempt(*item, code_fingerprint(), send) for item in cells.items()):
             del unfinished[index]
+            for note in outcome.notes:
+                warnings.warn(note, InputWarning, stacklevel=1)
             yield index, outcome
     except BrokenProcessPool:  # some cell killed its process: go on one at a time, to find out which
         for index, cell in unfinished.items():
@@ -48,4 +52,8 @@ def _attempt_in_child(parent: int, folder: Path, environment: dict[str, str], *a
 
     if os.getppid() == parent and not any(thread.name == "orphan watch" for thread in threading.enumerate()):
         threading.Thread(target=watch, name="orphan watch", daemon=True).start()
-    return attempt_cell(*attempt)
+    with warnings.catch_warnings(record=True) as caught:
+        index, outcome = attempt_cell(*attempt)
+    for other in (each for each in caught if each.category is not InputWarning):
+        warnings.showwarning(other.message, other.category, other.filename, other.lineno)
+    return index, outcome._replace(notes=tuple(str(each.message) for each in caught if each.category is InputWarning))

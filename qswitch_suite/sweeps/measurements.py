@@ -1,28 +1,23 @@
 """The work of one cell of a sweep. Each function runs in a worker and returns plain JSON."""
 
 import math
+import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
-import numpy as np
-
-from qswitch_env import Metrics, Scheduler, Switch, simulate, summarize
-from qswitch_env.common.arrays import Array
+from qswitch_env import Metrics, Switch, simulate, summarize
 from qswitch_env.common.storage import digest_of_json
-from qswitch_env.engine.states import observation_bounds, split_state, start_state
-from qswitch_env.schedulers.actors import takes_lifetimes
-from qswitch_env.schedulers.policies import PolicyScheduler
-from qswitch_env.simulation.pace import DEFAULT_SLOTS
-from qswitch_env.simulation.relay import seconds_in_relay
-from qswitch_env.simulation.runner import suits_a_relay
-from qswitch_env.simulation.trace import BATCHES
+from qswitch_env.engine.states import random_observations, split_state
+from qswitch_env.schedulers.introspection import takes_lifetimes
+from qswitch_env.simulation.trace import BATCHES, Trace
 from qswitch_suite.loading.agent_spec import AgentSpec, SchedulerOptions
 from qswitch_suite.sweeps.progress import report_share
 
 LOAD_STEPS = 100
 _FEWEST_SLOTS = 20_000
-_TRIAL_SECONDS = 0.1
+_TRIAL_SECONDS, _TRIAL_SLOTS, _SLOW_SLOT_SECONDS = 0.2, 10_000, 2e-3
 _KEPT_OF_A_RUN = (
     "slots",
     "stable",
@@ -33,7 +28,7 @@ _KEPT_OF_A_RUN = (
     "fidelity",
     "throughput_by_edge",
 )
-_PROBE_SLOTS, _PROBE_STATES, _LONGEST_PROBED_QUEUE = 300, 300, 1000
+_PROBE_SLOTS = _PROBE_STATES = 300
 
 
 def trace_runs(
@@ -44,7 +39,8 @@ def trace_runs(
     with agent.opened(options) as build:
         for seed, slots in runs:
             report = _reporter(done / total, slots / total)
-            traces.append(simulate(switch, build(switch), slots, seed=seed, progress=report).to_dict())
+            trace = simulate(switch, build(switch), slots, seed=seed, plain=options.plain, progress=report)
+            traces.append(trace.to_dict())
             done += slots
     return traces
 
@@ -67,47 +63,56 @@ def runs_to_a_verdict(
                 if metrics and (metrics.stable is not None or slots * metrics.seconds_per_slot > patience):
                     break
                 report = _reporter(done / len(seeds), 1 / len(seeds))
-                metrics = summarize(simulate(switch, scheduler, slots, seed=seed, progress=report))
+                metrics = summarize(simulate(switch, scheduler, slots, seed=seed, plain=options.plain, progress=report))
             runs.append({"seed": seed} | {key: getattr(metrics, key) for key in _KEPT_OF_A_RUN})
     return runs
 
 
 def time_agent(agent: AgentSpec, switch: Switch, options: SchedulerOptions) -> float:
-    """Its seconds a slot, from a trial of about a tenth of a second."""
+    """Its seconds a slot, from a trial of some tenths of a second."""
     with agent.opened(options) as build:
         scheduler = build(switch)
-        if isinstance(scheduler, PolicyScheduler) and suits_a_relay(scheduler, DEFAULT_SLOTS):
-            return seconds_in_relay(scheduler)
         simulate(switch, scheduler, BATCHES, warmup=0)  # whatever it compiles or loads at first
-        slots, seconds = BATCHES, simulate(switch, scheduler, BATCHES, warmup=0).seconds
-        if seconds < _TRIAL_SECONDS / 4:
-            slots = min(int(slots * _TRIAL_SECONDS / seconds), _PROBE_SLOTS)
-            seconds = simulate(switch, scheduler, slots, warmup=0).seconds
-    return seconds / slots
+        seconds = simulate(switch, scheduler, BATCHES, warmup=0).seconds / BATCHES
+        if seconds > _SLOW_SLOT_SECONDS:
+            return seconds
+        trial = _Trial()
+        with suppress(_Trial.Over):
+            simulate(switch, scheduler, _TRIAL_SLOTS, warmup=0, plain=options.plain, progress=trial.note)
+    return trial.seconds_a_slot
+
+
+class _Trial:
+    """Ends a run after a while. Its first window, in which kernels may be compiled, is not counted."""
+
+    class Over(Exception):
+        pass
+
+    _first: tuple[float, float] | None = None
+
+    def note(self, share: float) -> None:
+        if self._first is None or share <= self._first[1]:  # or it has started again
+            self._first = time.perf_counter(), share
+            return
+        seconds = time.perf_counter() - self._first[0]
+        self.seconds_a_slot = float(seconds / ((share - self._first[1]) * _TRIAL_SLOTS))
+        if seconds > _TRIAL_SECONDS:
+            raise self.Over
 
 
 def probe_behaviour(agent: AgentSpec, switch: Switch, options: SchedulerOptions) -> str:
     """A digest of what the agent does on a short run, and in random states with queues of every length."""
-    rng = np.random.default_rng(0)
     with agent.opened(options) as build:
         scheduler = build(switch)
         trace = simulate(switch, scheduler, _PROBE_SLOTS, warmup=0)
         answers = [trace.backlog.tolist(), trace.served.tolist()]
-        for longest in np.geomspace(2, _LONGEST_PROBED_QUEUE, _PROBE_STATES).astype(int):
-            levels, queues, lifetimes = _random_state(switch, rng, longest)
+        for state in random_observations(switch, _PROBE_STATES):
+            levels, queues, lifetimes = split_state(switch, state)
             more = {"lifetimes": lifetimes} if takes_lifetimes(scheduler.schedule) else {}
             answers.append(None)
             with suppress(Exception):  # it need not cope with states that its runs never reach
                 answers[-1] = [int(e) for e in scheduler.schedule(levels, queues, **more)]
     return digest_of_json(answers)
-
-
-def _random_state(switch: Switch, rng: np.random.Generator, longest: int) -> tuple[Array, Array, Array]:
-    most = np.minimum(switch.buffer, switch.cutoff).astype(np.int64)
-    counts = {"entanglements": rng.integers(0, most + 1), "requests": rng.integers(0, longest, len(switch.edges))}
-    levels = zip(switch.nodes, switch.cutoff, counts["entanglements"], strict=True)
-    ages = {node: rng.choice(int(cutoff), level, replace=False) for node, cutoff, level in levels if cutoff < np.inf}
-    return split_state(switch, start_state(switch, counts | {"ages": ages})[0, : len(observation_bounds(switch))])
 
 
 def find_highest_load(
@@ -123,7 +128,8 @@ def find_highest_load(
                 break
             loaded = switch.scaled(capacity * middle / LOAD_STEPS)
             scheduler = build(switch if agent.is_solved_for_one_demand else loaded)
-            metrics = _longer_runs(loaded, scheduler, seed, slots, step / steps, 1 / steps)
+            play = partial(simulate, loaded, scheduler, seed=seed, plain=options.plain)
+            metrics = _longer_runs(play, slots, step / steps, 1 / steps)
             held, not_held = (middle, not_held) if metrics.stable else (held, middle)
             growing = middle / LOAD_STEPS if metrics.stable is False else growing
             if metrics.stable is None:
@@ -131,7 +137,7 @@ def find_highest_load(
     return {"sustained": held / LOAD_STEPS, "unstable_at": growing, "slots": slots, "slots_needed": needed}
 
 
-def _longer_runs(switch: Switch, scheduler: Scheduler, seed: int, slots: int, done: float, part: float) -> Metrics:
+def _longer_runs(play: Callable[..., Trace], slots: int, done: float, part: float) -> Metrics:
     """Until a verdict. Queues that are still filling can look unstable, so that must show twice."""
     lengths = [
         length for length in (slots // 64, slots // 16, slots // 4, slots) if length >= min(slots, _FEWEST_SLOTS)
@@ -139,7 +145,7 @@ def _longer_runs(switch: Switch, scheduler: Scheduler, seed: int, slots: int, do
     verdicts: list[bool | None] = []
     for length in lengths:
         share = part * length / sum(lengths)
-        metrics = summarize(simulate(switch, scheduler, length, seed=seed, progress=_reporter(done, share)))
+        metrics = summarize(play(length, progress=_reporter(done, share)))
         verdicts.append(metrics.stable)
         done += share
         if metrics.stable or verdicts[-2:] == [False, False]:

@@ -1,6 +1,5 @@
 """How far the running cells have got, from any process, as lines on the "qswitch" logger."""
 
-import logging
 import threading
 import time
 from collections.abc import Callable, Iterator, Mapping
@@ -8,9 +7,9 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
+from qswitch_env.common.waiting import duration, log
 from qswitch_suite.storage.cells import Cell
 
-log = logging.getLogger("qswitch")
 Sender = Callable[[int, float], None]  # from a worker: a cell's index, and the share of it that is done
 _SECONDS_BETWEEN_LINES = 5
 _MOST_NAMED = 4
@@ -38,13 +37,6 @@ def reporting(index: int, send: Sender) -> Iterator[None]:
 def send_by_file(folder: Path, index: int, share: float) -> None:
     with suppress(OSError):  # the sweep has ended, or the disk is full; neither should fail the run
         (folder / str(index)).write_text(str(share))
-
-
-def duration(seconds: float) -> str:
-    for unit, size in (("years", 365 * 86400), ("days", 86400), ("hours", 3600), ("minutes", 60)):
-        if seconds >= 2 * size:
-            return f"{seconds / size:,.0f} {unit}"
-    return f"{seconds:.0f} seconds"
 
 
 class Monitor:

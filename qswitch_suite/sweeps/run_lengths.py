@@ -54,7 +54,7 @@ def slots_for_precision(rows: Iterable[Metrics], slots: int, precision: float) -
         if margin is None:
             growths.append((metrics.slots_needed or slots) / slots)
         elif margin > precision:
-            growths.append(_SAFETY * (margin / precision) ** 2)
+            growths.append(_SAFETY * min(margin / precision, _MOST_GROWTH) ** 2)
     return round_slots(slots * min(max(*growths, _LEAST_GROWTH), _MOST_GROWTH)) if growths else slots
 
 

@@ -7,12 +7,12 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from qswitch_env import QSwitchError, Switch
+from qswitch_env.common.waiting import duration, log
 from qswitch_suite.common.dependencies import FileDigests, changed_between
 from qswitch_suite.common.results import Problem
 from qswitch_suite.loading.agent_spec import AgentSpec, SchedulerOptions
 from qswitch_suite.storage.cells import CELLS_FOLDER, Cell, Outcome, cell_path, save_outcome, saved_outcome
 from qswitch_suite.sweeps.measurements import probe_behaviour, time_agent
-from qswitch_suite.sweeps.progress import duration, log
 from qswitch_suite.sweeps.workers import Workers
 
 _SECONDS_WORTH_AN_ESTIMATE = 10

@@ -116,11 +116,30 @@ def test_sampling_is_seeded_and_leaves_the_global_generators(policy):
     assert torch.equal(before, torch.get_rng_state())
 
 
-def test_sampled_actions_follow_the_logits():
-    sampled = as_scheduler(LongestQueue(), "triangle", mode="sampled")
-    actions = sampled.act(np.tile([1, 1, 1, 2, 0, 1], (20_000, 1)))[1]
+@pytest.mark.parametrize(
+    "answer", [lambda logits: logits, lambda logits: torch.distributions.Categorical(logits=logits)]
+)
+def test_sampled_actions_follow_the_logits(answer):
+    sampled = as_scheduler(LongestQueue(answer), "triangle", mode="sampled")
+    with sampled.seeded_generators():
+        actions = [sum(sampled.schedule([1, 1, 1], [2, 0, 1]) + 1) for _ in range(4000)]
     weights = np.array([1, np.e**2, 0, np.e])
-    assert np.bincount(actions[:, 0]) / 20_000 == pytest.approx(weights / weights.sum(), abs=0.01)
+    assert np.bincount(actions) / 4000 == pytest.approx(weights / weights.sum(), abs=0.02)
+
+
+@pytest.mark.parametrize("algorithm", [PPO, MaskablePPO])
+@pytest.mark.parametrize("actions", ["matching", "edges"])
+def test_a_model_is_sampled_as_its_own_predict_samples(algorithm, actions):
+    env = make(actions=actions)
+    model = algorithm("MlpPolicy", env, seed=0)
+    torch.nn.init.normal_(model.policy.action_net.weight, std=0.3)
+    observation, _ = env.reset(options={"entanglements": [1, 1, 1], "requests": [2, 0, 1]})
+    masks = {"action_masks": np.tile(env.unwrapped.action_masks(), (20_000, 1))} if algorithm is MaskablePPO else {}
+    theirs = model.predict(np.tile(observation, (20_000, 1)), **masks)[0]
+    sampled = as_scheduler(model, "triangle", mode="sampled")
+    sampled.schedule([1, 1, 1], [2, 0, 1])
+    shares = theirs.mean(axis=0) if actions == "edges" else np.bincount(theirs, minlength=4) / 20_000
+    assert sampled.latest.rows[0] == pytest.approx(shares, abs=0.012)
 
 
 class WrongMethod:

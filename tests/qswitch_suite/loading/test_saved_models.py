@@ -4,13 +4,16 @@ from collections import OrderedDict
 from pathlib import Path
 
 import gymnasium as gym
+import numpy as np
 import pytest
 import torch
 import yaml
+from sb3_contrib import MaskablePPO
+from sb3_contrib.common.maskable.policies import MaskableActorCriticPolicy
 from stable_baselines3 import A2C, DQN, PPO
 from stable_baselines3.common.vec_env import DummyVecEnv, VecFrameStack, VecNormalize
 
-from qswitch_env import simulate
+from qswitch_env import simulate, summarize
 from qswitch_suite import compare
 
 LINE = "compare --slots 100 --jobs 1 --agents"
@@ -99,3 +102,90 @@ def test_traffic_counts_work_with_a_load(qswitch):
     demands = [edge["demand"] for edge in qswitch(f"show {switch} --load 0.5 --json").json["edges"]]
     assert demands == pytest.approx([0.045, 0.015])  # a–b is ready in 0.09 of the slots
     assert qswitch(f"{LINE} greedy {switch} --load 0.5 --json").json["results"][0]["demand"] == pytest.approx(0.06)
+
+
+def test_a_normalised_zip_with_a_mask_scores_as_the_model_in_it(qswitch):
+    env = DummyVecEnv([lambda: gym.make("QuantumSwitch-v0", with_mask="rllib")])
+    env = VecNormalize(env, norm_obs_keys=["observations"])
+    model = PPO("MultiInputPolicy", env, n_steps=32, batch_size=32, n_epochs=1, seed=0).learn(64)
+    torch.nn.init.normal_(model.policy.action_net.weight, std=5)
+    model.save("mine.zip")
+    env.save("mine_vecnormalize.pkl")
+    assert backlog(qswitch(f"{LINE} mine.zip --allow-pickle --json")) == own_backlog(model)
+
+
+def test_a_zip_beside_other_settings_is_no_rl_zoo_folder(qswitch):
+    model = trained()
+    model.save("mine.zip")
+    Path("configs").mkdir()
+    Path("configs/config.yml").write_text("lr: 0.001\n")
+    assert backlog(qswitch(f"{LINE} mine.zip --allow-pickle --json")) == own_backlog(model)
+
+
+def test_statistics_named_after_a_model_are_used_though_nothing_in_it_shows_them(qswitch):
+    model = trained(normalise=True)
+    model.save("mine.zip", exclude=["_last_obs", "_last_original_obs"])
+    model.get_vec_normalize_env().save("vecnormalize.pkl")
+    assert "name the file mine_vecnormalize.pkl" in qswitch(f"{LINE} mine.zip --allow-pickle").err
+    Path("vecnormalize.pkl").rename("mine_vecnormalize.pkl")
+    assert backlog(qswitch(f"{LINE} mine.zip --allow-pickle --json")) == own_backlog(model)
+
+
+def test_a_policy_class_of_ones_own_keeps_its_algorithm(qswitch):
+    class Mine(MaskableActorCriticPolicy):
+        pass
+
+    model = MaskablePPO(Mine, gym.make("QuantumSwitch-v0"), seed=0)
+    model.save("mine.zip")
+    assert backlog(qswitch(f"{LINE} mine.zip --allow-pickle --json")) == own_backlog(model)
+
+
+def test_a_module_whose_class_is_in_the_running_script_is_not_sent_to_workers(in_tmp, monkeypatch):
+    kind = type("Net", (torch.nn.Module,), {"forward": lambda self, obs: obs[:, 3:], "__module__": "__main__"})
+    monkeypatch.setattr("__main__.Net", kind, raising=False)
+    torch.save(kind(), "net.pt")
+    saved, given = compare("triangle", ["net.pt", kind()], slots=200, seeds=2, allow_pickle=True, jobs=2)["results"]
+    assert saved["observed_backlog"] == given["observed_backlog"]
+
+
+class Tiring:
+    """It has no `reset`, and would be spent by the trial and the first run."""
+
+    def __init__(self):
+        self.sizes = []
+
+    def __call__(self, observations):
+        self.sizes.append(len(observations))
+        return np.full((len(observations), 3), len(self.sizes) <= 1500)
+
+
+@pytest.mark.filterwarnings("ignore::qswitch_env.InputWarning")
+def test_each_run_starts_from_the_policy_as_it_was_given():
+    (row,) = compare("triangle", [Tiring()], slots=2000, seeds=2)["results"]
+    fresh = summarize([simulate("triangle", Tiring(), 2000, seed=seed, plain=True) for seed in range(2)])
+    assert (row["observed_backlog"], row["throughput"]) == (fresh.observed_backlog, fresh.throughput)
+
+
+COUNTING = """
+import numpy as np
+
+def act(observations):
+    assert len(observations) == 1, "a batch"
+    return np.ones((1, 3), int)
+"""
+
+
+@pytest.mark.parametrize("line", ["compare --slots 2000 --seeds 2 --jobs 2", "stability --slots 10000"])
+def test_plain_asks_for_one_state_at_a_time_and_a_workers_warning_is_shown(qswitch, line):
+    Path("single.py").write_text(COUNTING)
+    assert "fails on a batch" not in qswitch(f"{line} --agents single.py --plain").err
+    if line.startswith("compare"):
+        assert "note: the policy is asked one slot at a time" in qswitch(f"{line} --agents single.py").err
+
+
+def test_a_choice_among_a_files_agents_or_names_is_said_aloud(qswitch):
+    Path("two.py").write_text("import torch\ndef prepare(obs):\n    return 0\nnet = torch.nn.Linear(6, 4)\n")
+    assert "prepare is scored, and net is not used" in qswitch(f"{LINE} two.py").err
+    Path("greedy").mkdir()
+    Path("greedy/run.json").touch()
+    assert "write ./greedy" in qswitch(f"{LINE} greedy").err

@@ -119,3 +119,17 @@ def test_a_kill_while_writing_or_a_file_that_appears_meanwhile_loses_nothing(in_
     with pytest.raises(QSwitchError, match=r"results\.md: qswitch did not write"):
         sweep(seeds=2, progress=lambda *_: Path("x/results.md").write_text("mine"))
     assert Path("x/results.md").read_text() == "mine"
+
+
+@pytest.mark.parametrize("command", ["bench", "compare", "stability", "fidelity --memory-time 30"])
+def test_a_folder_in_use_is_refused_before_the_work(qswitch, monkeypatch, command):
+    line, refusals = f"{command} --agents greedy --out busy", []
+
+    def second_process(*_):
+        monkeypatch.setattr("qswitch_suite.sweeps.sweep.Sweep.run", lambda *_: pytest.fail("the work began"))
+        refusals.append(qswitch(line))
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("qswitch_suite.sweeps.sweep.Sweep.run", second_process)
+    assert qswitch(line).status == 130
+    assert [(each.status, "another process is working here" in each.err) for each in refusals] == [(2, True)]

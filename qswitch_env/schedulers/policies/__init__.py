@@ -1,0 +1,1 @@
+"""Policies that were trained in the environment, played as their owners play them."""

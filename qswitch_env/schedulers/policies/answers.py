@@ -1,0 +1,92 @@
+"""A policy's checked answer to a state, and the matching that it stands for in a given slot.
+
+An answer is a row of float32. By edge, it holds each edge's chance of being wanted. By matching, it holds the action's
+number, or else each action's chance. We draw from the seed and the slot alone, so the same answer gives the same
+matching whenever it was asked for.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from qswitch_env.common.arrays import Array, Ints, unsigned
+from qswitch_env.engine.actions import ActionForm, longest_first
+from qswitch_env.engine.compilation import kernel, small_kernel
+from qswitch_env.engine.model import build_model
+from qswitch_env.engine.randomness import uniform
+from qswitch_env.errors import QSwitchError
+from qswitch_env.schedulers.policies.outputs import Reply
+from qswitch_env.switch import Switch
+
+
+class Answers(NamedTuple):
+    form: ActionForm
+    rows: Array
+
+
+def checked_answers(reply: Reply, form: ActionForm, batch_shape: tuple[int, ...]) -> Answers:
+    if reply.kind == "actions":
+        return Answers(form, form.checked(reply.values, batch_shape).astype(np.float32))
+    chances = np.asarray(reply.values, np.float32)
+    is_by_edge = reply.kind == "chances by edge"
+    count = form.edge_count if is_by_edge else len(form.matchings or ())
+    if chances.shape != (*batch_shape, count) or is_by_edge != (form.name == "edges"):
+        raise QSwitchError(f"the policy gave {reply.kind} of shape {chances.shape}, but it must act in {form.space()}")
+    if np.isnan(chances).any() or not (is_by_edge or chances.any(axis=1).all()):
+        raise QSwitchError("the policy gave no action a chance; leave idling unmasked")
+    return Answers(form, np.ascontiguousarray(chances))
+
+
+class Chooser(NamedTuple):
+    """What `choose` needs, and its work space."""
+
+    edges: Array
+    max_swaps: int
+    matchings: Array  # the action form's table
+    stream: int
+    action: Ints  # the one chosen last: its number, or 0 and 1 by edge
+    busy: Ints
+
+
+def new_chooser(switch: Switch, form: ActionForm, stream: int) -> Chooser:
+    model = build_model(switch)
+    return Chooser(
+        edges=model.edges,
+        max_swaps=model.max_swaps,
+        matchings=form.table,
+        stream=stream,
+        action=np.zeros(1 if form.matchings else form.edge_count, np.int64),
+        busy=np.zeros(len(switch.nodes), np.int64),
+    )
+
+
+def last_action(chooser: Chooser) -> Any:
+    """As the environment takes it."""
+    return chooser.action[0] if len(chooser.matchings) else chooser.action.copy()
+
+
+@kernel
+def choose(chooser: Chooser, answer: Array, slot: int, entanglements: Ints, requests: Ints, matching: Ints) -> int:
+    """Write the matching, and return its size."""
+    action = chooser.action
+    if len(chooser.matchings) == 0:
+        for e in range(len(answer)):
+            action[e] = answer[e] > 0 and uniform(chooser.stream, slot * len(answer) + e) < answer[e]
+        return longest_first(chooser.edges, chooser.max_swaps, action, entanglements, requests, chooser.busy, matching)
+    action[0] = int(answer[0]) if len(answer) == 1 else _drawn(answer, uniform(chooser.stream, slot))
+    listed = chooser.matchings[unsigned(action[0])]
+    for i in range(listed[0]):
+        matching[i] = listed[1 + i]
+    return int(listed[0])
+
+
+@small_kernel
+def _drawn(chances: Array, quantile: float) -> int:
+    total = 0.0
+    for chance in chances:
+        total += chance
+    action, passed = 0, 0.0 + chances[0]
+    while passed <= quantile * total and action < len(chances) - 1:
+        action += 1
+        passed += chances[action]
+    return action

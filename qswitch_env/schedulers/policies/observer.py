@@ -1,0 +1,148 @@
+"""Turns a switch's states into what a policy saw in training, through copies of its wrappers."""
+
+import copy
+from collections.abc import Callable
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from gymnasium.vector.utils import concatenate, create_empty_array
+
+from qswitch_env.common.arrays import Array, Ints
+from qswitch_env.engine.actions import ActionForm
+from qswitch_env.engine.batch import action_masks
+from qswitch_env.engine.model import build_model
+from qswitch_env.engine.observations import ObservationForm
+from qswitch_env.schedulers.introspection import is_a
+from qswitch_env.schedulers.policies.training_view import TrainingView
+from qswitch_env.schedulers.policies.wrappers import defines_masks, frozen, rewrapped
+from qswitch_env.switch import Switch
+
+Stage = Callable[[Any], Any]  # from a batch of observations to the next wrapper's
+
+
+class Observer:
+    """For one run. Its methods return a batch of observations, and the action masks as booleans."""
+
+    def __init__(self, view: TrainingView, switch: Switch, actions: ActionForm, seed: int) -> None:
+        self._view, self._switch, self._actions = view, switch, actions
+        self._edges = build_model(switch).edges
+        self._stand_in = _StandIn(switch, actions, view.form, seed)
+        self._chain = rewrapped(self._stand_in, view.wrappers)
+        self._masker = next((wrapper for wrapper in reversed(self._chain) if defines_masks(wrapper)), self._stand_in)
+        self._stages = self._new_stages(rows=1)
+        self._has_started = False
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Observer":
+        twin = memo[id(self)] = copy.copy(self)
+        memo.update((id(part), part) for part in (self._view, self._switch, self._actions, *self._view.vector_wrappers))
+        vars(twin).update(copy.deepcopy(vars(self), memo))
+        return twin
+
+    @property
+    def frames(self) -> int | None:
+        """How many of the latest states make an observation; None if a wrapper may use more than those."""
+        known = ("ObservationWrapper", "FrameStackObservation", "ActionMasker")
+        if not all(is_a(wrapper, *known) for wrapper in self._view.wrappers):
+            return None
+        stacks = [each.stack_size for each in self._view.wrappers if is_a(each, "FrameStackObservation")]
+        stacks += [each.stacked_obs.n_stack for each in self._view.vector_wrappers if is_a(each, "VecFrameStack")]
+        return 1 + sum(size - 1 for size in stacks)
+
+    def unknown_parts(self) -> list[Any]:
+        """What might remember something, apart from the frame stacks."""
+        wrappers = (*self._chain[1:], *(stage.wrapper for stage in self._stages if isinstance(stage, _Transform)))
+        attributes = [vars(wrapper) for wrapper in wrappers if not is_a(wrapper, "FrameStackObservation")]
+        return [*attributes, self._stand_in.np_random] if attributes else []
+
+    def of_next_slot(self, state: Ints, last_action: Any) -> tuple[Any, Array]:
+        """A batch of one."""
+        return self._observe(state[None, None], self._stages, last_action)
+
+    def of_histories(self, histories: Ints) -> tuple[Any, Array]:
+        """Each row holds the latest `frames` states, the oldest first. After this the run cannot go on slot by slot."""
+        return self._observe(histories, self._new_stages(len(histories)), self._actions.encode([]))
+
+    def _observe(self, histories: Ints, stages: list[Stage], last_action: Any) -> tuple[Any, Array]:
+        by_frame = histories.swapaxes(0, 1).copy()
+        masks = [action_masks(self._edges, len(self._switch.nodes), self._actions, states) for states in by_frame]
+        raw = by_frame.astype(np.float32)
+        if self._view.wrappers:
+            frames, last_masks = self._through_chain(raw, masks, last_action)
+        else:
+            frames, last_masks = list(map(self._view.form.of, raw, masks)), masks[-1].view(np.bool_)
+        for observations in frames:
+            for stage in stages:
+                observations = stage(observations)
+        return observations, last_masks
+
+    def _through_chain(self, raw: Array, masks: list[Array], last_action: Any) -> tuple[list[Any], Array]:
+        """Row by row, since Gymnasium's wrappers take one observation. A row's frames push out the row before."""
+        outermost, last_masks = self._chain[-1], []
+        by_frame: list[list[Any]] = [[] for _ in raw]
+        for row in range(raw.shape[1]):
+            for frame, observations in enumerate(by_frame):
+                self._stand_in.show(raw[frame, row], masks[frame][row])
+                observation = (outermost.step(last_action) if self._has_started else outermost.reset())[0]
+                observations.append(copy.copy(observation))  # a wrapper may use its array again
+                self._has_started = True
+            last_masks.append(np.array(self._masker.action_masks(), np.bool_))
+        space = outermost.observation_space
+        batches = [concatenate(space, rows, create_empty_array(space, len(rows))) for rows in by_frame]  # type: ignore[arg-type]
+        return batches, np.array(last_masks)
+
+    def _new_stages(self, rows: int) -> list[Stage]:
+        return [
+            _FrameStack(wrapper, rows) if is_a(wrapper, "VecFrameStack") else _Transform(wrapper)
+            for wrapper in self._view.vector_wrappers
+        ]
+
+
+class _StandIn(gym.Env[Any, Any]):
+    """Stands for the environment inside a user's wrappers, and shows the state that it is given."""
+
+    def __init__(self, switch: Switch, actions: ActionForm, form: ObservationForm, seed: int) -> None:
+        self.switch, self.matchings, self._form = switch, actions.matchings, form
+        self.observation_space, self.action_space = form.space(), actions.space()
+        self.np_random = np.random.default_rng(seed)
+
+    def show(self, raw: Array, mask: Array) -> None:
+        self._raw, self._mask = raw, mask
+
+    def action_masks(self) -> Array:
+        return self._mask.astype(np.bool_)
+
+    def reset(self, **_: Any) -> tuple[Any, dict[str, Any]]:
+        return self._form.of(self._raw, self._mask), {"action_mask": self._mask}
+
+    def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
+        observation, info = self.reset()
+        return observation, np.nan, False, False, info  # a wrapper that shows the reward fails, and does not mislead
+
+
+class _Transform:
+    """A vector wrapper that changes each observation by itself. Copies of a scheduler share it."""
+
+    def __init__(self, wrapper: Any) -> None:
+        self._is_sb3s = is_a(wrapper, "VecNormalize")
+        self.wrapper = wrapper if self._is_sb3s else frozen(copy.copy(wrapper))
+
+    def __call__(self, observations: Any) -> Any:
+        return self.wrapper.normalize_obs(observations) if self._is_sb3s else self.wrapper.observations(observations)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "_Transform":
+        return self
+
+
+class _FrameStack:
+    def __init__(self, wrapper: Any, rows: int) -> None:
+        theirs = wrapper.stacked_obs
+        order = "first" if getattr(theirs, "channels_first", False) else "last"
+        self._stack = type(theirs)(rows, theirs.n_stack, theirs.observation_space, order)
+        self._none_done, self._has_started = np.zeros(rows, np.bool_), False
+
+    def __call__(self, observations: Any) -> Any:
+        if self._has_started:
+            return copy.deepcopy(self._stack.update(observations, self._none_done, [])[0])
+        self._has_started = True
+        return copy.deepcopy(self._stack.reset(observations))

@@ -1,0 +1,157 @@
+"""A policy that was trained in the environment, as a scheduler."""
+
+import copy
+import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from typing import Any, Self
+
+import numpy as np
+from gymnasium import spaces
+
+from qswitch_env.common.arrays import Array, Ints
+from qswitch_env.engine.actions import ActionForm, action_form
+from qswitch_env.engine.randomness import SCHEDULER, stream_of
+from qswitch_env.engine.states import checked_state, random_observations
+from qswitch_env.errors import InputWarning, QSwitchError
+from qswitch_env.schedulers.base import Scheduler
+from qswitch_env.schedulers.policies.actors import Actor
+from qswitch_env.schedulers.policies.answers import Answers, Chooser, checked_answers, choose, last_action, new_chooser
+from qswitch_env.schedulers.policies.declarations import how_to_declare
+from qswitch_env.schedulers.policies.observer import Observer
+from qswitch_env.schedulers.policies.outputs import Reply
+from qswitch_env.schedulers.policies.runs import seeded_global_generators, undo_earlier_runs
+from qswitch_env.schedulers.policies.snapshot import Snapshot
+from qswitch_env.schedulers.policies.training_view import training_view
+from qswitch_env.switch import Switch
+
+_STATES_THAT_SHOW_LOGITS = 100
+
+
+class PolicyScheduler(Scheduler):
+    """Shows the policy what it saw in training, and serves the matching that its action stands for."""
+
+    def __init__(self, switch: Switch, actor: Actor, env: Any, actions: str | None) -> None:
+        super().__init__(switch, actions=actions)
+        space = getattr(actor.source, "action_space", None)
+        if space is None and env is not None:
+            space = getattr(env, "single_action_space", env.action_space)
+        self._form_is_known = space is not None
+        name = actions if space is None else "edges" if isinstance(space, spaces.MultiBinary) else "matching"
+        self._form = action_form(switch, name)
+        if space not in (None, self._form.space()):
+            raise QSwitchError(
+                f"the model acts in {space}, but {switch.name} has {self._form.space()}; "
+                "use the switch that it was trained on"
+            )
+        self.actor = actor
+        self._view = training_view(actor.source, env, switch, self._form, actor.declared.observation)
+        self.policy_mode = "deterministic" if actor.can_sample else None
+        self._has_generators = False
+        self.reset()
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        """Copies share the policy, unless it keeps a memory of its own."""
+        twin = memo[id(self)] = copy.copy(self)
+        shared = [self.switch, self._form, self._view, *([] if self.actor.has_memory else [self.actor])]
+        memo.update((id(part), part) for part in shared)
+        vars(twin).update(copy.deepcopy(vars(self), memo))
+        return twin
+
+    def in_mode(self, mode: str) -> Self:
+        twin = copy.copy(self)
+        vars(twin).pop("_rows", None)
+        twin.policy_mode = mode
+        twin.reset()
+        return twin
+
+    def reset(self, seed: int = 0) -> None:
+        super().reset(seed)
+        self._seed, self._slot, self._has_started = seed, 0, False
+        self.observer = Observer(self._view, self.switch, self._form, seed)
+        self.recurrent_state: Any = None
+        self.chooser: Chooser | None = None
+
+    def schedule(self, entanglements: Ints, requests: Ints, lifetimes: Ints | None = None) -> Iterable[int]:
+        levels, queues, lives = checked_state(self.switch, entanglements, requests, lifetimes, True)
+        action = self.chooser and last_action(self.chooser)
+        with self.seeded_generators():
+            self.start_afresh()
+            self.latest = self._ask(*self.observer.of_next_slot(np.concatenate([levels, queues, lives]), action))
+        if self.chooser is None or self.chooser.matchings is not self.latest.form.table:
+            self.chooser = new_chooser(self.switch, self.latest.form, stream_of(self._seed, SCHEDULER))
+        matching = np.empty_like(queues)
+        size = choose(self.chooser, self.latest.rows[0], self._slot, levels, queues, matching)
+        self._slot += 1
+        return matching[:size]
+
+    def answer_histories(self, histories: Ints) -> Answers:
+        """For a policy without memory. Each row holds the latest `observer.frames` states, the oldest first."""
+        return self._ask(*self.observer.of_histories(histories))
+
+    @contextmanager
+    def seeded_generators(self) -> Iterator[None]:
+        """Policies draw from global generators. Meanwhile those follow `reset`'s seed, and then go on as before."""
+        if self._has_generators:
+            yield
+            return
+        with seeded_global_generators(int(self.rng.integers(2**32))):
+            self._has_generators = True
+            try:
+                yield
+            finally:
+                self._has_generators = False
+
+    def start_afresh(self) -> None:
+        """Once a run, before the policy's first call: clear the memory that it keeps itself."""
+        if self._has_started:
+            return
+        actor, self._has_started = self.actor, True
+        if not (actor.can_reset or actor.declared.has_memory is False or undo_earlier_runs(actor.source)):
+            message = "the policy keeps something from one run to the next that cannot be undone; give it reset()"
+            warnings.warn(message, InputWarning, stacklevel=2)
+        actor.reset(self._seed)
+
+    def _ask(self, observations: Any, masks: Array) -> Answers:
+        batch_shape = (len(masks),) if self.actor.is_batched else ()
+        if not self.actor.is_batched:
+            is_dict = isinstance(observations, dict)
+            observations = {key: part[0] for key, part in observations.items()} if is_dict else observations[0]
+            masks = masks[0]
+        reply, self.recurrent_state = self.actor.act(
+            observations, masks, self.recurrent_state, self._slot == 0, self.policy_mode != "sampled"
+        )
+        if self.actor.reader and self.actor.reader.is_in_doubt:
+            self._check_returns_logits()
+        return checked_answers(reply, self._form_of(reply, batch_shape), batch_shape)
+
+    def _form_of(self, reply: Reply, batch_shape: tuple[int, ...]) -> ActionForm:
+        """A policy that names no action space shows its form by its reply."""
+        if self._form_is_known or self._form.name == "edges":
+            return self._form
+        values = reply.values
+        has_rows = getattr(values, "ndim", isinstance(values, list | tuple)) > len(batch_shape)
+        if not has_rows or reply.kind == "chances by action":
+            return self._form
+        if len(values[0] if batch_shape else values) != self._form.edge_count:
+            return self._form
+        if self.actor.mask_name and self.actions is None and self._slot == 0:
+            message = "the policy acts by edge, and is given the mask over matchings"
+            remedy = "say which it takes, with as_scheduler's actions='edges' or actions='matching'"
+            warnings.warn(f"{message}; {remedy}", InputWarning, stacklevel=2)
+        return action_form(self.switch, "edges")
+
+    def _check_returns_logits(self) -> None:
+        """Logits leave the range of probabilities in some state. The run is not touched by the search."""
+        actor, reader, before = self.actor, self.actor.reader, Snapshot(self.actor.source)
+        observer = Observer(self._view, self.switch, self._form, seed=0)
+        assert reader is not None
+        with seeded_global_generators(0):
+            for state in random_observations(self.switch, _STATES_THAT_SHOW_LOGITS):
+                with suppress(Exception):  # it need not cope with states that its runs never reach
+                    actor.act(*observer.of_next_slot(state, self._form.encode([])), None, True, True)
+                if reader.has_shown_logits:
+                    break
+        if not (before.restore() and reader.has_shown_logits):
+            remedy = how_to_declare('returns="probabilities"', 'returns="logits"')
+            raise QSwitchError(f"the module's outputs lie from 0 to 1, as probabilities do; {remedy}")

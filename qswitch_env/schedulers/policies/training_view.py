@@ -1,0 +1,116 @@
+"""What a policy saw in training: the environment's form of observation, then each wrapper that changed it."""
+
+import warnings
+from typing import Any, NamedTuple
+
+import gymnasium as gym
+import numpy as np
+from gymnasium import spaces
+
+from qswitch_env.engine.actions import ActionForm
+from qswitch_env.engine.observations import FORMS, MASK_KEYS, ObservationForm
+from qswitch_env.engine.owner import BatchOwner
+from qswitch_env.errors import InputWarning, QSwitchError
+from qswitch_env.schedulers.introspection import is_a, is_sb3
+from qswitch_env.schedulers.policies.wrappers import layers_of
+from qswitch_env.switch import Switch
+
+_PASS_ENV = "pass its wrapped environment, as in as_scheduler(model, switch, env=env) or PPO.load(path, env=env)"
+_KEEPING_VALUES = ("VecFrameStack", "FrameStackObservation", "FlattenObservation", "ActionMasker")
+
+
+class TrainingView(NamedTuple):
+    form: ObservationForm
+    wrappers: list[Any]  # Gymnasium's, around one environment; the innermost first
+    vector_wrappers: list[Any]
+
+
+def training_view(policy: Any, env: Any, switch: Switch, actions: ActionForm, declared: str | None) -> TrainingView:
+    """From `env`, or else from the model's own. Raises where the model is known to have seen something else."""
+    inner, wrappers, vector_wrappers = layers_of(
+        getattr(policy, "env", None) if env is None and is_sb3(policy) else env
+    )
+    layers = [*wrappers, *vector_wrappers]
+    policy_space = getattr(policy, "observation_space", None)
+    bare_space = policy_space if inner is None else _own_space(inner)
+    form = _form(switch, actions, inner, bare_space, declared)
+    if layers:
+        _check_shapes(bare_space, form.space(), switch)
+    shown_space = _own_space(layers[-1]) if layers else form.space()
+    if policy_space is not None:
+        _check_shapes(policy_space, shown_space, switch)
+    if all(is_a(layer, *_KEEPING_VALUES) for layer in layers):
+        _check_no_wrapper_is_missing(policy, shown_space)
+    if isinstance(inner, BatchOwner) and list(map(set, inner.switch.members)) != list(map(set, switch.members)):
+        message = f"the policy's environment has other edges than {switch.name}, or has them in another order"
+        warnings.warn(message, InputWarning, stacklevel=2)
+    return TrainingView(form=form, wrappers=wrappers, vector_wrappers=vector_wrappers)
+
+
+def _form(switch: Switch, actions: ActionForm, env: Any, space: Any, declared: str | None) -> ObservationForm:
+    if not isinstance(env, BatchOwner):
+        name, with_mask = form_of_space(space)
+        return ObservationForm(switch, actions.mask_size, declared or name, with_mask)
+    if declared not in (None, env.view.name):
+        raise QSwitchError(f"the policy declares observation={declared!r}, but its env has {env.view.name!r}; mend one")
+    return ObservationForm(switch, actions.mask_size, env.view.name, env.view.with_mask)
+
+
+def form_of_space(space: Any) -> tuple[str, str | None]:
+    """The environment's arguments `observation` and `with_mask` that give such a space."""
+    keys = set(space.spaces) if isinstance(space, spaces.Dict) else set()
+    with_mask = next((name for name, pair in MASK_KEYS.items() if keys == set(pair)), None)
+    box = _counts_in(space)
+    is_bounded = isinstance(box, spaces.Box) and bool((box.high == 1).all())
+    return FORMS[is_bounded], with_mask
+
+
+def was_normalised(model: Any) -> bool | None:
+    """Whether a Stable-Baselines3 model saw other values than the environment's own; None if nothing shows it.
+
+    No public attribute tells, so its last observation is read. That is only ever a reason to look for statistics.
+    """
+    box = _counts_in(getattr(model, "observation_space", None))
+    if not is_sb3(model) or not isinstance(box, spaces.Box):
+        return False
+    last = _counts_in(getattr(model, "_last_obs", None))
+    if last is None:
+        return getattr(model, "_last_original_obs", None) is not None or bool((box.low < 0).any()) or None
+    is_bounded = (box.high == 1).all()
+    return bool((last < 0).any() or (last > 1 if is_bounded else last % 1).any())
+
+
+def _check_no_wrapper_is_missing(policy: Any, shown_space: Any) -> None:
+    if was_normalised(policy):
+        raise QSwitchError(
+            "the model was trained on normalised or transformed observations, and their statistics are missing; "
+            f"{_PASS_ENV}, with VecNormalize.load for saved ones"
+        )
+    theirs, ours = _counts_in(getattr(policy, "observation_space", None)), _counts_in(shown_space)
+    are_boxes = isinstance(theirs, spaces.Box) and isinstance(ours, spaces.Box)
+    if are_boxes and np.max(theirs.high) < np.max(ours.high):
+        message = f"the model's observations end at {np.max(theirs.high):g}, and it is shown raw counts"
+        warnings.warn(f"{message}; if a wrapper clipped or scaled them, {_PASS_ENV}", InputWarning, stacklevel=2)
+
+
+def _counts_in(whole: Any) -> Any:
+    """Of an observation or its space: the part that is not the mask."""
+    if not isinstance(whole, dict | spaces.Dict):
+        return whole
+    return next((whole[key] for key, _ in MASK_KEYS.values() if key in whole.keys()), None)  # noqa: SIM118 (a space)
+
+
+def _check_shapes(theirs: Any, ours: Any, switch: Switch) -> None:
+    if space_shapes(theirs) != space_shapes(ours):
+        raise QSwitchError(
+            f"the model takes observations of shape {space_shapes(theirs)}, but {switch.name} has "
+            f"{space_shapes(ours)}; use the switch that it was trained on, or {_PASS_ENV}"
+        )
+
+
+def _own_space(env: Any) -> Any:
+    return env.single_observation_space if isinstance(env, gym.vector.VectorEnv) else env.observation_space
+
+
+def space_shapes(space: Any) -> Any:
+    return {key: space_shapes(part) for key, part in space.items()} if isinstance(space, spaces.Dict) else space.shape
