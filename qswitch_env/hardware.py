@@ -1,11 +1,14 @@
 """From hardware figures to per-slot values."""
 
 import math
+import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from qswitch_env.common.values import checked_positive, checked_value
-from qswitch_env.errors import QSwitchError
+from qswitch_env.errors import InputWarning, QSwitchError
+
+_CERTAIN = 20  # expected events in a slot, past which their chance is 1 to nine places
 
 
 def from_hardware(*, rate_hz: float, coherence_time: float, slot_length: float) -> dict[str, float]:
@@ -23,6 +26,8 @@ def from_hardware(*, rate_hz: float, coherence_time: float, slot_length: float) 
     slot = checked_positive("slot_length", slot_length)
     rate = _zero_or_more("rate_hz", rate_hz)
     lifetime = math.inf if coherence_time == math.inf else checked_positive("coherence_time", coherence_time)
+    _warn_if_certain("generation", rate * slot, "entanglements")
+    _warn_if_certain("decoherence", slot / lifetime, "coherence times")
     return {"generation": -math.expm1(-rate * slot), "decoherence": -math.expm1(-slot / lifetime)}
 
 
@@ -38,9 +43,9 @@ def from_fibre(
 ) -> dict[str, Any]:
     """A node's values from the figures of its fibre link.
 
-    It assumes that attempts succeed independently, each if one photon crosses the whole fibre; that a slot keeps at
-    most one success; that the rate already allows for the wait for the herald; and that a stored entanglement is
-    never lost, but depolarises.
+    It assumes that attempts are evenly spaced and succeed independently, each if one photon crosses the whole fibre;
+    that a slot keeps at most one success; that the rate already allows for the wait for the herald; and that a stored
+    entanglement is never lost, but depolarises.
 
     Args:
         length_km: one for all nodes, a list in their order, or a dict by node.
@@ -52,8 +57,9 @@ def from_fibre(
         efficiency: the chance of success with no fibre: coupling, conversion and detection together.
 
     Returns:
-        Keywords for `Switch` or `load_switch`: "generation", 1 − (1 − p)^(rate × slot) with p = efficiency ×
-        10^(−attenuation × length / 10); "decoherence", 0; "fidelity"; and "memory_time" in slots.
+        Keywords for `Switch` or `load_switch`: "generation"; "decoherence", 0; "fidelity"; and "memory_time" in slots.
+        With rate × slot = n + f, a slot has n attempts, and a share f of the slots have one more. So "generation" is
+        1 − (1 − p)^n × (1 − f p), where p = efficiency × 10^(−attenuation × length / 10).
     """
     slot = checked_positive("slot_length", slot_length)
     attempts = checked_positive("attempt_rate_hz", attempt_rate_hz) * slot
@@ -63,9 +69,10 @@ def from_fibre(
 
     def generation(length: float) -> float:
         success = float(efficiency) * 10 ** (-attenuation * _zero_or_more("length_km", length) / 10)
-        if attempts < 1:  # then only some slots have an attempt
-            return attempts * success
-        return 1.0 if success == 1 else -math.expm1(attempts * math.log1p(-success))
+        _warn_if_certain("generation", attempts * success, "entanglements")
+        whole, fraction = divmod(attempts, 1)
+        in_whole = float(whole > 0) if success == 1 else -math.expm1(whole * math.log1p(-success))
+        return in_whole + (1 - in_whole) * fraction * success
 
     if isinstance(length_km, Mapping):
         by_node: Any = {node: generation(length) for node, length in length_km.items()}
@@ -73,12 +80,20 @@ def from_fibre(
         by_node = (
             [generation(length) for length in length_km] if isinstance(length_km, Iterable) else generation(length_km)
         )
+    slots_of_memory = checked_value("memory_time", memory_time) / slot
+    _warn_if_certain("the chance of depolarising", 1 / slots_of_memory, "memory times")
     return {
         "generation": by_node,
         "decoherence": 0.0,
         "fidelity": checked_value("fidelity", link_fidelity),
-        "memory_time": checked_value("memory_time", memory_time) / slot,
+        "memory_time": slots_of_memory,
     }
+
+
+def _warn_if_certain(chance: str, expected: float, events: str) -> None:
+    if expected > _CERTAIN:
+        message = f"a slot holds {expected:.3g} {events}, so {chance} is 1; times are in seconds, and rates in hertz"
+        warnings.warn(message, InputWarning, stacklevel=3)
 
 
 def _zero_or_more(name: str, value: float) -> float:

@@ -30,7 +30,7 @@ def random_switch(
     Args:
         seed: the same arguments always give the same switch.
         kind: "pairs", "groups", "analysers", "cutoffs", or "mixed" for several of those; by default any.
-        nodes: how many, 3 or more; by default 3 to 5.
+        nodes: how many, 3 or more; by default 3 to 5, or as many as `edges` needs.
         edges: how many; by default from a tree's number to four a node.
         load: the demand, as a share of what a simple random rule served in a trial with endless requests. So the true
             load is at most about this. `baselines.at_load` sets it exactly.
@@ -42,7 +42,8 @@ def random_switch(
     if kind not in (None, *KINDS):
         raise QSwitchError(unknown("kind", kind, KINDS))
     drawn_kind, drawn_nodes = str(rng.choice(KINDS)), int(rng.integers(3, 6))
-    kind, size = kind or drawn_kind, drawn_nodes if nodes is None else checked_count("nodes", nodes, 3, MAX_NODES)
+    kind = kind or drawn_kind
+    size = _size_for(edges, drawn_nodes) if nodes is None else checked_count("nodes", nodes, 3, MAX_NODES)
     mixed = (
         rng.permutation([True, True, rng.random() < 0.5]) if kind == "mixed" else [kind == each for each in KINDS[1:4]]
     )
@@ -63,16 +64,28 @@ def random_switch(
     return bare.replace(demand=_rounded(demand), requests=process)
 
 
+def _size_for(edges: int | None, drawn: int) -> int:
+    """The number of nodes nearest to `drawn` that can have so many edges."""
+    if edges is None:
+        return drawn
+    edges = checked_count("edges", edges, 2, MOST_EDGES_A_NODE * MAX_NODES)
+    fewest = next(size for size in range(3, MAX_NODES + 1) if _most_edges(size) >= edges)
+    return min(max(drawn, fewest), 2 * edges)
+
+
+def _most_edges(size: int) -> int:
+    return min(math.comb(size, 2), MOST_EDGES_A_NODE * size)
+
+
 def _graph(
     rng: np.random.Generator, size: int, count: int | None, has_groups: bool, has_limit: bool
 ) -> list[tuple[int, ...]]:
     """A random tree or a few of them, more edges at random, and then some edges widened to groups."""
-    pairs = math.comb(size, 2)
     usual = size - 1 + int(size * rng.choice([0, 0, 0.35, 0.7, 1.5, 3]))
     count = (
-        min(usual, pairs)
+        min(usual, math.comb(size, 2))
         if count is None
-        else checked_count("edges", count, (size + 1) // 2, min(pairs, MOST_EDGES_A_NODE * size))
+        else checked_count("edges", count, (size + 1) // 2, _most_edges(size))
     )
     trees = max(size - count, int(rng.integers(1, size // 2 + 1)) if has_limit else 1)
     found = {(2 * tree, 2 * tree + 1): None for tree in range(trees)}

@@ -12,7 +12,15 @@ import numpy as np
 from qswitch_env.common.arrays import Array, Floats, Ints
 from qswitch_env.common.incidence import Incidence
 from qswitch_env.common.limits import MAX_TOTAL_BUFFER
-from qswitch_env.common.parts import Edge, Values, checked_edges, checked_positions, node_index, spread
+from qswitch_env.common.parts import (
+    Edge,
+    Values,
+    check_no_value_is_a_member,
+    checked_edges,
+    checked_positions,
+    node_index,
+    spread,
+)
 from qswitch_env.common.values import (
     ANY_UNIT,
     EDGE_FIELDS,
@@ -94,7 +102,8 @@ class Switch:
         name: str = "switch",
         positions: Mapping[Any, Sequence[float]] | None = None,
     ) -> None:
-        groups = checked_edges(edges)
+        groups, nodes = checked_edges(edges), list(nodes)
+        check_no_value_is_a_member(groups, nodes)
         index = node_index(nodes, groups)
         by_node = {node: f"node {brief(node)}" for node in index}
         by_edge = {frozenset(edge): describe_edge(edge) for edge in groups}

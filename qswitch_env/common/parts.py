@@ -1,5 +1,7 @@
 """Checks on the parts that a `Switch` is built from."""
 
+import math
+import warnings
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from itertools import islice
 from types import MappingProxyType
@@ -9,8 +11,8 @@ import numpy as np
 
 from qswitch_env.common.arrays import Array, Floats
 from qswitch_env.common.limits import MAX_EDGES, MAX_GROUP, check_size
-from qswitch_env.common.values import DEFAULTS, NODE_FIELDS, checked_value, describe_edge, stray_node
-from qswitch_env.errors import QSwitchError, brief
+from qswitch_env.common.values import DEFAULTS, NODE_FIELDS, as_number, checked_value, describe_edge, stray_node
+from qswitch_env.errors import InputWarning, QSwitchError, brief
 
 Edge: TypeAlias = tuple[Hashable, ...]
 Values: TypeAlias = float | Sequence[Any] | Array | Mapping[Any, float] | None
@@ -45,6 +47,26 @@ def _checked_edge(given: Any) -> Edge:
         problem = "is a self-loop" if len(edge) == 2 else "has a node twice"
         raise QSwitchError(f"{describe_edge(edge)} {problem}; join different nodes")
     return edge
+
+
+def check_no_value_is_a_member(edges: Sequence[Edge], listed: Iterable[Hashable]) -> None:
+    """Other tools write a weighted edge as (u, v, weight), which would read as a group of three."""
+    nodes = {*listed, *(node for edge in edges for node in edge[:2])}
+    has_decimal_names = any(map(_is_decimal, nodes))
+    remedy = "give a demand as {between = [...], demand = ...} in a file, or as demand= in Python"
+    if_a_node = "if it is a node, list it under nodes"
+    suspects = [edge for edge in edges if edge[-1] not in nodes and math.isfinite(as_number(edge[-1]))]
+    for edge in suspects:
+        has_named_members = not any(math.isfinite(as_number(node)) for node in edge[:2])
+        problem = f"{describe_edge(edge)} ends in a number, which may be a weight; {remedy}; {if_a_node}"
+        if (_is_decimal(edge[-1]) and not has_decimal_names) or (has_named_members and len(suspects) == len(edges)):
+            raise QSwitchError(problem)
+        if has_named_members:
+            warnings.warn(problem, InputWarning, stacklevel=3)
+
+
+def _is_decimal(node: Hashable) -> bool:
+    return math.isfinite(as_number(node)) and not str(node).strip().lstrip("+-").isdecimal()
 
 
 def node_index(listed: Iterable[Hashable], edges: Sequence[Edge]) -> dict[Hashable, int]:

@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Callable, Hashable, Iterable, Sequence
+from decimal import Decimal
 from numbers import Integral, Real
 from typing import Any
 
@@ -42,6 +43,25 @@ _RANGES: dict[str, tuple[Callable[[float], bool], str]] = {
     "max_swaps": (lambda x: 1 <= x < math.inf and x == int(x), "a whole number, 1 or more"),
 }
 _UNLIMITED = ("cutoff", "memory_time", "max_swaps")
+_NO_LIMIT = ("none", "inf", ".inf", "+inf", "infinity", "infinite", "unlimited", "∞")
+_SHARES = ("generation", "decoherence", "demand", "swap_success", "fidelity")  # which may be given in percent
+_FROM_HARDWARE = "qswitch_env.from_hardware turns a rate and a coherence time into generation and decoherence"
+_FROM_FIBRE = "qswitch_env.from_fibre turns the figures of a link into generation, fidelity and memory_time"
+# Names that are close to one of ours in spelling or in sense, and mean something else.
+OTHER_WAYS = {
+    **dict.fromkeys(
+        ("min_fidelity", "minimum_fidelity", "target_fidelity", "fidelity_target", "fidelity_threshold"),
+        "a demanded fidelity is an option: --min-fidelity, or min_fidelity= in load_switch",
+    ),
+    **dict.fromkeys(
+        ("coherence_time", "decoherence_time", "coherence", "lifetime", "t1", "t2"),
+        f"if entanglements fade with age, give memory_time in slots; if they are lost, {_FROM_HARDWARE}",
+    ),
+    **dict.fromkeys(("rate_hz", "generation_rate", "decoherence_rate", "slot_length"), _FROM_HARDWARE),
+    **dict.fromkeys(("length_km", "attempt_rate_hz", "attenuation_db_per_km"), _FROM_FIBRE),
+    "cutoff_time": "give cutoff, as a whole number of slots",
+    **dict.fromkeys(("load", "loads"), "give --load, or pass switch=baselines.at_load(switch, load)"),
+}
 _DECIMAL = re.compile(r"[+-]?(\d+(\.\d*)?|\.\d+)(e[+-]?\d+)?", re.IGNORECASE | re.ASCII)
 
 
@@ -57,17 +77,31 @@ def as_number(value: object) -> float:
         return math.inf
 
 
+def as_share(value: object) -> float:
+    """As `as_number`, but text may also be a percentage."""
+    if not (isinstance(value, str) and value.rstrip().endswith("%")):
+        return as_number(value)
+    percent = as_number(value.rstrip()[:-1])
+    return float(Decimal(repr(percent)).scaleb(-2)) if math.isfinite(percent) else math.nan
+
+
+def unknown_value(kind: str, name: object, known: Iterable[str]) -> str:
+    """The message for a key, a column or an argument that is none of a switch's values."""
+    other_way = OTHER_WAYS.get(plain_key(name))
+    return f"unknown {kind} {brief(name)}; {other_way}" if other_way else unknown(kind, name, known)
+
+
 def checked_value(field: str, value: object, owner: str = "") -> float:
     """`value` as a float in the range of `field`. `owner` names its node or edge in an error."""
     label = f"{field} of {owner}" if owner else field
     accepts, wanted = _RANGES[field]
-    if field in _UNLIMITED and str(value).strip().lower() in ("none", "inf", ".inf", "+inf", "infinity"):
+    if field in _UNLIMITED and str(value).strip().lower() in _NO_LIMIT:
         return math.inf
     if value is None:
         raise QSwitchError(f"{label} is missing; give {wanted} (--{field}, or {field}= in Python)")
     if isinstance(value, np.generic | np.ndarray) and value.ndim == 0:
         value = value.item()
-    number = as_number(value)
+    number = as_share(value) if field in _SHARES else as_number(value)
     if not accepts(number):
         shown = f"{number:.12g}" if math.isfinite(number) else brief(value)
         remedy = f"; {ANY_UNIT}" if field == "demand" and MAX_DEMAND < number < math.inf else ""
@@ -122,9 +156,7 @@ def check_arguments(given: Iterable[str], known: Iterable[str]) -> None:
     """Raise for the first keyword that is not `known`, in the words of Python's own `TypeError`."""
     options = list(known)
     for key in (key for key in given if key not in options):
-        remedy = unknown("argument", key, options).partition("; ")[2]
-        if key in ("load", "loads"):
-            remedy = "pass switch=baselines.at_load(switch, load)"
+        remedy = unknown_value("argument", key, options).partition("; ")[2]
         raise ArgumentError(f"unexpected keyword argument {brief(key)}; {remedy}")
 
 

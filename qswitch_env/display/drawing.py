@@ -192,7 +192,7 @@ def _cached_plan(
     size = np.array([inches, 0.75 * inches if inches > 8 else inches]) * 72
     corner = np.array([_MARGIN + 14, _FOOTER + _MARGIN])
     points = corner + place_nodes(switch, size - corner - [_MARGIN + 14, _TITLE + _MARGIN])
-    radius = float(np.clip(0.25 * spacing(points), 1, largest_radius))
+    radius = float(np.clip(0.25 * spacing(np.unique(points, axis=0)), 1, largest_radius))
     if count > _MOST_NAMES:
         return _Plan(size, points, radius, _FONT_SIZES[-1], [None] * count, [None] * len(edge_labels))
     segments, owners = _spokes(switch, points)

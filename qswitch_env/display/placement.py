@@ -73,8 +73,9 @@ def _spread(points: Floats, links: Ints, size: Floats) -> Floats:
     if spacing(points) < room:  # nodes on one spot, or in one line, need a direction to part in
         points = points + np.random.default_rng(0).normal(0, room / 100, points.shape)
     is_foreign = (np.arange(count)[:, None, None] != links).all(axis=2)
+    nudges = np.random.default_rng(1).normal(0, room / 1e6, (count, 2))  # the border can put two on one spot again
     for done in range(_ROUNDS):
-        step = _push(points[:, None] - points, room)
+        step = _push(points[:, None] - points + nudges[:, None] - nudges, room)
         if done < 0.8 * _ROUNDS and len(links) < 4 * count:  # the last rounds are for the spacing alone
             start, along = points[links[:, 0]], points[links[:, 1]] - points[links[:, 0]]
             offsets = points[:, None] - start

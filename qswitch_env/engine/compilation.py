@@ -8,8 +8,8 @@ import hashlib
 import inspect
 import re
 import sys
+import warnings
 from collections.abc import Callable
-from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from types import FunctionType
@@ -17,8 +17,6 @@ from typing import Any, TypeVar, cast
 
 import numba
 from numba.extending import overload
-
-from qswitch_env.engine.shared_cache import SharedCache
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 _OUR_IMPORT = re.compile(r"^(?:from|import) ((?:qswitch_env|baselines|agents)\b[\w.]*)", re.MULTILINE)
@@ -65,9 +63,21 @@ def specialised(function: Function, **kernels: Any) -> Function:
 def _compile(function: Function, **options: bool | str) -> Function:
     function.__qualname__ += "_" + _digest(function.__module__)
     compiled = numba.njit(nogil=True, error_model="numpy", **options)(function)
-    with suppress(RuntimeError):  # neither the install nor the user's cache folder can be written
+    try:
+        from qswitch_env.engine.shared_cache import SharedCache
+
         compiled._cache = SharedCache(function)
+    except RuntimeError:  # neither the install nor the user's cache folder can be written
+        pass
+    except (ImportError, AttributeError, TypeError) as error:
+        _warn_uncached(type(error).__name__)
     return cast(Function, compiled)
+
+
+@cache
+def _warn_uncached(error: str) -> None:
+    message = f"qswitch cannot use the cache of Numba {numba.__version__} ({error}), so it compiles at every start"
+    warnings.warn(f"{message}; upgrade qswitch, or install an earlier Numba", RuntimeWarning, stacklevel=2)
 
 
 @cache

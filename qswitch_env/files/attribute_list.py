@@ -10,7 +10,7 @@ from qswitch_env.common.limits import check_size
 from qswitch_env.common.values import EDGE_FIELDS, plain_key
 from qswitch_env.errors import QSwitchError, brief
 from qswitch_env.files.documents import check_brackets
-from qswitch_env.files.schema import SwitchArguments, assemble, pick_values
+from qswitch_env.files.schema import EdgeEntry, SwitchArguments, assemble, in_one_direction, pick_values
 from qswitch_env.files.text import clean_name, note
 
 _LINE = re.compile(r"([^{#]++)(\{.*\})\s*(?:#.*)?")
@@ -25,7 +25,8 @@ def has_attribute_dicts(text: str) -> bool:
 
 def read_attribute_list(text: str, path: Path, overrides: Mapping[str, Any]) -> SwitchArguments:
     check_size(edges=text.count("\n") // 2)
-    edges, ignored = [], set()
+    edges: list[EdgeEntry] = []
+    ignored = set()
     for number, line in enumerate(map(str.strip, text.split("\n")), 1):
         if line and not line.startswith("#"):
             ends, attributes = _parsed(line, f"line {number}")
@@ -33,7 +34,7 @@ def read_attribute_list(text: str, path: Path, overrides: Mapping[str, Any]) -> 
             ignored |= {str(key) for key in attributes if plain_key(key) not in (*EDGE_FIELDS, "edge_index")}
     if ignored:
         note(path, f"attributes {brief(sorted(ignored))} are ignored")
-    return assemble(path.stem, {}, {}, edges, overrides)
+    return assemble(path.stem, {}, {}, in_one_direction(edges), overrides)
 
 
 def _parsed(line: str, where: str) -> tuple[tuple[str, str], dict[Any, Any]]:

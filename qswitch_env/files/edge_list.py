@@ -1,27 +1,24 @@
 """Edge lists as spreadsheets save them: node columns, and optional demand and swap_success columns."""
 
 import math
+import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from qswitch_env.common.limits import check_size
-from qswitch_env.common.values import EDGE_FIELDS, PAPER_FIELDS, checked_entry, plain_key
-from qswitch_env.errors import QSwitchError, brief, nearest, unknown
+from qswitch_env.common.values import EDGE_FIELDS, checked_entry
+from qswitch_env.errors import QSwitchError, brief, unknown
 from qswitch_env.files.attribute_list import has_attribute_dicts, read_attribute_list
-from qswitch_env.files.documents import unique_keys
-from qswitch_env.files.matrix import find_matrix, read_matrix
-from qswitch_env.files.rows import HEADER_SEARCH, Row, is_number, number_in, read_rows
-from qswitch_env.files.schema import SwitchArguments, assemble, with_decimal_point
+from qswitch_env.files.header import Columns, columns_of, commented_header, header_index
+from qswitch_env.files.matrix import find_matrix, matrix_under, read_matrix
+from qswitch_env.files.rows import DASHES, MISSING, Row, is_number, number_in, read_rows, whole_number_names
+from qswitch_env.files.schema import EdgeEntry, SwitchArguments, assemble, in_one_direction, with_decimal_point
 from qswitch_env.files.text import note
 
-_END_HEADERS = (
-    ("source", "target"), ("source", "destination"), ("from", "to"), ("src", "dst"), ("src", "dest"),
-    ("node1", "node2"), ("nodea", "nodeb"), ("nodeu", "nodev"), ("u", "v"),
-)  # fmt: skip
-_MORE_NODES = tuple(f"node{place}" for place in range(3, 100))  # of a group
 _ADD_HEADER = "put the header source,target,demand (demand is optional) above the edges"
-_MISSING = {"NA", "NaN", "nan", "NULL", "null", "None", "#N/A"}
+_JOINED = re.compile(r"(?<![\d.]e)\b[-–]\b")  # as in A-B, and not 1e-3
+_PADDING = (*DASHES, *MISSING, "-1")  # where a group has no more members
 
 
 def read_edge_list(text: str, path: Path, overrides: Mapping[str, Any]) -> SwitchArguments:
@@ -29,16 +26,17 @@ def read_edge_list(text: str, path: Path, overrides: Mapping[str, Any]) -> Switc
     if has_attribute_dicts(text):
         return read_attribute_list(text, path, overrides)
     rows, comments = read_rows(text, path)
-    index = next((i for i in range(min(len(rows), HEADER_SEARCH)) if _is_header(rows, i)), None)
-    header = _commented_header(comments, rows) if index is None else rows[index]
-    if header is None and (matrix := find_matrix(rows, path)):
+    index = header_index(rows)
+    header = commented_header(comments, rows) if index is None else rows[index]
+    if header is None and not _is_a_frame_of_edges(rows) and (matrix := find_matrix(rows, path)):
+        return read_matrix(matrix, path, overrides)
+    if index is not None and (matrix := matrix_under(rows[index:], path)):  # of nodes named node1, node2 and so on
         return read_matrix(matrix, path, overrides)
     if header is None:
         body, columns = _without_header(rows, comments, path)
-        width = max(columns.values()) + 1
     else:
         body = _without_count(rows, path) if index is None else rows[index + 1 :]
-        columns, width = _columns(header, path), len(header.cells)
+        columns = columns_of(header, path)
         for row in rows[: index or 0]:
             if sum(map(bool, row.cells)) > 1:
                 note(path, f"line {row.line} is above the header, and is ignored")
@@ -46,68 +44,12 @@ def read_edge_list(text: str, path: Path, overrides: Mapping[str, Any]) -> Switc
             if row.cells == header.cells:
                 raise QSwitchError(f"line {row.line} repeats the header; remove it")
     check_size(edges=len(body))
-    edges = [_edge(row, columns, width, overrides) for row in body]
-    if missing := _MISSING.intersection(node for ends, _ in edges for node in ends):
-        note(path, f"{min(missing)!r} is taken for a node's name, though it often marks a missing value")
-    return assemble(path.stem, {}, {}, edges, overrides)
+    members = _members(body, columns, path)
+    edges: list[EdgeEntry] = [(own, _values(row, columns, overrides)) for own, row in zip(members, body, strict=True)]
+    return assemble(path.stem, {}, {}, in_one_direction(edges), overrides)
 
 
-def _commented_header(comments: Sequence[Row], rows: Sequence[Row]) -> Row | None:
-    """A comment that has a word for each column, and names the nodes or one of our values."""
-    width = max((len(row.cells) for row in rows), default=0)
-    for comment in reversed(comments):
-        keys = _keys(comment)
-        if len(keys) == width and (
-            _named_ends(keys) or any(nearest(key, PAPER_FIELDS, cutoff=0.85) for key in keys[2:])
-        ):
-            return comment
-    return None
-
-
-def _keys(row: Row) -> list[str]:
-    return [plain_key(cell.lstrip("#")) for cell in row.cells]
-
-
-def _named_ends(keys: Sequence[str]) -> tuple[int, int] | None:
-    joined = [key.replace("_", "") for key in keys]
-    return next(((joined.index(u), joined.index(v)) for u, v in _END_HEADERS if u in joined and v in joined), None)
-
-
-def _is_header(rows: Sequence[Row], index: int) -> bool:
-    keys = _keys(rows[index])
-    if len(keys) > 2 and any(key in EDGE_FIELDS for key in keys):
-        return True
-    ends = _named_ends(keys)
-    if ends is None or any(is_number(key) for key in keys):
-        return False
-    # "u,v" is an edge if those names are nodes elsewhere in the list.
-    names = {rows[index].cells[end] for end in ends}
-    others = (row for row in rows if row.cells != rows[index].cells)
-    return len(keys) > 2 or not any(names.intersection(row.cells) for row in others)
-
-
-def _columns(header: Row, path: Path) -> dict[str, int]:
-    keys = _keys(header)
-    where = f"line {header.line}: "
-    unique_keys(((key, None) for key in keys if key), where)
-    others = [i for i, key in enumerate(keys) if key and key not in PAPER_FIELDS]
-    ends = _named_ends(keys) or (others if len(others) == 2 else None)
-    if ends is None:
-        raise QSwitchError(f"{where}cannot tell which columns hold the nodes; head them source and target")
-    columns = {"source": ends[0], "target": ends[1]}
-    for i, key in enumerate(keys):
-        if key in EDGE_FIELDS or key.replace("_", "") in _MORE_NODES:
-            columns[key if key in EDGE_FIELDS else key.replace("_", "")] = i
-        elif key in PAPER_FIELDS:
-            raise QSwitchError(f"{where}{key} is not a value of an edge; remove the column and use --{key}")
-        elif i not in ends and nearest(key, EDGE_FIELDS, cutoff=0.7):
-            raise QSwitchError(where + unknown("column", header.cells[i], EDGE_FIELDS))
-        elif i not in ends:
-            note(path, f"column {brief(header.cells[i]) if key else i + 1} is ignored")
-    return columns
-
-
-def _without_header(rows: list[Row], comments: Sequence[Row], path: Path) -> tuple[list[Row], dict[str, int]]:
+def _without_header(rows: list[Row], comments: Sequence[Row], path: Path) -> tuple[list[Row], Columns]:
     """Rows of source, target and perhaps demand, unless the first may be a header or a title."""
     while rows and len(rows[0].cells) == 1 and len(rows) > 1:
         note(path, f"line {rows[0].line} has one cell, and is taken for a title")
@@ -120,10 +62,25 @@ def _without_header(rows: list[Row], comments: Sequence[Row], path: Path) -> tup
     else:
         rows = _without_count(rows, path)
         _check_first_row(rows, path)
+    for row in (row for row in rows if any(0 < number_in(cell) < 1 for cell in row.cells[:2])):
+        raise QSwitchError(
+            f"line {row.line}: {brief(row.cells)} has a value where a node should be; {_ADD_HEADER}, "
+            "or if it is a matrix, put the nodes' names on its top and its side"
+        )
     has_demand = any(len(row.cells) > 2 for row in rows)
     if has_demand and comments and len(comments[-1].cells) == 3:
         note(path, f"the third column is read as demand, whatever line {comments[-1].line} calls it")
-    return rows, {"source": 0, "target": 1} | ({"demand": 2} if has_demand else {})
+    return rows, Columns(nodes=(0, 1), values={"demand": 2} if has_demand else {}, count=2 + has_demand)
+
+
+def _is_a_frame_of_edges(rows: Sequence[Row]) -> bool:
+    """pandas' numbers along the top and the side would also fit a matrix of three nodes."""
+    if not rows or rows[0].cells != ["", "0", "1", "2"]:
+        return False
+    ends = [row.cells[1:3] for row in rows[1:]]
+    are_pairs = all(len(set(pair)) == 2 and not any(number_in(cell) % 1 > 0 for cell in pair) for pair in ends)
+    has_rates = any(number_in(row.cells[-1]) % 1 > 0 for row in rows[1:])
+    return len(ends) != 3 or (are_pairs and has_rates and all(map(all, ends)) and number_in(_cell(rows[3], 3)) > 0)
 
 
 def _numbers_the_columns(rows: Sequence[Row]) -> bool:
@@ -141,6 +98,9 @@ def _without_count(rows: list[Row], path: Path) -> list[Row]:
     """Without a first line that counts the nodes and the edges, in either order."""
     first, rest = rows[0].cells, rows[1:]
     if not (rest and all(cell.isdecimal() and len(cell) < 10 for cell in first)):
+        return rows
+    pairs = {tuple(row.cells[:2]) for row in rows}
+    if all(pair[::-1] in pairs for pair in pairs) and first[0] != first[1]:  # each edge in both directions
         return rows
     nodes = {cell for row in rest for cell in row.cells[:2]}
     largest = max((int(node) for node in nodes if node.isdecimal() and len(node) < 10), default=-2)
@@ -163,6 +123,15 @@ def _without_count(rows: list[Row], path: Path) -> list[Row]:
 
 def _check_first_row(rows: Sequence[Row], path: Path) -> None:
     line, cells = rows[0]
+    if len(cells) > 3 and not any(map(is_number, cells)):
+        raise QSwitchError(
+            f"line {line}: {brief(cells)} is no header that qswitch knows; head the columns source,target,demand, "
+            "or for groups node1,node2,node3,demand"
+        )
+    if all(len(row.cells) == 2 and _JOINED.search(row.cells[0]) and is_number(row.cells[1]) for row in rows):
+        if any(number_in(row.cells[1]) % 1 for row in rows) or len({row.cells[1] for row in rows}) == len(rows):
+            raise QSwitchError(f"line {line}: {brief(cells[0])} is one cell; give each node its own, and {_ADD_HEADER}")
+        note(path, f"{brief(cells[0])} is taken for one node; if it names an edge, give each node a cell of its own")
     if len(cells) == 3 and math.isnan(number_in(cells[2])):
         groups = "for groups, head the columns node1,node2,node3"
         raise QSwitchError(f"line {line}: {unknown('column', cells[2], EDGE_FIELDS)} ({groups})")
@@ -172,20 +141,51 @@ def _check_first_row(rows: Sequence[Row], path: Path) -> None:
         note(path, f"line {line} is taken for an edge, though no other names its nodes; if it is a header, remove it")
 
 
-def _edge(
-    row: Row, columns: Mapping[str, int], width: int, overrides: Mapping[str, Any]
-) -> tuple[tuple[str, ...], dict[str, float]]:
-    if len(row.cells) > width:
-        raise QSwitchError(
-            f"line {row.line} has {len(row.cells)} cells for {width} columns; "
-            "quote names that hold the separator, and write decimals with a point"
-        )
-    cells = {key: row.cells[i] for key, i in columns.items() if i < len(row.cells) and row.cells[i]}
-    if "source" not in cells or "target" not in cells:
-        raise QSwitchError(f"line {row.line}: {brief(row.cells)} lacks a node; give both ends, or remove the line")
-    values = {
-        field: checked_entry(field, with_decimal_point(cells[field]), f"line {row.line}")
-        for field in EDGE_FIELDS
-        if field in cells and field not in overrides
+def _members(rows: Sequence[Row], columns: Columns, path: Path) -> list[tuple[str, ...]]:
+    """Each row's nodes."""
+    cells = [[_cell(row, column) for column in columns.nodes] for row in rows]
+    paired = {node for nodes in cells for node in nodes[:2]}
+    members = []
+    for row, (first, second, *more) in zip(rows, cells, strict=True):
+        if len(row.cells) > columns.count:
+            raise QSwitchError(
+                f"line {row.line} has {len(row.cells)} cells for {columns.count} columns; "
+                "quote names that hold the separator, and write decimals with a point"
+            )
+        if {first, second} & {"", *DASHES}:
+            raise QSwitchError(f"line {row.line}: {brief(row.cells)} lacks a node; give both ends, or remove the line")
+        members.append((first, second, *(node for node in more if node in paired or node not in ("", *_PADDING))))
+    _check_no_value_is_a_node(rows, members, columns, paired)
+    if missing := paired.intersection(MISSING):
+        note(path, f"{min(missing)!r} is taken for a node's name, though it often marks a missing value")
+    names = whole_number_names({node for nodes in members for node in nodes})
+    return [tuple(names[node] for node in nodes) for nodes in members]
+
+
+def _check_no_value_is_a_node(
+    rows: Sequence[Row], members: Sequence[tuple[str, ...]], columns: Columns, paired: set[str]
+) -> None:
+    """A value slips into a node's column where a cell is left out."""
+    are_all_numbers = all(map(is_number, paired))
+    has_decimal_names = any(number_in(nodes[0]) % 1 > 0 for nodes in members)
+    for row, nodes in zip(rows, members, strict=True):
+        last = nodes[-1]
+        is_short = bool(columns.values) and len(row.cells) <= min(columns.values.values())
+        is_odd_one = len(nodes) > 2 and is_short and last not in paired and not are_all_numbers
+        if is_number(last) and (is_odd_one or (number_in(last) % 1 > 0 and not has_decimal_names)):
+            raise QSwitchError(
+                f"line {row.line}: {brief(last)} looks like a value, but stands in a node's column; "
+                "give each node a cell, and leave a cell empty for each member that a group lacks"
+            )
+
+
+def _values(row: Row, columns: Columns, overrides: Mapping[str, Any]) -> dict[str, float]:
+    return {
+        field: checked_entry(field, with_decimal_point(_cell(row, column)), f"line {row.line}")
+        for field, column in columns.values.items()
+        if _cell(row, column) and field not in overrides
     }
-    return tuple(cells[key] for key in ("source", "target", *_MORE_NODES) if key in cells), values
+
+
+def _cell(row: Row, column: int) -> str:
+    return row.cells[column] if column < len(row.cells) else ""

@@ -42,6 +42,10 @@ _JSON_FORMATS = {
     "adjacency": ("NetworkX's adjacency JSON", _by_networkx("adjacency_graph")),
     "elements": ("Cytoscape's JSON", _by_networkx("cytoscape_graph")),
     "features": ("GeoJSON", _AS_CSV),
+    **dict.fromkeys(
+        ("qconnections", "qchannels", "cconnections", "cchannels"),
+        ("a SeQUeNCe configuration", "it describes fibres and not requests, so list the pairs that ask in a CSV file"),
+    ),
 }
 
 

@@ -45,7 +45,7 @@ def read_node_link(
     if not (isinstance(nodes, list) and all(isinstance(entry, Mapping) for entry in (own, *nodes, *links))):
         raise QSwitchError("in node-link JSON, graph and each node and edge are tables; in ours, an edge has between")
     check_size(len(nodes), len(links))
-    graph = nx.MultiGraph()
+    graph = nx.MultiDiGraph() if document.get("directed") is True else nx.MultiGraph()
     graph.graph.update({key: value for key, value in document.items() if plain_key(key) in FIELDS})
     graph.graph.update(own)
     if graph.graph.pop("demands", None):

@@ -10,7 +10,7 @@ import numpy as np
 from qswitch_env.common.limits import check_size
 from qswitch_env.common.values import EDGE_FIELDS, FIELDS, NODE_FIELDS, as_number, describe_edge, plain_key
 from qswitch_env.errors import brief
-from qswitch_env.files.schema import SwitchArguments, assemble, pick_values
+from qswitch_env.files.schema import EdgeEntry, SwitchArguments, assemble, in_one_direction, pick_values
 
 # NetworkX orders edges by node, so ours carry their position.
 POSITION = "edge_index"
@@ -26,12 +26,13 @@ def from_networkx(graph: nx.Graph, overrides: Mapping[str, Any]) -> SwitchArgume
     for key in ("node_default", "edge_default"):  # where NetworkX puts GraphML's defaults
         if isinstance(graph.graph.get(key), Mapping):
             defaults |= pick_values(graph.graph[key], FIELDS, "the graph")
+    entries: list[EdgeEntry] = [((u, v), pick_values(data, EDGE_FIELDS, describe_edge((u, v)))) for u, v, data in edges]
     positions = {node: place for node, data in graph.nodes(data=True) if (place := _coordinates(data))}
     return {"positions": positions} | assemble(
         name=str(graph.graph.get("name") or "graph"),
         defaults=defaults,
         nodes={node: pick_values(data, NODE_FIELDS, f"node {brief(node)}") for node, data in graph.nodes(data=True)},
-        edges=[((u, v), pick_values(data, EDGE_FIELDS, describe_edge((u, v)))) for u, v, data in edges],
+        edges=in_one_direction(entries) if graph.is_directed() else entries,
         overrides=overrides,
     )
 

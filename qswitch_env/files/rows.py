@@ -4,18 +4,21 @@ import csv
 import io
 import math
 import re
+from collections.abc import Collection
 from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
 
 from qswitch_env.common.limits import MAX_EDGES, check_size
-from qswitch_env.common.values import as_number
+from qswitch_env.common.values import as_number, as_share
 from qswitch_env.errors import QSwitchError, brief
 from qswitch_env.files.documents import check_items
 from qswitch_env.files.schema import with_decimal_point
 from qswitch_env.files.text import clean_name, note
 
 HEADER_SEARCH = 30  # rows
+DASHES = ("-", "--", "–", "—")  # for an empty cell
+MISSING = ("NA", "N/A", "n/a", "<NA>", "NaN", "nan", "NULL", "null", "None", "#N/A")
 _DELIMITERS = "\t;,|"
 _COMMENT_LINE = re.compile(r"^[ \t]*(?:(?:#+|%+|//)(?:[ \t].*)?|#[^\s,;|]*|#\w+ .*\".*)$", re.MULTILINE)
 _QUOTED_OR_COMMENT = re.compile(r'"[^"]*+"|(?<=[\s,;|\d"])#+(?:\s.*|$)')
@@ -27,11 +30,18 @@ class Row(NamedTuple):
 
 
 def number_in(cell: str) -> float:
-    return as_number(with_decimal_point(cell))
+    return as_share(with_decimal_point(cell))
 
 
 def is_number(cell: str) -> bool:
     return math.isfinite(number_in(cell))
+
+
+def whole_number_names(names: Collection[str]) -> dict[str, str]:
+    """Each name as it is meant. Where all are whole numbers, NumPy and pandas may have written 3 as 3.0 or 3e+00."""
+    if not all(as_number(name).is_integer() and abs(as_number(name)) < 2**53 for name in names):
+        return {name: name for name in names}
+    return {name: str(int(as_number(name))) if re.search(r"\.|[eE][+-]", name) else name for name in names}
 
 
 def read_rows(text: str, path: Path) -> tuple[list[Row], list[Row]]:

@@ -8,12 +8,14 @@ from typing import Annotated, Any, TypeVar
 from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError
 
 from qswitch_env.common.limits import check_size
+from qswitch_env.common.parts import check_no_value_is_a_member
 from qswitch_env.common.values import (
     DEFAULTS,
     EDGE_FIELDS,
     FIELDS,
     FORMAT_VERSION,
     NODE_FIELDS,
+    OTHER_WAYS,
     PAPER_FIELDS,
     WIDER_DEFAULTS,
     check_arguments,
@@ -23,12 +25,14 @@ from qswitch_env.common.values import (
     describe_edge,
     plain_key,
     stray_node,
+    unknown_value,
 )
 from qswitch_env.errors import InputWarning, QSwitchError, brief, nearest, unknown
 from qswitch_env.files.documents import unique_keys
 from qswitch_env.files.text import clean_name
 
 SwitchArguments = dict[str, Any]  # the keywords of `Switch`
+EdgeEntry = tuple[tuple[Hashable, ...], Mapping[str, Any]]  # its nodes, and its own values
 
 
 def _as_name(value: object) -> object:
@@ -106,6 +110,7 @@ def from_document(document: object, overrides: Mapping[str, Any], name: str = "s
             raise QSwitchError(f"edges, entry {number}: between has {brief(edge.between)}; give two node names or more")
     if file.format_version == 1:
         _check_is_version_1([file, *nodes.values()], edges)
+    check_no_value_is_a_member([tuple(edge.between) for edge in edges], nodes)
     joined = {node for edge in edges for node in edge.between}
     for node, table in nodes.items():
         if joined and node not in joined and not table.isolated:
@@ -123,7 +128,7 @@ def assemble(
     name: str,
     defaults: Mapping[str, Any],
     nodes: Mapping[Any, Mapping[str, Any]],
-    edges: Sequence[tuple[tuple[Hashable, ...], Mapping[str, Any]]],
+    edges: Sequence[EdgeEntry],
     overrides: Mapping[str, Any],
 ) -> SwitchArguments:
     """An override beats a node's or edge's own value, which beats the default."""
@@ -142,6 +147,19 @@ def assemble(
     return {"edges": pairs, "nodes": order, **values, **overrides}
 
 
+def in_one_direction(edges: list[EdgeEntry]) -> list[EdgeEntry]:
+    """A directed graph's list has each link in both directions. Any other repeat is left for `Switch` to refuse."""
+    by_ends = dict(edges)
+    is_symmetric = all(len(set(ends)) == len(ends) == 2 and by_ends.get(ends[::-1]) == own for ends, own in edges)
+    if not (edges and is_symmetric and len(by_ends) == len(edges)):
+        return edges
+    warnings.warn("every edge is listed in both directions, and is read once", InputWarning, stacklevel=2)
+    first_listed: dict[frozenset[Hashable], EdgeEntry] = {}
+    for ends, own in edges:
+        first_listed.setdefault(frozenset(ends), (ends, own))
+    return list(first_listed.values())
+
+
 def pick_values(attributes: Mapping[Any, Any], fields: tuple[str, ...], owner: str) -> dict[str, Any]:
     """Our values among a graph's attributes. Others are ignored, unless they look like ours."""
     picked: dict[str, Any] = {}
@@ -156,6 +174,8 @@ def pick_values(attributes: Mapping[Any, Any], fields: tuple[str, ...], owner: s
         elif field in FIELDS:
             home = "nodes" if field in NODE_FIELDS else "edges" if field in EDGE_FIELDS else "the graph"
             raise QSwitchError(f"{owner}: {field} belongs to {home}; move it")
+        elif field in OTHER_WAYS and any(word in field for word in ("fidelity", "coherence", "generation", "cutoff")):
+            warnings.warn(f"attribute {brief(key)} is ignored; {OTHER_WAYS[field]}", InputWarning, stacklevel=2)
         elif (guess := nearest(field, fields, cutoff=0.82)) in PAPER_FIELDS:
             raise QSwitchError(f"{owner}: {unknown('attribute', key, fields)}")
         elif guess:
@@ -213,7 +233,7 @@ def _validated(model: type[Table], table: object, where: str) -> Table:
     if problem["type"] == "extra_forbidden" and key in FIELDS:
         raise QSwitchError(f"{where}{key} does not belong here; move it to the top level, above any table")
     if problem["type"] == "extra_forbidden":
-        raise QSwitchError(where + unknown("key", key, model.model_fields))
+        raise QSwitchError(where + unknown_value("key", key, model.model_fields))
     found = (
         "is missing" if problem["type"] == "missing" and len(problem["loc"]) == 1 else f"has {brief(problem['input'])}"
     )
@@ -228,4 +248,4 @@ def with_decimal_point(value: Any) -> Any:
     """Text with a decimal comma, rewritten. In 1,000 the comma may group thousands, so that is left to fail."""
     if not isinstance(value, str) or re.fullmatch(r"\s*[1-9]\d{0,2},000\s*", value):
         return value
-    return value.replace(",", ".") if re.fullmatch(r"\s*[+-]?\d*,\d+([eE][+-]?\d+)?\s*", value) else value
+    return value.replace(",", ".") if re.fullmatch(r"\s*[+-]?\d*,\d+([eE][+-]?\d+)?\s*%?\s*", value) else value

@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Sequence
-from typing import NoReturn
+from typing import Any, NoReturn
 
 import typer
 
@@ -43,8 +43,17 @@ def main(arguments: Sequence[str] | None = None) -> NoReturn:
         elif isinstance(error, OSError) and error.filename:
             say_error(f"{error.filename}: {error.strerror}; check the path")
         elif hasattr(error, "format_message"):  # a usage error, whose class differs between Typer's versions
-            say_error(error.format_message())
+            say_error(_usage_message(error))
         else:
             raise
         status = _USER_MISTAKE
     sys.exit(status or 0)
+
+
+def _usage_message(error: Any) -> str:
+    """Typer suggests the nearest spelling, which for --coherence-time is another quantity."""
+    from qswitch_env.common.values import OTHER_WAYS, plain_key
+
+    option = getattr(error, "option_name", "")
+    other_way = OTHER_WAYS.get(plain_key(option)) if "load" not in option else None
+    return f"No such option: {option}; {other_way}" if other_way else str(error.format_message())

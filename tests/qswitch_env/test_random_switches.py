@@ -63,3 +63,8 @@ def test_bad_input_to_the_random_environment():
     envs.reset(seed=0)
     with pytest.raises(QSwitchError, match=r"shape \(2, 10\)"):
         envs.step(np.zeros((2, 3)))
+
+
+@pytest.mark.parametrize("edges", [2, 4, 11])
+def test_any_seed_can_have_a_number_of_edges(edges):
+    assert {len(random_switch(seed, edges=edges).edges) for seed in range(30)} == {edges}

@@ -125,7 +125,7 @@ def test_precision_lengthens_the_runs_and_keeps_them_paired():
 
 def test_precision_stops_when_time_is_up(qswitch):
     began = time.monotonic()
-    shown = qswitch("compare --agents greedy --slots 50000 --precision 0.00001 --time-limit 2")
+    shown = qswitch("compare --agents greedy --slots 50000 --precision 1e-300 --time-limit 2")
     assert (shown.status, "when the time was up" in shown.out) == (0, True)
     assert time.monotonic() - began < 20
 

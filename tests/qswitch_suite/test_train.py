@@ -72,7 +72,9 @@ def test_a_killed_run_resumes_with_one_unbroken_curve(qswitch, scalars):
             process.kill()
     saved = load_checkpoint(Path("run"))
     update = saved.settings.n_envs * saved.settings.n_steps
-    found = qswitch(f"train --resume run -n {saved.steps + 2 * update} --json").json
+    resumed = qswitch(f"train --resume run -n {saved.steps + 2 * update} --json")
+    found = resumed.json
+    assert f"from step {saved.steps:,} of" in resumed.err
     assert found["training"]["ppo"]["steps"] == saved.steps + 2 * update
     assert found["curves"]["ppo"][: len(saved.curve)] == saved.curve
     logged = scalars("run/tensorboard/ppo", "comparison/backlog")

@@ -7,6 +7,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 
 from qswitch_env import Switch, load_switch
 from qswitch_env.display.drawing import draw_switch, state_figure
+from qswitch_env.display.placement import place_nodes, spacing
 
 VALUES = {"generation": 0.3, "decoherence": 0.03, "buffer": 5, "demand": 0.02}
 
@@ -66,3 +67,11 @@ def test_coordinates_place_the_nodes():
         patches = draw_switch(plain.replace(positions=places)).axes[0].patches
         centres = [patch.center for patch in patches if patch.get_gid() == "disc"]
         assert np.array_equal(np.argsort(centres, axis=0), np.argsort(list(places.values()), axis=0))
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_nodes_that_are_pushed_into_one_corner_part_again(seed):
+    graph, rng = nx.random_labeled_tree(40, seed=seed), np.random.default_rng(seed)
+    places = {v: (0, 0) if v < 12 else tuple(rng.random(2)) for v in graph}
+    size = np.array([8.0, 5.0])
+    assert spacing(place_nodes(load_switch(graph, **VALUES).replace(positions=places), size)) > 0.3

@@ -13,11 +13,13 @@ from scipy import stats
 from baselines import make_scheduler
 from qswitch_env import (
     SCENARIOS,
+    InputWarning,
     QSwitchError,
     QuantumSwitchEnv,
     QuantumSwitchVectorEnv,
     Switch,
     from_fibre,
+    from_hardware,
     load_switch,
     request_fidelity,
     simulate,
@@ -200,3 +202,20 @@ def test_a_fibre_link_in_physical_units():
     )
     assert link.pop("generation") == pytest.approx([1 - 0.98**20, 1 - 0.8**20])
     assert link == pytest.approx({"decoherence": 0, "fidelity": 0.97, "memory_time": 30})
+
+
+@pytest.mark.parametrize("attempts", [0.25, 0.5, 1, 1.5, 2.75])
+def test_a_fibre_links_generation_is_that_of_evenly_spaced_attempts(attempts):
+    by_slot = np.diff(np.floor(attempts * np.arange(401)))
+    link = from_fibre(
+        length_km=0, attempt_rate_hz=attempts, link_fidelity=1, memory_time=9, slot_length=1, efficiency=0.9
+    )
+    assert link["generation"] == pytest.approx(np.mean(1 - 0.1**by_slot))
+
+
+def test_a_slot_in_picoseconds_is_warned_of():
+    with pytest.warns(InputWarning, match="times are in seconds"):
+        from_fibre(length_km=20, attempt_rate_hz=1e3, link_fidelity=0.9, memory_time=1e12, slot_length=1e9)
+    with pytest.warns(InputWarning, match="times are in seconds") as notes:
+        from_hardware(rate_hz=30, coherence_time=0.5, slot_length=1e9)
+    assert len(notes) == 2

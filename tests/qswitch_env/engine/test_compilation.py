@@ -85,3 +85,22 @@ def test_a_cached_kernel_of_other_types_is_compiled_again(tmp_path):
 def test_bounds_checks_reach_the_kernels():
     with pytest.raises(IndexError):
         sort_by_queue(np.array([0, 5]), np.zeros(2, np.int64))
+
+
+def with_a_wrong_byte(content):
+    middle = content.index(b"\x7fELF") + 100 if b"\x7fELF" in content else len(content) // 2
+    return content[:middle] + bytes([content[middle] ^ 1]) + content[middle + 1 :]
+
+
+@pytest.mark.parametrize(("ending", "damage"), [("nbi", lambda _: b""), ("nbc", with_a_wrong_byte)])
+def test_a_damaged_file_in_the_cache_is_a_miss_and_is_replaced(tmp_path, ending, damage):
+    hits_and_symbols(tmp_path, "narrow")
+    for file in tmp_path.rglob(f"*.{ending}"):
+        file.write_bytes(damage(file.read_bytes()))
+    assert [hits_and_symbols(tmp_path, "narrow")[0] for _ in range(2)] == [[0], [1]]
+
+
+def test_without_numbas_internals_it_runs_uncached_and_says_so():
+    script = "import numba.core.caching\ndel numba.core.caching.CompileResultCacheImpl\n" + SCRIPT
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True)
+    assert (done.stdout.split()[1], done.stderr.count("compiles at every start")) == ("0", 1)

@@ -7,7 +7,7 @@ import networkx as nx
 import numpy as np
 import pytest
 
-from qswitch_env import InputWarning, QSwitchError, load_switch
+from qswitch_env import InputWarning, QSwitchError, Switch, load_switch
 
 HARDWARE = {"generation": 0.3, "decoherence": 0.03, "buffer": 5}
 PATH = (("a", "b"), ("b", "c"))
@@ -205,3 +205,63 @@ def test_a_graph_that_uses_our_newer_names_for_its_own_ends_still_opens():
     graph = nx.Graph([("a", "b", {"fidelity": 0.9})], use="backbone", demand=0.1, **HARDWARE)
     with pytest.warns(InputWarning, match="attribute is ignored") as notes:
         assert (load_switch(graph).is_wide, len(notes)) == (False, 2)
+
+
+@pytest.mark.parametrize(
+    ("text", "demands", "note"),
+    [
+        ("0,0.1,0.2\n0.1,0,0.3\n0.2,0.3,0", {"0–1": 0.1, "0–2": 0.2, "1–2": 0.3}, None),
+        ("0;0,1;0\n0,1;0;5 %\n0;5 %;0", {"0–1": 0.1, "1–2": 0.05}, None),
+        (",A,B,C\nA,NaN,0.1,NaN\nB,0.1,NaN,0.3\nC,NaN,0.3,NaN", {"A–B": 0.1, "B–C": 0.3}, "read as no demand"),
+        ("x,A,B,Gesamt\nA,0,0.1,0.1\nB,0.1,0,0.1\nGesamt,0.1,0.1,0.2", {"A–B": 0.1}, "totals are left out"),
+        (",A,B,All\nA,0,0.1,0.3\nB,0.1,0,0\nAll,0.3,0,0", {"A–B": 0.1, "A–All": 0.3}, "'All' is taken for a node"),
+        (",A,B,C\nA,0,0.1,0.1\nB,0.1,0,0.1\nC,0.1,0.1,0", {"A–B": 0.1, "A–C": 0.1, "B–C": 0.1}, None),
+        ("0,5,6,7\n5,0,0.1,0\n6,0.1,0,0.2\n7,0,0.2,0", {"5–6": 0.1, "6–7": 0.2}, "taken for names"),
+        ("node1,node2,node3,demand\n1,2,-1,0.1\n1,2,3.0,0.05\n2,3,,0.1", {"1–2": 0.1, "1–2–3": 0.05, "2–3": 0.1}, None),
+        ("node_a,node_b,node_c,demand\nA,B,-,0.1\nA,D,C,5%", {"A–B": 0.1, "A–D–C": 0.05}, None),
+        ("source,target,demand\n1.1,1.2,0.1\n1.2,2.0,0.1", {"1.1–1.2": 0.1, "1.2–2.0": 0.1}, None),
+        ("1 2 0.1\n2 1 0.1", {"1–2": 0.1}, "both directions"),
+    ],
+)
+def test_totals_gaps_and_numbers_are_no_nodes(read, text, demands, note):
+    switch = read("x.csv", text, note)
+    assert dict(zip(switch.edge_names, switch.demand, strict=True)) == demands
+
+
+def test_one_edge_in_both_directions_is_no_count(read):
+    assert read("x.edgelist", "1 2\n2 1", "both directions", demand=0.1).edge_names == ["1–2"]
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "message"),
+    [
+        ("x.toml", 'edges = [["A", "B", 0.1], ["B", "C", 0.2]]', "may be a weight; give a demand as"),
+        ("x.yaml", "edges: [[1, 2, 1.0], [2, 3, 2.0]]", "may be a weight"),
+        ("x.json", '{"edges": [["A", "B", 30], ["B", "C", 20]]}', "may be a weight"),
+        ("x.csv", "node1,node2,node3,demand\nA,B,30\nA,B,C,5", "line 2: '30' looks like a value"),
+        ("x.txt", "A-B 0.1\nB-C 0.1\nA-B-C 0.05", "'A-B' is one cell"),
+        ("x.csv", "first,second,third,rate\nA,B,,0.1", "no header that qswitch knows"),
+        ("x.csv", "source,target\nA,-", "lacks a node"),
+        ("x.csv", "0,1,2\n1,0,3\n2,3,0", "names or values"),
+        ("x.csv", "a,b,0.1\nb,a,0.2\nb,c,0.1", "in both directions"),
+        ("x.toml", 'min_fidelity = 0.9\nedges = [["A", "B"]]', "--min-fidelity"),
+        ("x.toml", 'coherence_time = 50\nedges = [["A", "B"]]', "memory_time.*from_hardware"),
+        ("x.yaml", "memory_time: 95%\nedges: [[A, B]]", "memory_time is '95%'"),
+        ("x.json", '{"nodes": [{"name": "r1", "type": "QuantumRouter"}], "qconnections": []}', "SeQUeNCe"),
+    ],
+)
+def test_what_would_give_another_switch_is_refused(read, name, text, message):
+    with pytest.raises(QSwitchError, match=message):
+        read(name, text, **{} if "both" in message else {"demand": 0.1})
+
+
+def test_a_number_is_a_member_where_it_is_known_as_a_node(read):
+    assert read("x.yaml", "edges: [[1, 2, 3]]", demand=0.1).edge_names == ["1–2–3"]
+    assert read("x.yaml", "nodes: [0.5]\nedges: [[A, B, 0.5]]", demand=0.1).edge_names == ["A–B–0.5"]
+    with pytest.raises(QSwitchError, match="may be a weight"):
+        Switch([(0, 1, 0.1)], **HARDWARE, demand=0.1)
+
+
+def test_percentages_and_words_for_no_limit(read):
+    switch = read("x.yaml", "fidelity: 95%\nmemory_time: infinite\ndemand: 7,3 %\nedges: [[A, B]]")
+    assert (switch.fidelity[0], switch.memory_time[0], switch.demand[0]) == (0.95, np.inf, 0.073)
