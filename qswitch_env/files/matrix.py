@@ -74,6 +74,8 @@ def _without_totals(rows: Sequence[Row]) -> list[Row]:
 
 def _named_on_both_sides(rows: Sequence[Row], path: Path) -> Matrix | None:
     top, body, size = rows[0].cells, rows[1:], len(rows) - 1
+    if any(0 < number_in(cell) < 1 for cell in top):  # these are values, whatever the corner holds
+        return None
     by_name = {row.cells[0]: Row(row.line, row.cells[1:]) for row in body}
     if size > 1 and len(top) - size in (0, 1) and sorted(top[-size:]) == sorted(by_name):
         found = Matrix(top[-size:], [by_name[name] for name in top[-size:]])

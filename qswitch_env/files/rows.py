@@ -39,9 +39,10 @@ def is_number(cell: str) -> bool:
 
 def whole_number_names(names: Collection[str]) -> dict[str, str]:
     """Each name as it is meant. Where all are whole numbers, NumPy and pandas may have written 3 as 3.0 or 3e+00."""
-    if not all(as_number(name).is_integer() and abs(as_number(name)) < 2**53 for name in names):
+    numbers = {name: as_number(with_decimal_point(name)) for name in names}
+    if not all(number.is_integer() and abs(number) < 2**53 for number in numbers.values()):
         return {name: name for name in names}
-    return {name: str(int(as_number(name))) if re.search(r"\.|[eE][+-]", name) else name for name in names}
+    return {name: str(int(number)) if re.search(r"[.,]|[eE][+-]", name) else name for name, number in numbers.items()}
 
 
 def read_rows(text: str, path: Path) -> tuple[list[Row], list[Row]]:

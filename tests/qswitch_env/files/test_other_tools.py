@@ -220,6 +220,8 @@ def test_a_graph_that_uses_our_newer_names_for_its_own_ends_still_opens():
         ("node1,node2,node3,demand\n1,2,-1,0.1\n1,2,3.0,0.05\n2,3,,0.1", {"1–2": 0.1, "1–2–3": 0.05, "2–3": 0.1}, None),
         ("node_a,node_b,node_c,demand\nA,B,-,0.1\nA,D,C,5%", {"A–B": 0.1, "A–D–C": 0.05}, None),
         ("source,target,demand\n1.1,1.2,0.1\n1.2,2.0,0.1", {"1.1–1.2": 0.1, "1.2–2.0": 0.1}, None),
+        (",0.1,0.2\n0.1,,0.3\n0.2,0.3,", {"0–1": 0.1, "0–2": 0.2, "1–2": 0.3}, None),
+        ("node1;node2;node3;demand\n1;2;3,0;0,05\n2;3;;0,1", {"1–2–3": 0.05, "2–3": 0.1}, None),
         ("1 2 0.1\n2 1 0.1", {"1–2": 0.1}, "both directions"),
     ],
 )
