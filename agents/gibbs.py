@@ -9,10 +9,9 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from numba.cpython.unsafe.numbers import trailing_zeros
 
 from qswitch_env.common.arrays import Array, Floats, Ints
-from qswitch_env.engine.compilation import kernel, small_kernel
+from qswitch_env.engine.compilation import kernel, lowest_bit, small_kernel
 from qswitch_env.engine.model import clash
 
 _BLOCK = 12
@@ -88,7 +87,7 @@ def visit_blocks(
             for k in range(count):
                 bits = subsets[k]
                 while bits:
-                    i = members[trailing_zeros(bits)]
+                    i = members[lowest_bit(bits)]
                     bits &= bits - 1
                     slopes[0, i] -= chances[k]
                     slopes[1, i] -= chances[k] * (logits[k] - mean_logit)

@@ -11,13 +11,12 @@ from typing import NamedTuple
 
 import numpy as np
 import rustworkx
-from numba.cpython.unsafe.numbers import trailing_zeros
 
 from baselines.common.branching import branch_and_bound
 from baselines.common.solvers import best_packing
 from qswitch_env.common.arrays import Array, Floats, Ints, unsigned
 from qswitch_env.engine.actions import claim, keep_disjoint
-from qswitch_env.engine.compilation import kernel, small_kernel
+from qswitch_env.engine.compilation import kernel, lowest_bit, small_kernel
 from qswitch_env.engine.model import clash, is_wide, members_of
 from qswitch_env.engine.slot_loop import NEEDS_PYTHON
 from qswitch_env.schedulers.compiled import CompiledScheduler
@@ -221,7 +220,7 @@ def _search(edges: Array, live: Ints, count: int, limit: int, floats: Floats, ma
     best, best_value = 0, 0.0
     for _ in range(_SEARCH_STEPS):
         if undecided:
-            i = trailing_zeros(undecided)
+            i = lowest_bit(undecided)
             undecided &= undecided - 1
             saved_open[depth], saved_taken[depth], saved_value[depth] = undecided, taken, value
             if is_limited:
@@ -236,7 +235,7 @@ def _search(edges: Array, live: Ints, count: int, limit: int, floats: Floats, ma
         if depth == 0:
             size = 0
             while best:
-                matching[size] = live[trailing_zeros(best)]
+                matching[size] = live[lowest_bit(best)]
                 best &= best - 1
                 size += 1
             return size

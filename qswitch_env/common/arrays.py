@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
+import numba
 import numpy as np
 from numpy.typing import NDArray
 
@@ -11,4 +12,4 @@ Floats: TypeAlias = NDArray[np.float64]
 Ints: TypeAlias = NDArray[np.int64]
 
 # In a kernel, an unsigned index is not checked for counting from the end, which makes it faster.
-unsigned: Callable[[Any], Any] = np.uint64
+unsigned: Callable[[Any], Any] = int if numba.config.DISABLE_JIT else np.uint64

@@ -61,6 +61,7 @@ class ActionForm:
         # Each row ends with the action that lacks the matching's last edge, on which its mask builds.
         shorter = np.array([self._index[matching[:-1]] for matching in listed], np.uint32)
         self.table = np.column_stack([matching_table(listed), shorter])
+        self.listing = self.table if listed else None
 
     def space(self) -> spaces.Space[Any]:
         return spaces.Discrete(len(self.matchings)) if self.matchings else spaces.MultiBinary(self.edge_count)
@@ -87,7 +88,7 @@ class ActionForm:
             problem = "is fractional or out of range"
         else:
             rows = np.ascontiguousarray(given, np.int64).reshape(-1, 1 if self.matchings else self.edge_count)
-            if _within(rows, top):
+            if (0 <= rows.item() <= top) if rows.size == 1 else _within(rows, top):
                 return rows
             problem = "is out of range"
         wanted = f"shape {shape} with whole numbers" if shape else "one whole number"

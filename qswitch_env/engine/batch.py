@@ -53,7 +53,7 @@ class SwitchBatch:
         self.observed = len(observation_bounds(switch))  # how many of a state's entries
         self.fidelities = np.zeros((copies, edges * switch.is_wide))  # of the requests served in the last step
         self._clocks = np.zeros((copies, 2), np.int64)
-        self._scratch = np.zeros(nodes + edges, np.int64)
+        self._scratch = None if self.form.matchings else np.zeros(nodes + edges, np.int64)
         self._no_copy = np.zeros(copies, np.bool_)
 
     @property
@@ -157,7 +157,7 @@ class SwitchBatch:
         served = np.zeros((self.copies, self.form.edge_count), np.int64)  # wide, since users add these up
         masks = np.empty((self.copies, self.form.mask_size), np.int8)
         _step(
-            *self._model, self.form.table, self._reward_kind, self.counts, self._clocks, self._scratch,
+            *self._model, self.form.listing, self._scratch, self._reward_kind, self.counts, self._clocks,
             actions, restarting, observations, rewards, served, self.fidelities, masks,
         )  # fmt: skip
         if self._reward_function and before is not None:
@@ -169,7 +169,7 @@ class SwitchBatch:
 def action_masks(edges: Array, node_count: int, form: ActionForm, states: Ints) -> Array:
     """As int8, with a row for each state."""
     masks = np.empty((len(states), form.mask_size), np.int8)
-    _write_all_masks(edges, node_count, form.table, states, masks)
+    _write_all_masks(edges, node_count, form.listing, states, masks)
     return masks
 
 
@@ -182,33 +182,35 @@ def _stacked(switches: Sequence[Switch]) -> Model:
 @kernel
 def _step(
     nodes: Array, edges_by_copy: Array, survival: Ints, process: int, max_swaps: int, uses_youngest: bool,
-    table: Array, reward_kind: int, counts: Ints, clocks: Ints, scratch: Ints, actions: Ints, restarting: Array,
-    observations: Array, rewards: Floats, served: Array, fidelities: Floats, masks: Array,
+    table: Array | None, scratch: Ints | None, reward_kind: int, states: Ints, clocks: Ints, actions: Ints,
+    restarting: Array, observations: Array, rewards: Floats, served: Array, fidelities: Floats, masks: Array,
 ) -> None:  # fmt: skip
+    """Listed matchings come with a `table`, and actions by edge with `scratch`. What is None is not compiled."""
     n, m = len(nodes), edges_by_copy.shape[1]
-    busy, matching = scratch[:n], scratch[n:]
-    for copy in range(len(counts)):
+    for copy in range(len(states)):
         edges = edges_by_copy[min(copy, len(edges_by_copy) - 1)]
-        model = Model(nodes, edges, survival, process, max_swaps, uses_youngest)
-        entanglements, requests, lifetimes = counts[copy, :n], counts[copy, n : n + m], counts[copy, n + m :]
-        stream, slot = clocks[copy, _STREAM], clocks[copy, _SLOT]
+        state, done, quality = states[copy], served[copy], fidelities[copy]
+        entanglements, requests, lifetimes = state[:n], state[n : n + m], state[n + m :]
         reward = 0.0
-        if is_wide(edges):
-            fidelities[copy] = 0
+        for e in range(len(quality) if is_wide(edges) else 0):
+            quality[e] = 0
         if restarting[copy]:
-            counts[copy] = 0
+            for i in range(len(state)):
+                state[i] = 0
         else:
+            model = Model(nodes, edges, survival, process, max_swaps, uses_youngest)
+            stream, slot = clocks[copy, _STREAM], clocks[copy, _SLOT]
+            clocks[copy, _SLOT] = slot + 1
             if reward_kind == _WEIGHTED:  # the old queues wait here until the observation is written
                 for e in range(m):
                     observations[copy, n + e] = requests[e]
-            done, quality = served[copy], fidelities[copy]
-            if len(table):
+            if table is not None:
                 row = table[unsigned(actions[copy, 0])]
                 advance(model, stream, slot, entanglements, requests, lifetimes, row[1 : 1 + row[0]], done, quality)
-            else:
+            if scratch is not None:
+                busy, matching = scratch[:n], scratch[n:]
                 size = longest_first(edges, max_swaps, actions[copy], entanglements, requests, busy, matching)
                 advance(model, stream, slot, entanglements, requests, lifetimes, matching[:size], done, quality)
-            clocks[copy, _SLOT] += 1
             if reward_kind == _BACKLOG:
                 backlog = 0
                 for e in range(m):
@@ -221,25 +223,20 @@ def _step(
                     reward += done[e] * worth
         rewards[copy] = reward
         _write_mask(edges, table, entanglements, requests, masks[copy])
-        if is_wide(edges):
-            for i in range(observations.shape[1]):
-                observations[copy, i] = counts[copy, i]
-    if not is_wide(edges_by_copy[0]):  # all of the state is seen, so one long loop will do
-        flat_counts, flat_observations = counts.flat, observations.flat
-        for i in range(counts.size):
-            flat_observations[i] = flat_counts[i]
+        for i in range(observations.shape[1]):
+            observations[copy, i] = state[i]
 
 
 @small_kernel
-def _write_mask(edges: Array, table: Array, entanglements: Ints, requests: Ints, mask: Array) -> None:
-    if len(table) == 0:
+def _write_mask(edges: Array, table: Array | None, entanglements: Ints, requests: Ints, mask: Array) -> None:
+    if table is None:
         for e in range(len(edges)):
             mask[2 * e] = 1
-            mask[2 * e + 1] = is_servable(edges, e, entanglements, requests)
+            mask[2 * e + 1] = is_servable(edges, unsigned(e), entanglements, requests)
         return
     mask[0] = 1
     for e in range(len(edges)):
-        mask[1 + e] = is_servable(edges, e, entanglements, requests)
+        mask[1 + e] = is_servable(edges, unsigned(e), entanglements, requests)
     for action in range(1 + len(edges), len(table)):
         row = table[action]
         last_edge, without_it = row[row[0]], row[-1]
@@ -247,6 +244,6 @@ def _write_mask(edges: Array, table: Array, entanglements: Ints, requests: Ints,
 
 
 @kernel
-def _write_all_masks(edges: Array, n: int, table: Array, counts: Ints, masks: Array) -> None:
+def _write_all_masks(edges: Array, n: int, table: Array | None, counts: Ints, masks: Array) -> None:
     for copy in range(len(counts)):
         _write_mask(edges, table, counts[copy, :n], counts[copy, n:], masks[copy])

@@ -1,7 +1,9 @@
-"""Numba compilation with a disk cache that cannot go stale.
+"""The decorators that compile kernels with Numba, and keep them in a disk cache that cannot go stale.
 
-Numba drops a cached function only when its own file changes, although the machine code holds its
-callees and constants too. So the cache's file name here carries a digest of every module that the function draws on.
+Numba drops a cached function only when its own file changes, although the machine code holds its callees and constants
+too. So the cache's file name here carries a digest of every module that the function draws on.
+
+With NUMBA_DISABLE_JIT=1 kernels stay plain Python, for a debugger.
 """
 
 import hashlib
@@ -10,31 +12,43 @@ import re
 import sys
 import warnings
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial, update_wrapper
 from pathlib import Path
 from types import FunctionType
 from typing import Any, TypeVar, cast
 
 import numba
-from numba.extending import overload
+import numpy as np
+from numba.cpython.unsafe.numbers import trailing_zeros
+from numba.extending import overload, typeof_impl
+
+from qswitch_env.engine.compile_notice import watch_compilation
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+IS_COMPILING = not numba.config.DISABLE_JIT
 _OUR_IMPORT = re.compile(r"^(?:from|import) ((?:qswitch_env|baselines|agents)\b[\w.]*)", re.MULTILINE)
+# Kernels allocate no arrays, which spares them all reference counting.
+_OPTIONS: dict[str, Any] = {"_nrt": False, "nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 
 def kernel(function: Function) -> Function:
-    """Compile a function that allocates no array, which spares it all reference counting."""
-    return _compile(function, _nrt=False)
+    """Compile a function, for Python and for other kernels to call."""
+    return _compiled(function)
 
 
 def small_kernel(function: Function) -> Function:
     """A `kernel` whose machine code is copied into each caller."""
-    return _compile(function, _nrt=False, forceinline=True)
+    return _compiled(function, forceinline=True)
+
+
+def vector_kernel(function: Function) -> Function:
+    """A `kernel` on finite floats whose sums may be reordered, so that they use SIMD."""
+    return _compiled(function, fastmath=True)
 
 
 def view_kernel(function: Function) -> Function:
     """A `kernel` that returns a view of an array. Only kernels may call it, and its source is copied into them."""
-    return _compile(function, _nrt=False, inline="always")
+    return cast(Function, numba.njit(**_OPTIONS, inline="always")(function))
 
 
 def by_type(stub: Callable[..., Any], returns_view: bool = False) -> Callable[[Function], Function]:
@@ -45,33 +59,70 @@ def by_type(stub: Callable[..., Any], returns_view: bool = False) -> Callable[[F
     return cast(Callable[[Function], Function], overload(stub, options, strict=False))
 
 
-def vector_kernel(function: Function) -> Function:
-    """A `kernel` on finite floats whose sums may be reordered, so that they use SIMD."""
-    return _compile(function, _nrt=False, fastmath=True)
-
-
 def specialised(function: Function, **kernels: Any) -> Function:
     """A `kernel` of `function` in which the global names `kernels` stand for those kernels.
 
     Numba caches neither a closure over a kernel nor a call that takes one, but it caches such a copy.
     """
-    twin = FunctionType(function.__code__, function.__globals__ | kernels)
-    twin.__qualname__ = "_".join([function.__name__, *(each.py_func.__qualname__ for each in kernels.values())])
-    return kernel(cast(Function, twin))
+    name = "_".join([function.__name__, *(_versioned_name(each) for each in kernels.values())])
+    return kernel(_copy_of(function, name, function.__globals__ | kernels))
 
 
-def _compile(function: Function, **options: bool | str) -> Function:
-    function.__qualname__ += "_" + _digest(function.__module__)
-    compiled = numba.njit(nogil=True, error_model="numpy", **options)(function)
+class _Kernel(partial[Any]):
+    """Python calls one compiled form, and kernels another.
+
+    The code that unpacks Python's arguments takes as long to compile as a kernel itself, and most kernels never need it.
+    """
+
+    for_kernels: Any
+
+
+@typeof_impl.register(_Kernel)
+def _type_of_kernel(value: _Kernel, context: Any) -> Any:
+    return numba.typeof(value.for_kernels)
+
+
+def _compiled(function: Function, **options: bool) -> Function:
+    if not IS_COMPILING:
+        return function
+    name = _versioned_name(function)
+    compiled = update_wrapper(_Kernel(_dispatcher(function, name, options)), function)
+    inner = _dispatcher(function, f"{name}_inner", options | {"no_cpython_wrapper": True})
+    cast(_Kernel, compiled).for_kernels = _for_any_constant(inner)
+    return cast(Function, compiled)
+
+
+def _dispatcher(function: Callable[..., Any], name: str, options: dict[str, bool]) -> Any:
+    named = _copy_of(function, name, function.__globals__)
+    dispatcher = numba.njit(**_OPTIONS, **options)(named)
     try:
         from qswitch_env.engine.shared_cache import SharedCache
 
-        compiled._cache = SharedCache(function)
+        dispatcher._cache = SharedCache(named)
     except RuntimeError:  # neither the install nor the user's cache folder can be written
         pass
     except (ImportError, AttributeError, TypeError) as error:
         _warn_uncached(type(error).__name__)
-    return cast(Function, compiled)
+    return dispatcher
+
+
+def _for_any_constant(dispatcher: Any) -> Any:
+    """Numba would compile it again for an argument that is a constant, or that starts as one."""
+    if resolve := getattr(dispatcher, "get_call_template", None):
+        dispatcher.get_call_template = lambda types, keywords: resolve(
+            tuple(map(numba.types.unliteral, types)), keywords
+        )
+    return dispatcher
+
+
+def _copy_of(function: Function, name: str, global_names: dict[str, Any]) -> Function:
+    twin = FunctionType(function.__code__, global_names)
+    twin.__qualname__ = name
+    return cast(Function, twin)
+
+
+def _versioned_name(function: Callable[..., Any]) -> str:
+    return f"{function.__qualname__}_{_digest(function.__module__)}"
 
 
 @cache
@@ -86,12 +137,29 @@ def _digest(module_name: str) -> str:
     digest = hashlib.sha256(b"checked" if numba.config.BOUNDSCHECK else b"")
     names = [module_name]
     for name in names:
-        source = _source(name)
-        digest.update(source.encode())
-        names += [found for found in dict.fromkeys(_OUR_IMPORT.findall(source)) if found not in names]
+        source, imports = _source_and_imports(name)
+        digest.update(source)
+        names += [found for found in imports if found not in names]
     return digest.hexdigest()[:10]
 
 
 @cache
-def _source(module_name: str) -> str:
-    return Path(inspect.getfile(sys.modules[module_name])).read_text("utf-8")
+def _source_and_imports(module_name: str) -> tuple[bytes, list[str]]:
+    source = Path(inspect.getfile(sys.modules[module_name])).read_text("utf-8")
+    return source.encode(), list(dict.fromkeys(_OUR_IMPORT.findall(source)))
+
+
+def lowest_bit(bits: int) -> int:
+    """The place of the lowest bit that is set."""
+    return (int(bits) & -int(bits)).bit_length() - 1
+
+
+@by_type(lowest_bit)
+def _in_one_instruction(bits: Any) -> Any:
+    return lambda bits: trailing_zeros(bits)
+
+
+if IS_COMPILING:
+    watch_compilation()
+else:
+    np.seterr(over="ignore")  # hashes wrap around, as they do in machine code

@@ -6,7 +6,7 @@ from qswitch_env.common.arrays import Array, Floats, Ints, unsigned
 from qswitch_env.common.values import REQUEST_PROCESSES
 from qswitch_env.engine.ages import grow_older, life_at, store, take
 from qswitch_env.engine.compilation import kernel, small_kernel
-from qswitch_env.engine.model import Model, is_wide, members_of
+from qswitch_env.engine.model import Model, is_wide, members_of, wide_kernel
 from qswitch_env.engine.randomness import SCALE, draw
 
 _BERNOULLI, _POISSON = REQUEST_PROCESSES.index("bernoulli"), REQUEST_PROCESSES.index("poisson")
@@ -59,11 +59,9 @@ def advance(
             decohered += decayed
         arrived = arrival_draw < nodes[v]["generation"]
         if has_ages:
-            too_old = grow_older(life, entanglements[v])
+            too_old = _age(model, v, life, entanglements[v], level, arrived)
             level -= too_old
             expired += too_old
-            if arrived:
-                store(life, level, nodes[v]["life"])
         entanglements[v] = min(level + arrived, nodes[v]["buffer"])
         generated += arrived
         overflowed += level + arrived - entanglements[v]
@@ -73,7 +71,16 @@ def advance(
     return generated, used, decohered, overflowed, expired, used + kept
 
 
-@small_kernel
+@wide_kernel
+def _age(model: Model, v: int, life: Ints, before_decay: int, after_decay: int, arrived: bool) -> int:
+    """Let the node's entanglements grow a slot older, and store a new one. Returns how many expired."""
+    expired = grow_older(life, before_decay)
+    if arrived:
+        store(life, after_decay - expired, model.nodes[v]["life"])
+    return expired
+
+
+@wide_kernel
 def _join(model: Model, e: int, entanglements: Ints, lifetimes: Ints) -> float:
     """Take each member's entanglement out of `lifetimes`, and return `request_fidelity` of them."""
     coherent = unflipped = flipped = 1.0

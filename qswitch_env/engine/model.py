@@ -4,14 +4,14 @@ The edges of the paper's model have a narrower record than the others. Kernels a
 a constant in both, so the paper's model pays nothing for groups, limits and ages.
 """
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
 from qswitch_env.common.arrays import Array, Ints
 from qswitch_env.common.limits import MAX_GROUP
 from qswitch_env.common.values import REQUEST_PROCESSES
-from qswitch_env.engine.compilation import by_type, small_kernel
+from qswitch_env.engine.compilation import Function, by_type, small_kernel
 from qswitch_env.engine.randomness import SCALE
 from qswitch_env.fidelity import fresh_werners
 from qswitch_env.switch import Switch
@@ -99,9 +99,24 @@ def is_wide(edges: Array) -> bool:
     return len(edges[0]["members"]) > 2
 
 
+def wide_kernel(function: Function) -> Function:
+    """A `small_kernel` of a `Model` and more, which the paper's model never calls, and so need not wait to compile."""
+    compiled = small_kernel(function)
+
+    def stub(*arguments: Any) -> Any:
+        return function(*arguments)
+
+    @by_type(stub)
+    def _by_model(*types: Any) -> Any:
+        edges = types[0][Model._fields.index("edges")]
+        return (lambda *arguments: 0) if _is_narrow(edges) else lambda *arguments: compiled(*arguments)
+
+    return cast(Function, stub)
+
+
 def members_of(edges: Array, e: int) -> Any:
-    """In a kernel: edge e's nodes."""
-    raise NotImplementedError
+    """Edge e's nodes. Kernels get one of the next two in its place."""
+    return edges[e]["members"][: edges[e]["size"]].astype(np.int64)
 
 
 @by_type(members_of)
@@ -121,4 +136,4 @@ def clash(edges: Array, e: int, f: int) -> bool:
     for i in range(edges[e]["size"] if is_wide(edges) else 2):
         for j in range(len(other)):
             shared |= own[i] == other[j]
-    return shared
+    return bool(shared)

@@ -22,7 +22,7 @@ def stream_of(seed: int, purpose: int = TRAFFIC) -> int:
 @small_kernel
 def draw(stream: int, index: int) -> tuple[int, int]:
     """Two independent integers, uniform below `SCALE`."""
-    bits = np.uint64(stream) + np.uint64(index) * np.uint64(0x9E3779B97F4A7C15)
+    bits = np.uint64(np.int64(stream)) + np.uint64(np.int64(index)) * np.uint64(0x9E3779B97F4A7C15)
     bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
     bits ^= bits >> np.uint64(31)

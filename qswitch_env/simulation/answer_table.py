@@ -95,7 +95,7 @@ def drop_oldest(history: Ints, observed: int) -> None:
 
 @small_kernel
 def _mixed(key: int, value: int) -> int:
-    return (key + value) * 1_000_003  # it wraps around
+    return (np.int64(key) + value) * 1_000_003  # type: ignore[return-value]  # it wraps around
 
 
 @kernel

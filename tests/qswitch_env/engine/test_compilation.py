@@ -1,9 +1,12 @@
+import json
 import os
 import shutil
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 
+import every_kernel
 import numba
 import numpy as np
 import pytest
@@ -17,7 +20,7 @@ from qswitch_env.engine import dynamics
 from qswitch_env.engine.model import build_model
 model = build_model(load_switch("triangle"))
 arrivals = sum(dynamics.request_arrivals(model, 1, slot, 0) for slot in range(999))
-print(arrivals, len(dynamics.request_arrivals.stats.cache_hits))
+print(arrivals, len(dynamics.request_arrivals.func.stats.cache_hits))
 """
 
 
@@ -51,13 +54,13 @@ from qswitch_env.engine.dynamics import is_servable
 from qswitch_env.engine.model import build_model
 for kind in sys.argv[1:]:
     if kind == "fork":
-        is_servable._cache.disable()
+        is_servable.func._cache.disable()
         if os.fork():
             os.wait()
         continue
     edges = build_model(load_switch("triangle"), wide=kind == "wide").edges
     assert [is_servable(edges, e, np.array([1, 0, 1]), np.ones(3, int)) for e in range(3)] == [False, True, False]
-    print(len(is_servable.stats.cache_hits), [*is_servable.overloads.values()][-1].fndesc.mangled_name, flush=True)
+    print(len(is_servable.func.stats.cache_hits), [*is_servable.func.overloads.values()][-1].fndesc.mangled_name, flush=True)
 """
 
 
@@ -104,3 +107,17 @@ def test_without_numbas_internals_it_runs_uncached_and_says_so():
     script = "import numba.core.caching\ndel numba.core.caching.CompileResultCacheImpl\n" + SCRIPT
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True)
     assert (done.stdout.split()[1], done.stderr.count("compiles at every start")) == ("0", 1)
+
+
+def test_kernels_give_the_same_as_plain_python():
+    environment = os.environ | {"NUMBA_DISABLE_JIT": "1"}
+    printed = subprocess.check_output([sys.executable, "-W", "error", every_kernel.__file__], env=environment)
+    assert json.loads(printed) == {case: pytest.approx(own) for case, own in every_kernel.outcomes().items()}
+
+
+def test_a_long_wait_for_the_compiler_is_explained(tmp_path):
+    script = (
+        "import gymnasium, qswitch_env.engine.compile_notice as notice\nnotice._SECONDS_OF_SILENCE = 0.01\n" + SCRIPT
+    )
+    run = partial(subprocess.run, env=os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}, capture_output=True, text=True)
+    assert [run([sys.executable, "-c", script]).stderr.count("is compiling") for _ in range(2)] == [1, 0]
