@@ -2,8 +2,7 @@
 
 from typing import TYPE_CHECKING, Any
 
-from agents.checkpoints import load_agent
-from agents.generalist import load_generalist
+from agents.shipped.loading import load_agent, load_generalist
 
 if TYPE_CHECKING:
     from agents.vec_env import SwitchVecEnv

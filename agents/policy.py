@@ -1,4 +1,7 @@
-"""The policy that PPO trains: one small network for all edges, and one for all nodes."""
+"""The policy that PPO trains: one small network for all edges, and one for all nodes.
+
+An exported `model.zip` names this module, so it stays here.
+"""
 
 from typing import Any, NamedTuple
 
@@ -10,27 +13,34 @@ from sb3_contrib.common.maskable.policies import MaskableActorCriticPolicy
 from stable_baselines3.common.type_aliases import Schedule
 from torch import Tensor, nn
 
-from agents.features import END_FEATURES, NODE_FEATURES, build_layout, describe_batch
-from agents.gibbs import draw_or_score
+from agents.network.features import actor_inputs, critic_inputs
+from agents.network.inputs import BatchInputs, write_batch
+from agents.network.layout import build_layout
+from agents.network.matching_distribution import LOG_PROB, Draws, draw_or_score, new_draws
 from baselines.common.matching import max_weight_matching, new_matcher
 from qswitch_env import Switch
 from qswitch_env.common.arrays import Array, Ints
 from qswitch_env.engine.actions import ActionForm
-from qswitch_env.engine.batch import SwitchBatch
+from qswitch_env.engine.batch import action_masks_of
 from qswitch_env.engine.model import most_swaps
 from qswitch_env.engine.states import checked_observations, split_state
 
 
-class _Inputs(NamedTuple):
-    """A batch of states as features. Candidates are its servable edges, state by state."""
+class _Candidates(NamedTuple):
+    """The servable edges of a batch of states, state by state."""
 
-    rows: Ints
-    candidates: Ints
-    starts: Ints
-    nodes: Tensor
-    waiting: Tensor
-    ends: Tensor
-    terms: Tensor
+    states: Ints
+    edges: Ints
+    starts: Ints  # by state
+
+
+class Evaluation(NamedTuple):
+    """By state."""
+
+    values: Tensor
+    log_probs: Tensor
+    entropies: Tensor
+    score_sizes: Tensor  # about the sum of the edges' absolute scores
 
 
 class SharedPolicy(MaskableActorCriticPolicy):
@@ -59,8 +69,8 @@ class SharedPolicy(MaskableActorCriticPolicy):
         super().__init__(observation_space, action_space, lr_schedule)
 
     def _build(self, lr_schedule: Schedule) -> None:
-        self.actor = _network(END_FEATURES[self._layout.version], self._arguments["width"])
-        self.critic = _network(NODE_FEATURES[self._layout.version], self._arguments["width"])
+        self.actor = _network(len(actor_inputs(self._layout.version)), self._arguments["width"])
+        self.critic = _network(len(critic_inputs(self._layout.version)), self._arguments["width"])
         self.optimizer = torch.optim.Adam(self.parameters(), lr=lr_schedule(1), eps=1e-5, fused=True)
 
     def _get_constructor_parameters(self) -> dict[str, Any]:
@@ -68,31 +78,25 @@ class SharedPolicy(MaskableActorCriticPolicy):
         return {**given, "lr_schedule": self._dummy_schedule, **self._arguments}
 
     def forward(self, obs: Any, deterministic: bool = False, action_masks: Any = None) -> tuple[Tensor, Tensor, Tensor]:
-        inputs = self._inputs(obs)
-        actions, log_chances = self._act(inputs, deterministic)
-        return actions, self._values(inputs), log_chances
+        candidates, inputs = self._inputs(obs)
+        actions, log_probs = self._act(candidates, inputs, deterministic)
+        return actions, self._values(inputs), log_probs
 
     def evaluate_actions(self, obs: Any, actions: Tensor, action_masks: Any = None) -> tuple[Tensor, Tensor, Tensor]:
-        return self.evaluate_for_training(obs, actions)[:3]
+        found = self.evaluate(obs, actions)
+        return found.values, found.log_probs, found.entropies
 
-    def evaluate_for_training(self, obs: Any, actions: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """By state: the value, the action's log-probability, the entropy, and the sum of the scores' sizes."""
-        inputs = self._inputs(obs)
-        chosen = actions.cpu().numpy()
-        if self._form.matchings:
-            pairs = zip(inputs.rows, inputs.candidates, strict=True)
-            taken = np.array([e in self._form.matchings[int(chosen[row])] for row, e in pairs], np.bool_)
-        else:
-            taken = chosen[inputs.rows, inputs.candidates] > 0
-        scores = self._scores(inputs)
-        totals, slopes = draw_or_score(
-            self._layout.edges, self._limit, inputs.starts, inputs.candidates, scores.detach().cpu().numpy(), taken
-        )
+    def evaluate(self, obs: Any, actions: Tensor) -> Evaluation:
+        candidates, inputs = self._inputs(obs)
+        scores, state_of = self._scores(candidates, inputs), self._tensor(candidates.states)
+        draws = self._draws(candidates, scores.detach().cpu().numpy(), self._taken(candidates, actions))
         # The kernel gives values and slopes; this term is zero, and hands the slopes to autograd.
-        change = self._tensor(slopes) * (scores - scores.detach())
-        log_chances, entropies = self._tensor(totals).index_add(1, self._tensor(inputs.rows), change)
-        sizes = torch.zeros_like(entropies).index_add(0, self._tensor(inputs.rows), (1 + scores**2).sqrt())
-        return self._values(inputs), log_chances, entropies, sizes
+        change = self._tensor(draws.slopes) * (scores - scores.detach())
+        log_probs, entropies = self._tensor(draws.totals).index_add(1, state_of, change)
+        score_sizes = torch.zeros_like(entropies).index_add(0, state_of, (1 + scores**2).sqrt())
+        return Evaluation(
+            values=self._values(inputs), log_probs=log_probs, entropies=entropies, score_sizes=score_sizes
+        )
 
     def get_distribution(self, obs: Any, action_masks: Any = None) -> MaskableCategoricalDistribution:
         """The distribution that it samples from, over the listed matchings."""
@@ -101,69 +105,84 @@ class SharedPolicy(MaskableActorCriticPolicy):
                 "this policy draws a whole matching, so its edges are not independent as Stable-Baselines3's "
                 "distributions for MultiBinary are; use evaluate_actions for log-probabilities and entropies"
             )
-        states = len(obs)
-        batch = SwitchBatch(self._switch, states, "matching")
-        batch.counts[:, : batch.observed] = checked_observations(self._switch, obs.cpu().numpy())
-        allowed = batch.masks().view(np.bool_)
+        counts = checked_observations(self._switch, obs.cpu().numpy())
+        allowed = action_masks_of(self._layout.edges, len(self._switch.nodes), self._form, counts).view(np.bool_)
         rows, actions = map(self._tensor, np.nonzero(allowed))
         logits = torch.zeros(allowed.shape, device=obs.device)
-        logits[rows, actions] = self.evaluate_actions(obs[rows], actions)[1]
+        logits[rows, actions] = self.evaluate(obs[rows], actions).log_probs
         distribution = MaskableCategoricalDistribution(allowed.shape[1]).proba_distribution(logits)
         distribution.apply_masking(allowed)
         return distribution
 
     def predict_values(self, obs: Any) -> Tensor:
-        return self._values(self._inputs(obs, with_edges=False))
+        _, inputs = self._inputs(obs, with_edges=False)
+        return self._values(inputs)
 
     def _predict(self, observation: Any, deterministic: bool = False, action_masks: Any = None) -> Tensor:
-        return self._act(self._inputs(observation), deterministic)[0]
+        actions, _ = self._act(*self._inputs(observation), deterministic)
+        return actions
 
-    def _inputs(self, observations: Tensor, with_edges: bool = True) -> _Inputs:
+    def _inputs(self, observations: Tensor, with_edges: bool = True) -> tuple[_Candidates, BatchInputs]:
         counts = checked_observations(self._switch, observations.cpu().numpy())
-        servable = self._switch.servable(*split_state(self._switch, counts)[:2]) & with_edges
-        rows, candidates = np.divmod(np.flatnonzero(servable), servable.shape[1])
-        starts, version = np.searchsorted(rows, np.arange(len(counts) + 1)), self._layout.version
-        by_node, members = (len(counts), len(self._switch.nodes)), self._switch.incidence.sizes[candidates].sum()
-        shapes = ((*by_node, NODE_FEATURES[version]), by_node, (members, END_FEATURES[version]), (2, len(rows)))
-        arrays = [np.empty(shape, np.float32) for shape in shapes]
-        describe_batch(self._layout, counts, starts, candidates, *arrays)
-        nodes, waiting, ends, terms = map(self._tensor, arrays)
-        return _Inputs(
-            rows=rows, candidates=candidates, starts=starts, nodes=nodes, waiting=waiting, ends=ends, terms=terms
+        levels, requests, _ = split_state(self._switch, counts)
+        servable = self._switch.servable(levels, requests) & with_edges
+        states, edges = np.divmod(np.flatnonzero(servable), servable.shape[1])
+        starts = np.searchsorted(states, np.arange(len(counts) + 1))
+        members, version = self._switch.incidence.sizes[edges].sum(), self._layout.version
+        arrays = BatchInputs(
+            critic=np.empty((*levels.shape, len(critic_inputs(version))), np.float32),
+            waiting=np.empty(levels.shape, np.float32),
+            actor=np.empty((members, len(actor_inputs(version))), np.float32),
+            offsets=np.empty(len(edges), np.float32),
+            scales=np.empty(len(edges), np.float32),
         )
+        write_batch(self._layout, counts, starts, edges, arrays)
+        return _Candidates(states=states, edges=edges, starts=starts), BatchInputs(*map(self._tensor, arrays))
 
-    def _scores(self, inputs: _Inputs) -> Tensor:
-        weight, reach = inputs.terms
-        outputs = self.actor(inputs.ends)[:, 0]
+    def _scores(self, candidates: _Candidates, inputs: BatchInputs) -> Tensor:
+        by_member = self.actor(inputs.actor)[:, 0]
         if self._switch.largest_edge == 2:
-            return weight + reach * outputs.view(-1, 2).sum(dim=1)
-        owners = np.repeat(np.arange(len(weight)), self._switch.incidence.sizes[inputs.candidates])
-        return weight + reach * torch.zeros_like(weight).index_add(0, self._tensor(owners), outputs)
+            by_edge = by_member.view(-1, 2).sum(dim=1)
+        else:
+            edge_of = np.repeat(np.arange(len(candidates.edges)), self._switch.incidence.sizes[candidates.edges])
+            by_edge = torch.zeros_like(inputs.offsets).index_add(0, self._tensor(edge_of), by_member)
+        return inputs.offsets + inputs.scales * by_edge
 
-    def _values(self, inputs: _Inputs) -> Tensor:
+    def _values(self, inputs: BatchInputs) -> Tensor:
         """What a queue costs until it has drained grows as its square."""
         scale = (1 + inputs.waiting / 4) * (1 if self._layout.version == 1 else 1 + inputs.waiting / 32)
-        return (self._node_values(inputs.nodes).squeeze(2) * scale).sum(dim=1, keepdim=True)
+        return (self._node_values(inputs.critic).squeeze(2) * scale).sum(dim=1, keepdim=True)
 
     def _node_values(self, nodes: Tensor) -> Tensor:
         return self.critic(nodes)
 
-    def _act(self, inputs: _Inputs, deterministic: bool) -> tuple[Tensor, Tensor]:
-        scores, edges = self._scores(inputs).detach().cpu().numpy(), self._layout.edges
+    def _act(self, candidates: _Candidates, inputs: BatchInputs, deterministic: bool) -> tuple[Tensor, Tensor]:
+        """The actions, and their log-probabilities."""
+        scores, edges = self._scores(candidates, inputs).detach().cpu().numpy(), self._layout.edges
         chosen = np.zeros((len(inputs.waiting), len(edges)), np.int8)
         if deterministic:
             matcher, weights = new_matcher(edges, self._limit), np.zeros(chosen.shape)
-            weights[inputs.rows, inputs.candidates] = scores
+            weights[candidates.states, candidates.edges] = scores
             for row, row_weights in zip(chosen, weights, strict=True):
                 row[max_weight_matching(matcher, edges, row_weights)] = 1
-        taken = chosen[inputs.rows, inputs.candidates] > 0
         uniforms = None if deterministic else torch.rand(len(scores), dtype=torch.float64).numpy()
-        totals, _ = draw_or_score(edges, self._limit, inputs.starts, inputs.candidates, scores, taken, uniforms)
-        chosen[inputs.rows, inputs.candidates] = taken
-        actions = (
-            np.stack([self._form.encode(np.flatnonzero(row)) for row in chosen]) if self._form.matchings else chosen
-        )
-        return self._tensor(actions), self._tensor(totals[0])
+        draws = self._draws(candidates, scores, chosen[candidates.states, candidates.edges] > 0, uniforms)
+        chosen[candidates.states, candidates.edges] = draws.taken
+        if self._form.matchings:
+            chosen = np.stack([self._form.encode(np.flatnonzero(row)) for row in chosen])
+        return self._tensor(chosen), self._tensor(draws.totals[LOG_PROB])
+
+    def _taken(self, candidates: _Candidates, actions: Tensor) -> Array:
+        """By candidate: whether its state's action holds it."""
+        chosen = actions.cpu().numpy()
+        if not self._form.matchings:
+            return chosen[candidates.states, candidates.edges] > 0
+        pairs = zip(candidates.states, candidates.edges, strict=True)
+        return np.array([e in self._form.matchings[int(chosen[state])] for state, e in pairs], np.bool_)
+
+    def _draws(self, candidates: _Candidates, scores: Array, taken: Array, uniforms: Array | None = None) -> Draws:
+        draws = new_draws(candidates.starts, candidates.edges, scores, taken, uniforms)
+        return draw_or_score(self._layout.edges, self._limit, draws)
 
     def _tensor(self, array: Array) -> Tensor:
         return torch.from_numpy(array).to(self.actor[0].weight.device)  # type: ignore[arg-type]

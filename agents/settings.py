@@ -7,8 +7,8 @@ from typing import Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
+from qswitch_env.catalogue.scenarios import scenario_of
 from qswitch_env.errors import QSwitchError, brief, unknown
-from qswitch_env.scenarios import scenario_of
 from qswitch_env.switch import Switch
 
 # Nodes + edges up to which the default step count stands; beyond, it shrinks to keep the time alike.

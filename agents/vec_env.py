@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices
 
+from qswitch_env.catalogue.loading import SwitchSource, load_switch
 from qswitch_env.common.arrays import Array
 from qswitch_env.display.rendering import RENDER_METADATA, checked_render_mode, render_state
 from qswitch_env.engine.batch import Reward, SwitchBatch
 from qswitch_env.engine.owner import BatchOwner
-from qswitch_env.env import EPISODE_SLOTS
+from qswitch_env.envs.single import EPISODE_SLOTS
+from qswitch_env.envs.vector import time_limit
 from qswitch_env.errors import QSwitchError
-from qswitch_env.loading import SwitchSource, load_switch
-from qswitch_env.vector_env import time_limit
 
 
 class SwitchVecEnv(BatchOwner, VecEnv):

@@ -16,8 +16,8 @@ from baselines.rules.maxweight import MaxWeight
 from baselines.rules.price import PriceScheduler
 from baselines.rules.priority import Priority
 from baselines.rules.random_matching import RandomMaximal
+from qswitch_env.catalogue.loading import SwitchSource, load_switch
 from qswitch_env.errors import QSwitchError, unknown
-from qswitch_env.loading import SwitchSource, load_switch
 from qswitch_env.schedulers.base import Scheduler
 from qswitch_env.switch import Switch
 

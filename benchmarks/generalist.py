@@ -5,8 +5,8 @@ import logging
 
 from pages import ROOT
 
-from agents.generalist import GENERALIST
-from agents.generalist_training import train_generalist
+from agents.shipped.loading import GENERALIST
+from agents.training.generalist import train_generalist
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -13,7 +13,7 @@ from stable_baselines3.common.vec_env import VecNormalize
 
 from agents import SwitchVecEnv, load_generalist
 from agents.settings import settings_for
-from agents.training import new_checkpoint, train_from
+from agents.training.trainer import new_checkpoint, train_from
 from baselines import at_load, make_scheduler
 from baselines.registry import BASELINES
 from qswitch_env import TASKS, Switch, random_switch, simulate, summarize

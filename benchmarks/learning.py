@@ -12,7 +12,8 @@ from pathlib import Path
 from joblib import Parallel, delayed
 from pages import ROOT, hardware, publish
 
-from agents.checkpoints import SHIPPED, load_checkpoint, save_checkpoint
+from agents.shipped.checkpoints import load_checkpoint, save_checkpoint
+from agents.shipped.loading import SHIPPED
 from baselines import make_scheduler
 from qswitch_env import SCENARIOS, paired_difference, simulate, summarize
 from qswitch_suite.reports.summaries import with_margin

@@ -80,7 +80,7 @@ def training() -> tuple[Job, Job]:
     from stable_baselines3 import PPO
 
     from agents.settings import settings_for
-    from agents.training import new_checkpoint, train_from
+    from agents.training.trainer import new_checkpoint, train_from
 
     def ours() -> None:
         with tempfile.TemporaryDirectory() as folder:

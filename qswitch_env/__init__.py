@@ -2,22 +2,22 @@
 
 import gymnasium
 
-from qswitch_env.env import EPISODE_SLOTS, QuantumSwitchEnv
+from qswitch_env.catalogue.loading import load_switch
+from qswitch_env.catalogue.scenarios import SCENARIO_BY_ID, SCENARIOS
+from qswitch_env.envs.random_switches import random_switch
+from qswitch_env.envs.random_vector import RANDOM_ID, RandomSwitchVectorEnv
+from qswitch_env.envs.single import EPISODE_SLOTS, QuantumSwitchEnv
+from qswitch_env.envs.specs import ENTRY_POINTS
+from qswitch_env.envs.vector import QuantumSwitchVectorEnv
 from qswitch_env.errors import InputWarning, QSwitchError, SchedulerError, TooLargeError
-from qswitch_env.fidelity import request_fidelity
-from qswitch_env.hardware import from_fibre, from_hardware
-from qswitch_env.loading import load_switch
-from qswitch_env.random_env import RANDOM_ID, RandomSwitchVectorEnv
-from qswitch_env.random_switches import random_switch
-from qswitch_env.scenarios import SCENARIO_BY_ID, SCENARIOS
+from qswitch_env.physics.fidelity import request_fidelity
+from qswitch_env.physics.hardware import from_fibre, from_hardware
 from qswitch_env.schedulers.adapters import as_scheduler
 from qswitch_env.schedulers.base import Scheduler
 from qswitch_env.simulation.metrics import Metrics, paired_difference, summarize
 from qswitch_env.simulation.runner import simulate
-from qswitch_env.specs import ENTRY_POINTS
 from qswitch_env.switch import Switch
 from qswitch_env.tasks import TASKS
-from qswitch_env.vector_env import QuantumSwitchVectorEnv
 
 __all__ = [
     "SCENARIOS",

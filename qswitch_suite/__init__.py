@@ -8,15 +8,15 @@ from qswitch_suite.common.packages import require_ours
 if TYPE_CHECKING:
     from qswitch_suite.benchmark import bench
     from qswitch_suite.comparison import compare
-    from qswitch_suite.highest_load import stability
-    from qswitch_suite.rate_and_fidelity import fidelity_trade
+    from qswitch_suite.fidelity import fidelity_trade
+    from qswitch_suite.stability_limit import stability
 
 __all__ = ["bench", "compare", "fidelity_trade", "stability"]
 _HOMES = {
     "bench": "benchmark",
     "compare": "comparison",
-    "fidelity_trade": "rate_and_fidelity",
-    "stability": "highest_load",
+    "fidelity_trade": "fidelity",
+    "stability": "stability_limit",
 }
 
 

@@ -1,50 +1,34 @@
-"""The benchmark: agents on a frozen set of tasks, each scored against the judge's runs on the same traffic."""
+"""`bench`: agents on a frozen set of tasks, each scored against the judge's runs on the same traffic."""
 
-from collections.abc import Callable, Mapping, Sequence
-from contextlib import nullcontext
-from pathlib import Path
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from baselines.common.frames import DEFAULT_FRAME
-from baselines.exact.value_iteration import MEMORY_LIMIT
 from qswitch_env.common.limits import MAX_SEEDS
 from qswitch_env.common.values import checked_count
-from qswitch_env.schedulers.policies.runs import independent_runs
 from qswitch_env.tasks import JUDGES, Task, task_set
 from qswitch_suite.common.packages import versions
 from qswitch_suite.common.results import BenchResults, BenchRow, TaskScore
 from qswitch_suite.common.statistics import bootstrap_interval, interquartile_mean
-from qswitch_suite.loading.agent_spec import AgentSpec, SchedulerOptions
-from qswitch_suite.loading.by_task import agents_by_task
+from qswitch_suite.loading.agent_spec import AgentSpec
+from qswitch_suite.loading.by_task import Entrants, agents_by_task
 from qswitch_suite.loading.resolve import Agents
-from qswitch_suite.storage.results_folder import FORMAT_VERSION, claim_folder
+from qswitch_suite.storage.results_folder import FORMAT_VERSION, claimed_folder
 from qswitch_suite.sweeps.measurements import runs_to_a_verdict
+from qswitch_suite.sweeps.options import SweepOptions, takes_sweep_options
 from qswitch_suite.sweeps.sweep import Job, Sweep
-from qswitch_suite.sweeps.workers import TIME_LIMIT, Workers
 
 _LONGER = 4  # the last try at a verdict is this many times the judge's longest run
 
 
-@independent_runs()
+@takes_sweep_options
 def bench(
     agents: Agents,
     tasks: str = "exact-v0",
     *,
     seeds: int = 1,
-    mode: str | None = None,
-    plain: bool = False,
-    allow_pickle: bool = False,
-    frame: int | str = DEFAULT_FRAME,
-    solver: str | None = None,
-    out: str | Path | None = None,
-    force: bool = False,
-    jobs: int | None = None,
-    cluster: str | None = None,
-    memory_limit: float = MEMORY_LIMIT,
-    time_limit: float = TIME_LIMIT,
-    progress: Callable[[int, int], None] | None = None,
+    options: SweepOptions,
 ) -> BenchResults:
     """Score agents on a frozen set of tasks.
 
@@ -53,37 +37,19 @@ def bench(
             training seed. An agent may also be a dict from each task's name to an agent, or to a list of them by seed.
         tasks: "exact-v0" or "large-v0".
         seeds: how many training seeds {seed} counts, from 0.
-        mode, plain, allow_pickle, frame, solver, out, force, jobs, cluster, memory_limit, time_limit, progress: as
-            for `compare`.
 
     Returns:
         What `qswitch bench --json` prints. A run's score is the judge's backlog over the agent's, or 0 if it is
         unstable. An agent that fails or is left out on any task gets no score.
     """
     chosen, seeds = task_set(tasks), checked_count("seeds", seeds, most=MAX_SEEDS)
-    options, workers = (
-        SchedulerOptions(frame, solver, memory_limit, plain),
-        Workers(jobs, cluster, progress, time_limit),
-    )
-    entrants = agents_by_task(agents, [task.switch for task in chosen], seeds, mode, allow_pickle)
-    sweep = Sweep(options=options, workers=workers, folder=None if out is None else Path(out))
-    asked = {"frame": options.frame, "solver": solver and str(solver)}
+    sweep = Sweep(options=options.for_schedulers(), workers=options.workers(), folder=options.folder)
+    entrants = agents_by_task(agents, [task.switch for task in chosen], seeds, options.mode, options.allow_pickle)
+    asked = {"frame": sweep.options.frame, "solver": options.solver and str(options.solver)}
     runs = [(label, members[0][0].mode, len(members[0])) for label, members in entrants.items()]
     plan = {"kind": "bench", "tasks": tasks, "asked": asked, "runs": runs}
-    outputs = claim_folder(sweep.folder, plan, force) if sweep.folder else None
-
-    with outputs.held() if outputs else nullcontext():
-        planned = {label: found for label, members in entrants.items() if (found := _jobs(sweep, chosen, members))}
-        values = iter(sweep.run([job for by_task in planned.values() for own in by_task for job in own]))
-        rows = []
-        for label, by_task in planned.items():
-            measured = [[next(values) for _ in own] for own in by_task]
-            if all(map(all, measured)):
-                scores = [
-                    _task_score(task, [run for part in own for run in part])
-                    for task, own in zip(chosen, measured, strict=True)
-                ]
-                rows.append(_row(label, by_task[0][0].agent.mode, scores))
+    with claimed_folder(sweep.folder, plan, options.force) as outputs:
+        rows = _scored_rows(sweep, chosen, entrants)
         results = BenchResults(
             format_version=FORMAT_VERSION, kind="bench", tasks=tasks, judge=JUDGES[tasks], results=rows, asked=asked,
             left_out=sweep.left_out, failures=sweep.failures, versions=versions(),
@@ -93,6 +59,18 @@ def bench(
 
             write_bench(results, outputs)
     return results
+
+
+def _scored_rows(sweep: Sweep, tasks: Sequence[Task], entrants: Entrants) -> list[BenchRow]:
+    planned = {label: found for label, members in entrants.items() if (found := _jobs(sweep, tasks, members))}
+    outcomes = iter(sweep.run([job for by_task in planned.values() for jobs in by_task for job in jobs]))
+    rows = []
+    for label, by_task in planned.items():
+        runs_by_task_and_job = [[next(outcomes) for _ in jobs] for jobs in by_task]
+        if all(runs for by_job in runs_by_task_and_job for runs in by_job):
+            runs_by_task = [[run for runs in by_job for run in runs] for by_job in runs_by_task_and_job]
+            rows.append(_row(label, by_task[0][0].agent.mode, list(map(_task_score, tasks, runs_by_task))))
+    return rows
 
 
 def _jobs(sweep: Sweep, tasks: Sequence[Task], members: Sequence[Sequence[AgentSpec]]) -> list[list[Job]] | None:

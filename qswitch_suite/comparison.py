@@ -1,33 +1,29 @@
 """Agents × loads × seeds, on paired arrivals."""
 
 import time
-from collections.abc import Callable, Mapping, Sequence
-from contextlib import nullcontext
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, replace
 from itertools import combinations
-from pathlib import Path
 from typing import Any, NamedTuple, cast
 
 import numpy as np
 
-from baselines.common.frames import DEFAULT_FRAME
-from baselines.exact.value_iteration import MEMORY_LIMIT
 from qswitch_env import Metrics, QSwitchError, Switch, summarize
+from qswitch_env.catalogue.loading import SwitchSource, load_switch
 from qswitch_env.common.limits import MAX_SEEDS, MAX_SLOTS
 from qswitch_env.common.values import checked_count, checked_positive
 from qswitch_env.common.waiting import log
-from qswitch_env.loading import SwitchSource, load_switch
-from qswitch_env.schedulers.policies.runs import independent_runs
 from qswitch_env.simulation.metrics import PooledRuns
 from qswitch_env.simulation.trace import BATCHES, Trace
 from qswitch_suite.common.results import ComparisonResults, ComparisonRow, Difference, Timeline
-from qswitch_suite.loading.agent_spec import AgentSpec, SchedulerOptions
+from qswitch_suite.loading.agent_spec import AgentSpec
 from qswitch_suite.loading.resolve import Agents
+from qswitch_suite.storage.results_folder import claimed_folder
 from qswitch_suite.sweeps.experiment import Experiment
 from qswitch_suite.sweeps.measurements import trace_runs
+from qswitch_suite.sweeps.options import SweepOptions, takes_sweep_options
 from qswitch_suite.sweeps.run_lengths import default_slots, relative_margin, slots_for_precision, slowness
 from qswitch_suite.sweeps.sweep import Job
-from qswitch_suite.sweeps.workers import TIME_LIMIT, Workers
 
 _WITH_WARMUP = 1.1
 _LEAST_GROWTH = 1.5  # a last run that fits the time left must be this much longer than the one before
@@ -43,7 +39,7 @@ class _Measured(NamedTuple):
 _ByLoad = dict[float, list[_Measured]]
 
 
-@independent_runs()
+@takes_sweep_options
 def compare(
     switch: SwitchSource,
     agents: Agents,
@@ -53,18 +49,7 @@ def compare(
     precision: float | None = None,
     seeds: int = 1,
     seed: int = 0,
-    mode: str | None = None,
-    plain: bool = False,
-    allow_pickle: bool = False,
-    frame: int | str = DEFAULT_FRAME,
-    solver: str | None = None,
-    out: str | Path | None = None,
-    force: bool = False,
-    jobs: int | None = None,
-    cluster: str | None = None,
-    memory_limit: float = MEMORY_LIMIT,
-    time_limit: float = TIME_LIMIT,
-    progress: Callable[[int, int], None] | None = None,
+    options: SweepOptions,
 ) -> ComparisonResults:
     """Run every agent on the same arrivals.
 
@@ -78,15 +63,6 @@ def compare(
         precision: lengthen the runs until each interval is within this share of its figure, or until
             `time_limit` has passed.
         seeds, seed: how many runs, and the first of their seeds.
-        mode: how policies act: "deterministic" (the default), "sampled", or "both", which scores each twice.
-        plain: ask policies about one state at a time, as `qswitch_env.simulate` does with it.
-        allow_pickle: open Stable-Baselines3 zips, RL Zoo folders and saved torch modules. They can run any code.
-        frame, solver, memory_limit: as for `baselines.make_scheduler`.
-        out: a folder for tables, figures, TensorBoard logs, and finished cells to go on from.
-        force: replace files in `out` that are not ours, or that hold results of other settings.
-        jobs, cluster: local processes (default: one a core), or a Dask scheduler's address.
-        time_limit: in seconds. A run estimated to take longer is left out.
-        progress: gets the number of cells done, and in all.
 
     Returns:
         What `qswitch compare --json` prints. An agent that fails is listed under "failures", and one that is
@@ -101,15 +77,9 @@ def compare(
     loads = None if loads is None else [checked_positive("load", load) for load in np.ravel(loads).tolist()]
     if loads is not None and not 0 < len(loads) == len(set(loads)):
         raise QSwitchError("load: give one or more, and none twice")
-    workers = Workers(jobs, cluster, progress, time_limit)
-    switch, options = (
-        load_switch(switch, any_unit=loads is not None),
-        SchedulerOptions(frame, solver, memory_limit, plain),
-    )
-    experiment = Experiment.of(switch, agents, options, workers, out, force, mode, allow_pickle)
+    experiment = Experiment.of(load_switch(switch, any_unit=loads is not None), agents, options)
     comparison = Comparison(experiment, loads, slots, run_seeds, precision=precision)
-    outputs = experiment.claim(comparison.plan)
-    with outputs.held() if outputs else nullcontext():
+    with claimed_folder(experiment.folder, comparison.plan, options.force) as outputs:
         results = comparison.run()
         if outputs and results["results"]:
             from qswitch_suite.reports.writing import write_comparison  # Matplotlib and TensorBoard are slow to import

@@ -5,9 +5,10 @@ from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 
-from agents.checkpoints import AGENT_FILE, RUN_MODEL_FOLDER, Checkpoint, load_checkpoint
-from agents.training import export_sb3, new_checkpoint, train_from
-from agents.validation import VALIDATION_SEED
+from agents.shipped.checkpoints import AGENT_FILE, RUN_MODEL_FOLDER, Checkpoint, load_checkpoint
+from agents.training.export import export_sb3
+from agents.training.trainer import new_checkpoint, train_from
+from agents.training.validation import VALIDATION_SEED
 from baselines.common.frames import DEFAULT_FRAME
 from baselines.exact.load_scale import LoadScale
 from baselines.registry import BASELINES
@@ -108,13 +109,11 @@ def evaluate_run(run: TrainingRun, scale: LoadScale, workers: Workers, force: bo
     """Every training seed is judged on the traffic of seed 0, which training never draws."""
     folders: dict[str, Path] = {label: folder for label, (_, folder) in run.members().items()}
     specs = resolve_agents(folders, run.switch) + resolve_agents(run.agents, run.switch)
-    experiment = Experiment(
-        scale=scale, agents=specs, options=run.options, workers=workers, folder=run.folder, force=force
-    )
+    experiment = Experiment(scale=scale, agents=specs, options=run.options, workers=workers, folder=run.folder)
     checkpoints: dict[str, Checkpoint] = {label: load_checkpoint(folder) for label, folder in folders.items()}
     validation = VALIDATION_SEED, next(iter(checkpoints.values())).settings.validation_slots
     comparison = Comparison(experiment, None, run.slots, [0], validation=validation)
-    outputs = experiment.claim(comparison.plan, is_training=True)
+    outputs = claim_folder(run.folder, comparison.plan, force, is_training=True)
     results = comparison.run()
     results["curves"] = {label: checkpoint.curve for label, checkpoint in checkpoints.items()}
     results["training"] = {
@@ -123,6 +122,6 @@ def evaluate_run(run: TrainingRun, scale: LoadScale, workers: Workers, force: bo
         for label, checkpoint in checkpoints.items()
     }
     results["folder"] = str(run.folder)
-    if outputs and results["results"]:
+    if results["results"]:
         write_comparison(results, outputs)
     return results

@@ -1,6 +1,7 @@
 """Branch and bound for the best matching of groups, or of at most so many edges.
 
-Edges that share no node, however indirectly, are searched apart. Under a limit, a knapsack then shares it out.
+Edges that share no node, however indirectly, fall into parts that are searched apart. Under a limit, a knapsack then
+shares it out among the parts.
 """
 
 from typing import NamedTuple
@@ -14,169 +15,195 @@ from qswitch_env.engine.slot_loop import NEEDS_PYTHON
 
 _EFFORT = 2_000_000  # edges looked at in one call: about as long as HiGHS would take
 _TIE = 1e-13
-_SPENT, _STAMP = range(2)
+_DEEPEST_FULL_STACK = 32  # levels at which every edge may still be open
 
 
-class _Work(NamedTuple):
-    order: Ints
-    gains: Floats  # by edge, as are the next three
-    parts: Ints
+class _Parts(NamedTuple):
+    """The edges in the order of the search."""
+
+    order: Ints  # by part, and within it the most promising first
+    starts: Ints  # by part, into `order`; and last the number of edges
+    gains: Floats  # by edge, as are the next two
     most_gain: Floats  # of this edge and the later ones of its part
     most_share: Floats  # the same, for each of an edge's members
-    stamps: Ints  # by node
-    counters: Ints
-    stack: Ints  # the edges still open at each depth
-    starts: Ints  # by depth, as are the next three
+
+
+class _Search(NamedTuple):
+    """The work space of a depth-first search."""
+
+    open_edges: Ints  # a stack of lists: at each depth, the edges that still fit
+    starts: Ints  # by depth, as are the next three: where its list starts
     stops: Ints
-    chosen: Ints
-    values: Floats
-    taken: Array  # part × number of edges in all: how many of them that part has
+    chosen: Ints  # the edge taken
+    values: Floats  # the gain of the edges taken above it
+    last_counted: Ints  # by node: the number of the last bound that counted it
+    bounds_made: Ints  # one number, as is the next
+    effort: Ints
+
+
+class _Knapsack(NamedTuple):
+    allowance: Array  # part × edges for it and the earlier parts: how many of those it gets. Empty without a limit
+    earlier_best: Floats  # by number of edges: the most that the earlier parts gain
+    own_best: Floats  # and that the present one does
 
 
 def branch_and_bound(edges: Array, nodes: int, gains: Floats, limit: int) -> Ints | None:
     """The best matching of at most `limit` of these edges, whose `gains` are positive. None if that takes long."""
-    count, matching = len(edges), np.empty(len(edges), np.int64)
-    ints, floats = np.zeros(2 + 4 * nodes + count * (2 + min(nodes, 32)), np.int64), np.zeros(3 * nodes + 2 * count)
-    taken = np.zeros((nodes // 2, limit + 1) if limit < count else (0, 0), np.int16)
-    size = _solve(edges, nodes, gains, limit, ints, floats, taken, matching)
+    count = len(edges)
+    is_limited = limit < min(count, nodes // 2)
+    parts = _Parts(
+        order=np.arange(count),
+        starts=np.empty(nodes, np.int64),
+        gains=gains,
+        most_gain=np.empty(count),
+        most_share=np.empty(count),
+    )
+    search = _Search(
+        open_edges=np.empty(count * min(nodes, _DEEPEST_FULL_STACK), np.int64),
+        starts=np.empty(nodes, np.int64),
+        stops=np.empty(nodes, np.int64),
+        chosen=np.empty(nodes, np.int64),
+        values=np.empty(nodes),
+        last_counted=np.zeros(nodes, np.int64),
+        bounds_made=np.zeros(1, np.int64),
+        effort=np.zeros(1, np.int64),
+    )
+    knapsack = _Knapsack(
+        allowance=np.zeros((nodes // 2, limit + 1) if is_limited else (0, 0), np.int16),
+        earlier_best=np.zeros(nodes),
+        own_best=np.zeros(nodes),
+    )
+    leaders, part_of, matching = np.arange(nodes), np.empty(count, np.int64), np.empty(count, np.int64)
+    part_count = _sort_into_parts(parts, edges, is_limited, leaders, part_of)
+    size = _solve(parts, part_count, search, knapsack, edges, limit, matching)
     return None if size == NEEDS_PYTHON else matching[:size]
 
 
 @kernel
 def _solve(
-    edges: Array, n: int, gains: Floats, limit: int, ints: Ints, floats: Floats, taken: Array, matching: Ints
+    parts: _Parts, part_count: int, search: _Search, knapsack: _Knapsack, edges: Array, limit: int, matching: Ints
 ) -> int:
-    count, by_edge = len(edges), ints[4 * n + 2 :]
-    work = _Work(
-        gains=gains, taken=taken, counters=ints[4 * n : 4 * n + 2],
-        most_gain=floats[:count], most_share=floats[count : 2 * count], values=floats[2 * count :],
-        stamps=ints[:n], starts=ints[n : 2 * n], stops=ints[2 * n : 3 * n], chosen=ints[3 * n : 4 * n],
-        order=by_edge[:count], parts=by_edge[count : 2 * count], stack=by_edge[2 * count :],
-    )  # fmt: skip
-    for e in range(count):
-        work.order[e] = e
-    is_limited = limit < min(count, len(work.taken))
-    _sort_into_parts(work, edges, count, is_limited)
-    if work.parts[work.order[0]] == work.parts[work.order[count - 1]]:
-        return _search(work, edges, 0, count, limit, matching)
-    if is_limited and not _share_limit(work, edges, count, limit, matching):
+    if part_count == 1:
+        return _best_of_part(parts, 0, search, edges, limit, matching)
+    is_limited = len(knapsack.allowance) > 0
+    if is_limited and not _share_limit(parts, part_count, search, knapsack, edges, limit, matching):
         return NEEDS_PYTHON
-    size, stop, part = 0, count, 0
-    for i in range(count - 1):
-        part += work.parts[work.order[i]] != work.parts[work.order[i + 1]]
-    while stop:  # from the last part, as the knapsack is read
-        first = stop - 1
-        while first and work.parts[work.order[first - 1]] == work.parts[work.order[first]]:
-            first -= 1
-        allowed = work.taken[part, limit - size] if is_limited else count
-        found = _search(work, edges, first, stop, allowed, matching[size:])
+    size = 0
+    for part in range(part_count - 1, -1, -1):  # from the last, as the knapsack is read
+        allowed = knapsack.allowance[part, limit - size] if is_limited else len(edges)
+        found = _best_of_part(parts, part, search, edges, allowed, matching[size:])
         if found == NEEDS_PYTHON:
             return NEEDS_PYTHON
-        size, stop, part = size + found, first, part - 1
+        size += found
     return size
 
 
 @kernel
-def _share_limit(work: _Work, edges: Array, count: int, limit: int, matching: Ints) -> bool:
-    """Fill `work.taken`. False if a search gave up."""
-    nodes = len(work.stamps)
-    so_far, own = work.values[nodes : 2 * nodes], work.values[2 * nodes :]  # by number of edges: the best of each
-    so_far[:] = 0
-    first = part = 0
-    while first < count:
-        stop = first + 1
-        while stop < count and work.parts[work.order[stop]] == work.parts[work.order[first]]:
-            stop += 1
-        most = _search(work, edges, first, stop, limit, matching)
-        for allowed in range(most, 0, -1):
-            size = most if allowed == most else _search(work, edges, first, stop, allowed, matching)
-            if size == NEEDS_PYTHON:
-                return False
-            own[allowed] = 0
-            for e in matching[:size]:
-                own[allowed] += work.gains[e]
+def _share_limit(
+    parts: _Parts, part_count: int, search: _Search, knapsack: _Knapsack, edges: Array, limit: int, matching: Ints
+) -> bool:
+    """Fill in the allowances. False if a search gave up."""
+    allowance, earlier_best, own_best = knapsack
+    for part in range(part_count):
+        most = _best_of_part(parts, part, search, edges, limit, matching)
         if most == NEEDS_PYTHON:
             return False
+        for allowed in range(most, 0, -1):
+            size = most if allowed == most else _best_of_part(parts, part, search, edges, allowed, matching)
+            if size == NEEDS_PYTHON:
+                return False
+            own_best[allowed] = 0
+            for e in matching[:size]:
+                own_best[allowed] += parts.gains[e]
         for room in range(limit, -1, -1):
-            work.taken[part, room] = 0
             for allowed in range(1, min(most, room) + 1):
-                if so_far[room - allowed] + own[allowed] > so_far[room]:
-                    so_far[room], work.taken[part, room] = so_far[room - allowed] + own[allowed], allowed
-        first, part = stop, part + 1
+                together = earlier_best[room - allowed] + own_best[allowed]
+                if together > earlier_best[room]:
+                    earlier_best[room], allowance[part, room] = together, allowed
     return True
 
 
 @kernel
-def _search(work: _Work, edges: Array, first: int, stop: int, limit: int, matching: Ints) -> int:
+def _best_of_part(parts: _Parts, part: int, search: _Search, edges: Array, limit: int, matching: Ints) -> int:
     """Depth first: take the best open edge, or leave it out for good."""
-    stack, starts, stops, chosen, values = work.stack, work.starts, work.stops, work.chosen, work.values
-    for i in range(first, stop):
-        stack[i - first] = work.order[i]
-    starts[0], stops[0], values[0] = 0, stop - first, 0.0
+    open_edges, starts, stops, values = search.open_edges, search.starts, search.stops, search.values
+    own_edges = parts.order[parts.starts[part] : parts.starts[part + 1]]
+    for i, e in enumerate(own_edges):
+        open_edges[i] = e
+    starts[0], stops[0], values[0] = 0, len(own_edges), 0.0
     depth, size, best = 0, 0, 0.0
     while depth >= 0:
-        start, end = starts[depth], stops[depth]
-        work.counters[_SPENT] += end - start
-        if values[depth] + _bound(work, edges, start, end, limit - depth) <= best * (1 + _TIE):
+        start, stop, room = starts[depth], stops[depth], limit - depth
+        search.effort[0] += stop - start
+        if values[depth] + _bound(parts, search, edges, open_edges[start:stop], room) <= best * (1 + _TIE):
             depth -= 1
             continue
-        if work.counters[_SPENT] > _EFFORT or 2 * end - start > len(stack):
+        if search.effort[0] > _EFFORT or 2 * stop - start > len(open_edges):
             return NEEDS_PYTHON
-        e, top = stack[start], end
-        for f in stack[start + 1 : end]:
-            stack[top] = f
-            top += not clash(edges, e, f)
-        is_free = top - end == end - start - 1 and (work.gains[e] >= work.most_gain[e] or limit - depth >= end - start)
-        starts[depth], chosen[depth] = end if is_free else start + 1, e
+        e, top = open_edges[start], stop
+        for other in open_edges[start + 1 : stop]:
+            open_edges[top] = other
+            top += not clash(edges, e, other)
+        clashes_with_none = top - stop == stop - start - 1
+        must_be_taken = clashes_with_none and (parts.gains[e] >= parts.most_gain[e] or room >= stop - start)
+        starts[depth], search.chosen[depth] = stop if must_be_taken else start + 1, e
         depth += 1
-        starts[depth], stops[depth], values[depth] = end, top, values[depth - 1] + work.gains[e]
+        starts[depth], stops[depth], values[depth] = stop, top, values[depth - 1] + parts.gains[e]
         if values[depth] > best:
             best, size = values[depth], depth
             for i in range(size):
-                matching[i] = chosen[i]
+                matching[i] = search.chosen[i]
     return size
 
 
 @small_kernel
-def _bound(work: _Work, edges: Array, start: int, end: int, room: int) -> float:
+def _bound(parts: _Parts, search: _Search, edges: Array, open_edges: Ints, room: int) -> float:
     """The less of two bounds on what the open edges can add: each node's best share, and the `room` best gains."""
-    work.counters[_STAMP] += 1
-    by_nodes = by_edges = 0.0
-    for i in range(start, end):
-        e = work.stack[i]
-        by_edges += work.most_gain[e] * (i - start < room)
+    search.bounds_made[0] += 1
+    this_bound, by_nodes, by_edges = search.bounds_made[0], 0.0, 0.0
+    for i, e in enumerate(open_edges):
+        by_edges += parts.most_gain[e] * (i < room)
         for v in members_of(edges, e):
-            by_nodes += work.most_share[e] * (work.stamps[v] != work.counters[_STAMP])
-            work.stamps[v] = work.counters[_STAMP]
+            by_nodes += parts.most_share[e] * (search.last_counted[v] != this_bound)
+            search.last_counted[v] = this_bound
     return min(by_nodes, by_edges)
 
 
 @kernel
-def _sort_into_parts(work: _Work, edges: Array, count: int, by_gain: bool) -> None:
-    """Order the edges by part, and within it by their gain or by their gain for each member."""
-    order, leaders, keys = work.order, work.chosen, work.most_gain  # the last two are free until the search
-    for e in order:
-        for v in members_of(edges, e):
-            leaders[v] = v
-    for e in order:
+def _sort_into_parts(parts: _Parts, edges: Array, is_limited: bool, leaders: Ints, part_of: Ints) -> int:
+    """Fill in `parts`, and return their number. `leaders` is a union-find forest in which each node is alone."""
+    order, gains, count = parts.order, parts.gains, len(edges)
+    for e in range(count):
         for v in members_of(edges, e):
             leaders[_leader(leaders, v)] = _leader(leaders, edges[e]["members"][0])
-    for e in order:
-        work.parts[e] = _leader(leaders, edges[e]["members"][0])
-        keys[e] = -work.gains[e] / (1 if by_gain else edges[e]["size"])
-    for start in range(1, count):  # an insertion sort, because it allocates nothing
-        e, place = order[start], start
-        while place and (work.parts[e], keys[e]) < (work.parts[order[place - 1]], keys[order[place - 1]]):
+    for e in range(count):
+        part_of[e] = _leader(leaders, edges[e]["members"][0])
+    for e in range(1, count):  # an insertion sort, because it allocates nothing
+        place, key = e, (part_of[e], -_promise(gains, edges, e, is_limited))
+        while place and key < (part_of[order[place - 1]], -_promise(gains, edges, order[place - 1], is_limited)):
             order[place] = order[place - 1]
             place -= 1
         order[place] = e
-    gain = share = 0.0
-    for i in range(count - 1, -1, -1):
-        e = order[i]
-        if i < count - 1 and work.parts[e] != work.parts[order[i + 1]]:
-            gain = share = 0.0
-        gain, share = max(gain, work.gains[e]), max(share, work.gains[e] / edges[e]["size"])
-        work.most_gain[e], work.most_share[e] = gain, share
+
+    part_count = 0
+    for i in range(count):
+        if i == 0 or part_of[order[i]] != part_of[order[i - 1]]:
+            parts.starts[part_count] = i
+            part_count += 1
+    parts.starts[part_count] = count
+    for part in range(part_count):
+        most_gain = most_share = 0.0
+        for i in range(parts.starts[part + 1] - 1, parts.starts[part] - 1, -1):
+            e = order[i]
+            most_gain, most_share = max(most_gain, gains[e]), max(most_share, gains[e] / edges[e]["size"])
+            parts.most_gain[e], parts.most_share[e] = most_gain, most_share
+    return part_count
+
+
+@small_kernel
+def _promise(gains: Floats, edges: Array, e: int, is_limited: bool) -> float:
+    """An edge's gain for what it uses up: one of a limited number of swaps, or else its members."""
+    return float(gains[e] if is_limited else gains[e] / edges[e]["size"])
 
 
 @small_kernel

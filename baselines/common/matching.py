@@ -5,7 +5,6 @@ Where that search would be long, rustworkx takes over for pairs. For groups or u
 and then HiGHS.
 """
 
-import logging
 import math
 from typing import NamedTuple
 
@@ -15,6 +14,7 @@ import rustworkx
 from baselines.common.branching import branch_and_bound
 from baselines.common.solvers import best_packing
 from qswitch_env.common.arrays import Array, Floats, Ints, unsigned
+from qswitch_env.common.waiting import log
 from qswitch_env.engine.actions import claim, keep_disjoint
 from qswitch_env.engine.compilation import kernel, lowest_bit, small_kernel
 from qswitch_env.engine.model import clash, is_wide, members_of
@@ -24,6 +24,19 @@ from qswitch_env.schedulers.compiled import CompiledScheduler
 _SEARCH_AT_ONCE, _LARGEST_SEARCH, _SEARCH_STEPS = 6, 40, 6000
 _LIMITED_AT_ONCE = 12
 _SLOW_SLOTS = 100  # after so many in one run, the user is told
+_LIVE, _FOLDED, _CALLS_OF_HIGHS = range(3)
+
+
+class _Search(NamedTuple):
+    """For a depth-first search over a few edges, whose sets are held as bits."""
+
+    weights: Floats  # by edge, as is the next
+    later_clashes: Ints
+    # By depth: the state to go back to, in which the edge taken there is left out
+    saved_undecided: Ints
+    saved_taken: Ints
+    saved_value: Floats
+    saved_room: Ints
 
 
 class Matcher(NamedTuple):
@@ -32,11 +45,10 @@ class Matcher(NamedTuple):
     weights: Floats
     live: Ints  # the edges still to decide
     folded: Ints
-    sizes: Ints  # of `live` and `folded`; and how often HiGHS was needed
+    counts: Ints  # _LIVE, _FOLDED and _CALLS_OF_HIGHS
     paid: Floats  # by node: the weight folded into it
     marks: Ints  # by node; all zero between calls
-    search_weights: Floats
-    search_masks: Ints
+    search: _Search
     limit: int
     has_groups: bool
 
@@ -44,18 +56,24 @@ class Matcher(NamedTuple):
 def new_matcher(edges: Array, limit: int) -> Matcher:
     """For the `edges` of a `Model`, and matchings of at most `limit`."""
     nodes, size = int(edges["members"].max()) + 1, len(edges)
-    has_groups, limit = bool((edges["size"] > 2).any()), size if limit >= nodes // 2 else min(limit, size)
+    can_bind, depths = limit < nodes // 2, _LARGEST_SEARCH + 2
     return Matcher(
         weights=np.zeros(size),
         live=np.zeros(size, np.int64),
         folded=np.zeros(size, np.int64),
-        sizes=np.zeros(3, np.int64),
+        counts=np.zeros(3, np.int64),
         paid=np.zeros(nodes),
         marks=np.zeros(nodes, np.int64),
-        search_weights=np.zeros((2, _LARGEST_SEARCH + 2)),
-        search_masks=np.zeros((4, _LARGEST_SEARCH + 2), np.int64),
-        limit=limit,
-        has_groups=has_groups,
+        search=_Search(
+            weights=np.zeros(depths),
+            later_clashes=np.zeros(depths, np.int64),
+            saved_undecided=np.zeros(depths, np.int64),
+            saved_taken=np.zeros(depths, np.int64),
+            saved_value=np.zeros(depths),
+            saved_room=np.zeros(depths, np.int64),
+        ),
+        limit=min(limit, size) if can_bind else size,
+        has_groups=bool((edges["size"] > 2).any()),
     )
 
 
@@ -91,8 +109,8 @@ def match(matcher: Matcher, edges: Array, matching: Ints) -> int:
     limit = matcher.limit if is_wide(edges) else _LARGEST_SEARCH
     if count <= (_LIMITED_AT_ONCE if limit < count else _SEARCH_AT_ONCE):
         for i in range(count):
-            matcher.search_weights[0, i] = matcher.weights[matcher.live[i]]
-        return _search(edges, matcher.live, count, limit, matcher.search_weights, matcher.search_masks, matching)
+            matcher.search.weights[i] = matcher.weights[matcher.live[i]]
+        return _search(edges, matcher.live, count, limit, matcher.search, matching)
     size = _fold_and_search(matcher, edges, count, matching)
     return size if size <= matcher.limit else NEEDS_PYTHON
 
@@ -105,13 +123,13 @@ def finish(matcher: Matcher, edges: Array, matching: Ints) -> int:
     chosen = branch_and_bound(edges[live], len(matcher.paid), matcher.weights[live], matcher.limit)
     if chosen is None:
         chosen = best_packing(edges["members"][live], matcher.weights[live], matcher.limit)
-        matcher.sizes[2] += 1
+        matcher.counts[_CALLS_OF_HIGHS] += 1
     matching[: len(chosen)] = live[chosen]
     return len(chosen)
 
 
 def _finish_pairs(matcher: Matcher, edges: Array, matching: Ints) -> int:
-    live = matcher.live[: matcher.sizes[0]]
+    live = matcher.live[: matcher.counts[_LIVE]]
     u, v = edges["members"][live, :2].T
     weights = matcher.weights[live] - matcher.paid[u] - matcher.paid[v]
     # rustworkx takes integers; a power of two keeps whole weights exact.
@@ -134,9 +152,9 @@ class MatchingScheduler(CompiledScheduler):
     def decide_in_python(self, slot: int, entanglements: Ints, requests: Ints, matching: Ints) -> int:
         matcher = self.policy.matcher
         size = finish(matcher, self.edges, matching)
-        if matcher.sizes[2] == _SLOW_SLOTS:
-            matcher.sizes[2] += 1
-            logging.getLogger("qswitch").warning(
+        if matcher.counts[_CALLS_OF_HIGHS] == _SLOW_SLOTS:
+            matcher.counts[_CALLS_OF_HIGHS] += 1
+            log.warning(
                 "%s: the best matching needed HiGHS in %d of the first %d slots; it stays exact, but is slow",
                 self.switch.name, _SLOW_SLOTS, slot + 1,
             )  # fmt: skip
@@ -180,12 +198,12 @@ def _fold_and_search(matcher: Matcher, edges: Array, count: int, matching: Ints)
             for v in members_of(edges, e):
                 degree[v] = 0
 
-    matcher.sizes[0], matcher.sizes[1] = count, folded
+    matcher.counts[_LIVE], matcher.counts[_FOLDED] = count, folded
     if count > _LARGEST_SEARCH:
         return NEEDS_PYTHON
     for i, e in enumerate(live[:count]):
-        matcher.search_weights[0, i] = _unpaid(matcher, edges, e)
-    size = _search(edges, live, count, count, matcher.search_weights, matcher.search_masks, matching)
+        matcher.search.weights[i] = _unpaid(matcher, edges, e)
+    size = _search(edges, live, count, count, matcher.search, matching)
     return size if size == NEEDS_PYTHON else _unfold(matcher, edges, matching, size)
 
 
@@ -194,7 +212,7 @@ def _unfold(matcher: Matcher, edges: Array, matching: Ints, size: int) -> int:
     busy = matcher.marks
     for e in matching[:size]:
         claim(edges, e, busy)
-    for i in range(matcher.sizes[1] - 1, -1, -1):
+    for i in range(matcher.counts[_FOLDED] - 1, -1, -1):
         if claim(edges, matcher.folded[i], busy):
             matching[size] = matcher.folded[i]
             size += 1
@@ -205,10 +223,9 @@ def _unfold(matcher: Matcher, edges: Array, matching: Ints, size: int) -> int:
 
 
 @small_kernel
-def _search(edges: Array, live: Ints, count: int, limit: int, floats: Floats, masks: Ints, matching: Ints) -> int:
+def _search(edges: Array, live: Ints, count: int, limit: int, search: _Search, matching: Ints) -> int:
     """Depth-first over sets of edges held as bits. Of equal matchings the first in index order wins."""
-    weights, saved_value = floats[0], floats[1]
-    clashes, saved_open, saved_taken, saved_room = masks[0], masks[1], masks[2], masks[3]
+    weights, clashes, saved_undecided, saved_taken, saved_value, saved_room = search
     is_limited, room = is_wide(edges) and limit < count, limit
     for i in range(count):
         later = 0
@@ -222,7 +239,7 @@ def _search(edges: Array, live: Ints, count: int, limit: int, floats: Floats, ma
         if undecided:
             i = lowest_bit(undecided)
             undecided &= undecided - 1
-            saved_open[depth], saved_taken[depth], saved_value[depth] = undecided, taken, value
+            saved_undecided[depth], saved_taken[depth], saved_value[depth] = undecided, taken, value
             if is_limited:
                 saved_room[depth], room = room, room - 1
             depth += is_limited or (undecided & clashes[i]) != 0  # else leaving the edge out cannot pay
@@ -240,6 +257,6 @@ def _search(edges: Array, live: Ints, count: int, limit: int, floats: Floats, ma
                 size += 1
             return size
         depth -= 1
-        undecided, taken, value = saved_open[depth], saved_taken[depth], saved_value[depth]
+        undecided, taken, value = saved_undecided[depth], saved_taken[depth], saved_value[depth]
         room = saved_room[depth]
     return NEEDS_PYTHON

@@ -22,13 +22,14 @@ from baselines.exact.fixed_weight import (
     warn_unless_converged,
 )
 from baselines.exact.symmetry import edge_orbits
-from baselines.exact.value_iteration import MAX_SWEEPS, MEMORY_LIMIT, Solution, log, within_memory
+from baselines.exact.value_iteration import MAX_SWEEPS, MEMORY_LIMIT, Solution, within_memory
 from baselines.lp.rates import lp_bound
+from qswitch_env.catalogue.loading import SwitchSource, load_switch
 from qswitch_env.common.arrays import Floats, Ints
 from qswitch_env.common.values import checked_positive
+from qswitch_env.common.waiting import log
 from qswitch_env.engine.compilation import kernel
 from qswitch_env.errors import TooLargeError
-from qswitch_env.loading import SwitchSource, load_switch
 from qswitch_env.simulation.pace import sure_service_rates
 from qswitch_env.switch import Switch
 

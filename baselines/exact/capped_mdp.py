@@ -25,9 +25,10 @@ from baselines.exact.factored import (
     new_values,
 )
 from baselines.exact.fixed_weight import chain_bytes, node_chains, state_count
-from baselines.exact.value_iteration import check_memory, iterate, log, sweep_seconds, within_memory
+from baselines.exact.value_iteration import check_memory, iterate, sweep_seconds, within_memory
 from baselines.rules.price import PriceScheduler
 from qswitch_env.common.arrays import Floats, Ints
+from qswitch_env.common.waiting import log
 from qswitch_env.engine.actions import Matching, list_matchings
 from qswitch_env.engine.compilation import kernel, small_kernel
 from qswitch_env.engine.randomness import uniform

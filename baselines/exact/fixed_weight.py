@@ -16,14 +16,14 @@ from baselines.exact.value_iteration import (
     Solution,
     check_memory,
     iterate,
-    log,
     sweep_seconds,
     within_memory,
 )
+from qswitch_env.catalogue.loading import SwitchSource, load_switch
 from qswitch_env.common.arrays import Array, Floats, Ints
+from qswitch_env.common.waiting import log
 from qswitch_env.engine.compilation import kernel
 from qswitch_env.engine.model import most_swaps
-from qswitch_env.loading import SwitchSource, load_switch
 from qswitch_env.switch import Switch
 
 _INSTEAD = "the LP bound, or the price scheduler"

@@ -7,8 +7,8 @@ from baselines.exact.capacity import affordable_capacity
 from baselines.exact.value_iteration import MEMORY_LIMIT
 from baselines.lp.rates import lp_bound
 from qswitch_env import QSwitchError, Switch, TooLargeError
+from qswitch_env.catalogue.loading import SwitchSource, load_switch
 from qswitch_env.common.values import checked_positive
-from qswitch_env.loading import SwitchSource, load_switch
 
 
 @dataclass(frozen=True)

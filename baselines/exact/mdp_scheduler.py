@@ -9,10 +9,10 @@ from baselines.common.frames import DEFAULT_FRAME, frame_code, frame_length
 from baselines.exact.factored import best_action, entanglement_state, sweep
 from baselines.exact.fixed_weight import UNREACHABLE, FixedWeightMdp, build_fixed_weight, matching_of, set_rewards
 from baselines.exact.value_iteration import MEMORY_LIMIT
+from qswitch_env.catalogue.loading import SwitchSource
 from qswitch_env.common.arrays import Array, Floats, Ints
 from qswitch_env.engine.compilation import small_kernel
 from qswitch_env.engine.dynamics import is_servable
-from qswitch_env.loading import SwitchSource
 from qswitch_env.schedulers.compiled import CompiledScheduler
 
 _FRAME_TOLERANCE, _FRAME_SWEEPS = 1e-3, 100_000

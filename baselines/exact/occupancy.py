@@ -13,10 +13,10 @@ from baselines.common.weights import by_edge
 from baselines.exact.factored import is_tight
 from baselines.exact.fixed_weight import node_chains, state_count, warn_unless_converged
 from baselines.exact.value_iteration import MEMORY_LIMIT, Solution, check_memory, within_memory
+from qswitch_env.catalogue.loading import SwitchSource, load_switch
 from qswitch_env.common.values import checked_positive
 from qswitch_env.engine.actions import list_matchings
 from qswitch_env.errors import TooLargeError
-from qswitch_env.loading import SwitchSource, load_switch
 
 _BYTES_PER_TERM = 300
 

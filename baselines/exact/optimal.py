@@ -11,14 +11,15 @@ from baselines.exact.capped_mdp import TOLERANCE, CappedOptimum, solve_capped, s
 from baselines.exact.factored import FactoredMdp, Values, action_value, best_action, entanglement_state, further_back
 from baselines.exact.fixed_weight import warn_unless_converged
 from baselines.exact.mdp_scheduler import MdpPolicy, MdpScheduler, decide_by_mdp
-from baselines.exact.value_iteration import MAX_SWEEPS, MEMORY_LIMIT, Solution, log
+from baselines.exact.value_iteration import MAX_SWEEPS, MEMORY_LIMIT, Solution
+from qswitch_env.catalogue.loading import SwitchSource, load_switch
 from qswitch_env.common.arrays import Array, Floats, Ints
 from qswitch_env.common.values import checked_positive
+from qswitch_env.common.waiting import log
 from qswitch_env.engine.actions import matching_table
 from qswitch_env.engine.compilation import small_kernel
 from qswitch_env.engine.model import members_of
 from qswitch_env.errors import TooLargeError
-from qswitch_env.loading import SwitchSource, load_switch
 from qswitch_env.schedulers.compiled import CompiledScheduler
 from qswitch_env.simulation.runner import simulate
 

@@ -6,10 +6,10 @@ from baselines.exact.capacity import exact_capacity
 from baselines.exact.value_iteration import MEMORY_LIMIT
 from baselines.lp.coherence import guaranteed_load
 from baselines.lp.rates import lp_bound
+from qswitch_env.catalogue.loading import SwitchSource, load_switch
 from qswitch_env.common.arrays import Floats
 from qswitch_env.common.values import checked_count
 from qswitch_env.errors import QSwitchError, brief
-from qswitch_env.loading import SwitchSource, load_switch
 
 
 def capacity_slice(

@@ -1,6 +1,5 @@
 """Relative value iteration on all cores, with its limits and its progress."""
 
-import logging
 import math
 import os
 import time
@@ -17,12 +16,12 @@ import numba
 from baselines.exact.factored import FactoredMdp, Values, apply_axis, axis_buffers, improve, is_tight, sweep
 from qswitch_env.common.arrays import Floats
 from qswitch_env.common.values import checked_count, checked_positive
+from qswitch_env.common.waiting import log
 from qswitch_env.errors import TooLargeError
 
 MEMORY_LIMIT = 2.0  # GB
 MAX_SWEEPS = 1_000_000
 _STATES_FOR_THREADS = 150_000
-log = logging.getLogger("qswitch")
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 

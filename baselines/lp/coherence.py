@@ -7,11 +7,11 @@ import numpy as np
 
 from baselines.common.node_chain import loss_tail
 from baselines.lp.linear_program import scaling, share_for
+from qswitch_env.catalogue.loading import SwitchSource, load_switch
 from qswitch_env.common.arrays import Floats
 from qswitch_env.common.limits import MAX_BUFFER
 from qswitch_env.common.values import as_number, checked_value
 from qswitch_env.errors import QSwitchError, TooLargeError, brief
-from qswitch_env.loading import SwitchSource, load_switch
 from qswitch_env.switch import Switch
 
 _LONGEST_CHAIN = 2**17

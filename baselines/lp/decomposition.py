@@ -11,12 +11,12 @@ from scipy.sparse.csgraph import connected_components
 from baselines.common.matching import Matcher, match, matching_above, new_matcher
 from baselines.common.solvers import accepted, new_highs, run_highs
 from baselines.common.weights import by_edge
+from qswitch_env.catalogue.loading import SwitchSource, load_switch
 from qswitch_env.common.arrays import Array, Floats, Ints
 from qswitch_env.engine.actions import Matching, keep_disjoint, matching_table, sort_by_queue
 from qswitch_env.engine.compilation import kernel, small_kernel
 from qswitch_env.engine.model import build_model, members_of, most_swaps
 from qswitch_env.errors import QSwitchError
-from qswitch_env.loading import SwitchSource, load_switch
 
 ACCURACY = 1e-8
 _ZERO = 1e-12

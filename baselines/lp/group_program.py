@@ -1,6 +1,5 @@
 """The LP for groups, whose matchings have no blossom description: they are its columns. This is not in the paper."""
 
-import logging
 import time
 from collections.abc import Sequence
 
@@ -12,6 +11,7 @@ from baselines.common.solvers import accepted, new_highs, run_highs
 from baselines.lp.decomposition import nearest_mixture, starting_matchings
 from baselines.lp.linear_program import LpSolution, RateProgram, as_costs
 from qswitch_env.common.arrays import Floats, Ints
+from qswitch_env.common.waiting import log
 from qswitch_env.engine.actions import list_matchings
 from qswitch_env.engine.model import build_model
 from qswitch_env.switch import Switch
@@ -62,7 +62,7 @@ class GroupProgram:
             self._add(better.tolist())
             if not self._has_warned and time.monotonic() - began > _SLOW_SECONDS:
                 self._has_warned = True
-                logging.getLogger("qswitch").warning(
+                log.warning(
                     "%s: one LP has taken over %d seconds, as its groups are tangled; it stays exact, but is slow",
                     self.switch.name, _SLOW_SECONDS,
                 )  # fmt: skip

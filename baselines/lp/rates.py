@@ -9,8 +9,8 @@ from baselines.common.weights import by_edge
 from baselines.lp.group_program import GroupProgram, largest_multiple
 from baselines.lp.linear_program import LpSolution, RateProgram
 from baselines.lp.odd_sets import inside, odd_sets_are_redundant, violated_odd_sets
+from qswitch_env.catalogue.loading import SwitchSource, load_switch
 from qswitch_env.errors import QSwitchError
-from qswitch_env.loading import SwitchSource, load_switch
 from qswitch_env.switch import Switch
 
 LEAST_DEMAND = 1e-100  # far below any real rate, and far above where a capacity overflows

@@ -10,12 +10,12 @@ from baselines.lp.decomposition import decompose_rates, draw_matching
 from baselines.lp.group_program import FEW_MATCHINGS, GroupProgram
 from baselines.lp.linear_program import RateProgram, scaling
 from baselines.lp.rates import rate_program
+from qswitch_env.catalogue.loading import SwitchSource
 from qswitch_env.common.arrays import Array, Floats, Ints
 from qswitch_env.engine.actions import list_matchings
 from qswitch_env.engine.compilation import kernel, small_kernel
 from qswitch_env.engine.randomness import uniform
 from qswitch_env.engine.slot_loop import NEEDS_PYTHON
-from qswitch_env.loading import SwitchSource
 from qswitch_env.schedulers.compiled import CompiledScheduler
 from qswitch_env.switch import Switch
 

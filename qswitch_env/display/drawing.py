@@ -114,9 +114,13 @@ def draw_switch(switch: Switch) -> Figure:
         axes, switch, plan, np.ones(len(names)), np.full(count, "grey"), np.full(count, min(1.5, 90 / count + 0.1))
     )
     left_out = _write(axes, plan, names, demands)
-    notes = node_notes + edge_notes + [f"max swaps {switch.max_swaps}"] * bool(switch.max_swaps)
-    notes += ["uses the youngest"] * (switch.use == "youngest") + ["◆: a group"] * (switch.largest_edge > 2)
-    notes += [f"no room for {left_out} labels"] * bool(left_out)
+    applies = {
+        f"max swaps {switch.max_swaps}": switch.max_swaps,
+        "uses the youngest": switch.use == "youngest",
+        "◆: a group": switch.largest_edge > 2,
+        f"no room for {left_out} labels": left_out,
+    }
+    notes = node_notes + edge_notes + [note for note, is_so in applies.items() if is_so]
     glued = (note.replace(" ", "\xa0") for note in notes)  # lines break between notes only
     footer = textwrap.fill("     ".join(glued), int(plan.size[0] / 5))
     axes.text(plan.size[0] / 2, _FOOTER / 2, footer, ha="center", va="center", fontsize=9)

@@ -6,6 +6,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from gymnasium.error import ResetNeeded
 
+from qswitch_env.catalogue.loading import SwitchSource, load_switch
 from qswitch_env.common.arrays import Array, Floats, Ints, unsigned
 from qswitch_env.common.limits import MAX_COPIES
 from qswitch_env.common.values import check_keys, checked_count
@@ -17,7 +18,6 @@ from qswitch_env.engine.observations import ObservationForm
 from qswitch_env.engine.randomness import stream_of
 from qswitch_env.engine.states import START_KEYS, observation_bounds, start_state
 from qswitch_env.errors import QSwitchError, brief, unknown
-from qswitch_env.loading import SwitchSource, load_switch
 from qswitch_env.switch import Switch
 
 Reward: TypeAlias = str | Callable[[Array, Array, Array], float]
@@ -140,7 +140,7 @@ class SwitchBatch:
         return self.counts[:, : self.observed].astype(np.float32)
 
     def masks(self) -> Array:
-        return action_masks(self._model.edges[0], len(self.switch.nodes), self.form, self.counts)
+        return action_masks_of(self._model.edges[0], len(self.switch.nodes), self.form, self.counts)
 
     def sample_masks(self) -> Array:
         """As the action space's `sample` takes them. `MultiBinary` reads 0 as never, and 2 as at random."""
@@ -166,7 +166,7 @@ class SwitchBatch:
         return observations, rewards, served, masks
 
 
-def action_masks(edges: Array, node_count: int, form: ActionForm, states: Ints) -> Array:
+def action_masks_of(edges: Array, node_count: int, form: ActionForm, states: Ints) -> Array:
     """As int8, with a row for each state."""
     masks = np.empty((len(states), form.mask_size), np.int8)
     _write_all_masks(edges, node_count, form.listing, states, masks)

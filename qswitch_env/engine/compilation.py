@@ -71,7 +71,7 @@ def specialised(function: Function, **kernels: Any) -> Function:
 class _Kernel(partial[Any]):
     """Python calls one compiled form, and kernels another.
 
-    The code that unpacks Python's arguments takes as long to compile as a kernel itself, and most kernels never need it.
+    The code that unpacks Python's arguments takes as long to compile as a kernel itself, and most never need it.
     """
 
     for_kernels: Any

@@ -13,7 +13,7 @@ from qswitch_env.common.limits import MAX_GROUP
 from qswitch_env.common.values import REQUEST_PROCESSES
 from qswitch_env.engine.compilation import Function, by_type, small_kernel
 from qswitch_env.engine.randomness import SCALE
-from qswitch_env.fidelity import fresh_werners
+from qswitch_env.physics.fidelity import fresh_werners
 from qswitch_env.switch import Switch
 
 ENDLESS = 2**62  # the life of an entanglement that has an age and no cut-off

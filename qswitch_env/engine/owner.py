@@ -3,11 +3,11 @@
 from collections.abc import Mapping
 from typing import Any
 
+from qswitch_env.catalogue.loading import SwitchSource, load_switch
 from qswitch_env.common.arrays import Array
 from qswitch_env.engine.batch import SwitchBatch
 from qswitch_env.engine.observations import ObservationForm
 from qswitch_env.errors import QSwitchError
-from qswitch_env.loading import SwitchSource, load_switch
 from qswitch_env.switch import Switch
 
 

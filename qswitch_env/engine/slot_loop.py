@@ -16,6 +16,7 @@ from qswitch_env.switch import Switch
 
 NEEDS_PYTHON = -1
 FIDELITY_BINS = 10_000
+FATES = ("generated", "used", "decohered", "overflowed", "expired", "stored")  # as `advance` returns them
 # Delays are counted exactly up to here, and beyond in bins 0.1% wide.
 _EXACT_DELAYS, _BINS_PER_E_FOLD = 2048, 1000
 
@@ -32,7 +33,7 @@ class RunState(NamedTuple):
     backlog: Floats  # by edge, the sum over slots
     backlog_squared: Floats  # by edge, and last for the total
     served: Ints
-    fates: Ints  # entanglements generated, used, decohered, overflowed, expired; and last those stored, over slots
+    fates: Ints  # entanglements by `FATES`; those stored are summed over the slots
     delays: Ints  # a histogram
     oldest_slot: Ints  # by edge: when its oldest request came
     oldest_left: Ints  # by edge: how many requests of that slot are left
@@ -57,7 +58,7 @@ def new_run(switch: Switch, state: Ints, slots: int) -> RunState:
         backlog=np.zeros(edges),
         backlog_squared=np.zeros(edges + 1),
         served=np.zeros(edges, np.int64),
-        fates=np.zeros(6, np.int64),
+        fates=np.zeros(len(FATES), np.int64),
         delays=np.zeros(_bin_of_delay(slots) + 1, np.int64),
         oldest_slot=np.full(edges, -1),
         oldest_left=requests.copy(),
@@ -74,11 +75,9 @@ def delay_of_bin(index: int) -> float:
 
 @small_kernel
 def _bin_of_delay(delay: int) -> int:
-    return (
-        max(delay, 0)
-        if delay <= _EXACT_DELAYS
-        else _EXACT_DELAYS + int(_BINS_PER_E_FOLD * math.log(delay / _EXACT_DELAYS))
-    )
+    if delay <= _EXACT_DELAYS:
+        return max(delay, 0)
+    return _EXACT_DELAYS + int(_BINS_PER_E_FOLD * math.log(delay / _EXACT_DELAYS))
 
 
 @small_kernel
@@ -94,16 +93,9 @@ def play_slot(model: Model, run: RunState, stream: int, slot: int, size: int) ->
     run.backlog_squared[len(run.requests)] += float(total) ** 2
     matching = run.matching[:size]
     fates = advance(
-        model,
-        stream,
-        slot,
-        run.entanglements,
-        run.requests,
-        run.lifetimes,
-        matching,
-        run.just_served,
-        run.just_fidelity,
-    )
+        model, stream, slot, run.entanglements, run.requests, run.lifetimes,
+        matching, run.just_served, run.just_fidelity,
+    )  # fmt: skip
     for fate in range(len(fates)):
         run.fates[fate] += fates[fate]
     for i in range(size):

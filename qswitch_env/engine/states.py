@@ -81,8 +81,9 @@ def start_state(switch: Switch, options: Mapping[str, Any] | None, copies: int =
         return state
     levels, queues, lifetimes = split_state(switch, state)
     most_levels = np.minimum(switch.buffer, switch.cutoff).astype(np.int64)
+    limits = "buffer and cut-off" if switch.has_cutoffs else "buffer"
     for key, part, top, span in (
-        ("entanglements", levels, most_levels, "from 0 to each node's buffer" + " and cut-off" * switch.has_cutoffs),
+        ("entanglements", levels, most_levels, f"from 0 to each node's {limits}"),
         ("requests", queues, np.full(len(switch.edges), MAX_REQUESTS), "one for each edge, 0 or more"),
     ):
         counts = _counts(options.get(key, np.zeros_like(top)), top)

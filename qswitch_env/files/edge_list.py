@@ -70,7 +70,7 @@ def _without_header(rows: list[Row], comments: Sequence[Row], path: Path) -> tup
     has_demand = any(len(row.cells) > 2 for row in rows)
     if has_demand and comments and len(comments[-1].cells) == 3:
         note(path, f"the third column is read as demand, whatever line {comments[-1].line} calls it")
-    return rows, Columns(nodes=(0, 1), values={"demand": 2} if has_demand else {}, count=2 + has_demand)
+    return rows, Columns(nodes=(0, 1), values={"demand": 2} if has_demand else {}, width=2 + has_demand)
 
 
 def _is_a_frame_of_edges(rows: Sequence[Row]) -> bool:
@@ -147,9 +147,9 @@ def _members(rows: Sequence[Row], columns: Columns, path: Path) -> list[tuple[st
     paired = {node for nodes in cells for node in nodes[:2]}
     members = []
     for row, (first, second, *more) in zip(rows, cells, strict=True):
-        if len(row.cells) > columns.count:
+        if len(row.cells) > columns.width:
             raise QSwitchError(
-                f"line {row.line} has {len(row.cells)} cells for {columns.count} columns; "
+                f"line {row.line} has {len(row.cells)} cells for {columns.width} columns; "
                 "quote names that hold the separator, and write decimals with a point"
             )
         if {first, second} & {"", *DASHES}:

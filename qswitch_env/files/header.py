@@ -26,7 +26,7 @@ class Columns(NamedTuple):
 
     nodes: Sequence[int]  # a pair's, and then a group's other members
     values: dict[str, int]
-    count: int
+    width: int
 
 
 def header_index(rows: Sequence[Row]) -> int | None:
@@ -61,7 +61,7 @@ def columns_of(header: Row, path: Path) -> Columns:
         if nearest(key, EDGE_FIELDS, cutoff=0.7):
             raise QSwitchError(where + unknown_value("column", header.cells[i], EDGE_FIELDS))
         note(path, f"column {brief(header.cells[i]) if key else i + 1} is ignored")
-    return Columns(nodes=nodes, values={key: i for i, key in enumerate(keys) if key in EDGE_FIELDS}, count=len(keys))
+    return Columns(nodes=nodes, values={key: i for i, key in enumerate(keys) if key in EDGE_FIELDS}, width=len(keys))
 
 
 def _keys(row: Row) -> list[str]:

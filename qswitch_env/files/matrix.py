@@ -54,7 +54,8 @@ def matrix_under(rows: Sequence[Row], path: Path) -> Matrix | None:
 def _without_totals(rows: Sequence[Row]) -> list[Row]:
     """A last row or column holds totals if its numbers are the sums, and its label or a grand total says so."""
     width = max(len(row.cells) for row in rows)
-    top = [""] * (width - len(rows[0].cells) == 1) + rows[0].cells  # R leaves out the corner
+    lacks_corner = len(rows[0].cells) == width - 1  # as R writes it
+    top = ["", *rows[0].cells] if lacks_corner else rows[0].cells
     if len(rows) < 3 or width < 3 or len(top) < width:
         return list(rows)
     values = np.zeros((len(rows) - 1, width - 1))

@@ -4,9 +4,9 @@ from collections.abc import Callable, Iterable
 from numbers import Real
 from typing import Any
 
+from qswitch_env.catalogue.loading import SwitchSource, load_switch
 from qswitch_env.common.arrays import Ints
 from qswitch_env.errors import QSwitchError
-from qswitch_env.loading import SwitchSource, load_switch
 from qswitch_env.schedulers.base import Scheduler
 from qswitch_env.schedulers.introspection import accepts, parameters, takes_counts, takes_lifetimes
 from qswitch_env.schedulers.policies.actors import SIGNATURES, actor_for
@@ -33,7 +33,8 @@ class _DuckScheduler(Scheduler):
 
     def reset(self, seed: int = 0) -> None:
         if hasattr(self._duck, "reset"):
-            self._duck.reset(*[seed] * accepts(self._duck.reset, seed))
+            arguments = [seed] if accepts(self._duck.reset, seed) else []
+            self._duck.reset(*arguments)
 
     def schedule(self, entanglements: Ints, requests: Ints, lifetimes: Ints | None = None) -> Iterable[int]:
         return self._duck.schedule(entanglements, requests, **_if_wanted(self._takes_lifetimes, lifetimes))

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from qswitch_env.catalogue.loading import SwitchSource, load_switch
 from qswitch_env.common.arrays import Array, Ints
-from qswitch_env.loading import SwitchSource, load_switch
 from qswitch_env.schedulers.prediction import RowSchedulers
 
 

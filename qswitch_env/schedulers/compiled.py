@@ -6,13 +6,13 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
+from qswitch_env.catalogue.loading import SwitchSource
 from qswitch_env.common.arrays import Ints
 from qswitch_env.engine.model import build_model, most_swaps
 from qswitch_env.engine.randomness import SCHEDULER, stream_of
 from qswitch_env.engine.slot_loop import NEEDS_PYTHON
 from qswitch_env.engine.states import checked_state
 from qswitch_env.errors import QSwitchError
-from qswitch_env.loading import SwitchSource
 from qswitch_env.schedulers.base import Scheduler
 
 

@@ -27,25 +27,25 @@ def rate_interval(count: int, slots: int, batches: Floats) -> Interval:
     return low, high
 
 
-def share_interval(sums: Floats, counts: Floats, memory: float) -> Interval | None:
+def share_interval(sums: Floats, counts: Floats, autocorrelation: float) -> Interval | None:
     """For a mean from 0 to 1 over events, given each batch's sum and count. None if under two batches have any."""
     if np.count_nonzero(counts) < 2:
         return None
     mean = float(sums.sum() / counts.sum())
     errors = (sums - mean * counts) / counts.mean()  # the delta method
     few = stdtrit(np.count_nonzero(counts) - 1, 1 - _TAIL) / stdtrit(len(counts) - 1, 1 - _TAIL)
-    margin = float(few * (1 + math.sqrt(memory)) * student_margin(errors))
+    margin = float(few * (1 + math.sqrt(autocorrelation)) * student_margin(errors))
     return max(mean - margin, 0.0), min(mean + margin, 1.0)
 
 
-def queue_interval(mean: float, batches: Floats, backlogs: Floats, memory: float) -> Interval:
+def queue_interval(mean: float, batches: Floats, backlogs: Floats, autocorrelation: float) -> Interval:
     """For a figure that depends on queues, given its batch means and those of the `backlogs` behind it.
 
-    Student's interval fails here twice. Neighbouring batches share the queues' `memory`, so it is widened. And a
-    run that missed the rare long queues has both a low mean and a low spread. A queue's error grows as its mean
-    squared, so the interval is symmetric in 1 / backlog; another figure leans as far as it follows the backlog.
+    Student's interval fails here twice. Neighbouring batches are correlated, so it is widened. And a run that missed
+    the rare long queues has both a low mean and a low spread. A queue's error grows as its mean squared, so the
+    interval is symmetric in 1 / backlog; another figure leans as far as it follows the backlog.
     """
-    widening = 1 + math.sqrt(memory) + memory
+    widening = 1 + math.sqrt(autocorrelation) + autocorrelation
     margin = widening * student_margin(batches)
     if not (margin and backlogs.std()):
         return mean - margin, mean + margin

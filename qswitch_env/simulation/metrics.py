@@ -99,7 +99,9 @@ class PooledRuns:
 
     def metrics(self) -> Metrics:
         stable, demand = self.verdict.stable, float(self.runs[0].demand.sum())
-        low, high = queue_interval(self.backlog, self.backlog_batches, self.backlog_batches, self.verdict.memory)
+        low, high = queue_interval(
+            self.backlog, self.backlog_batches, self.backlog_batches, self.verdict.autocorrelation
+        )
         low = max(low, 0.0)
         least, most = rate_interval(int(self.served.sum()), self.slots, self._rougher_batches())
         has_delay = bool(stable) and demand > 0
@@ -130,9 +132,7 @@ class PooledRuns:
             fidelity=fidelity,
             fidelity_by_edge=[mean for mean, _ in by_edge],
             fidelity_intervals_by_edge=[interval for _, interval in by_edge],
-            fidelity_p5=None
-            if fidelity is None
-            else 1 - _quantile_bin([run.infidelities for run in self.runs], 0.95) / FIDELITY_BINS,
+            fidelity_p5=None if fidelity is None else self._fidelity_p5(),
             stored=sum(stored) / self.slots if len(stored) == len(self.runs) else None,
         )
 
@@ -145,7 +145,7 @@ class PooledRuns:
         found = PairedDifference(throughput=throughput, backlog=None, backlog_ratio=None)
         if self.verdict.stable and other.verdict.stable:
             ours, theirs = self.backlog_batches, other.backlog_batches
-            queues = ours + theirs, max(self.verdict.memory, other.verdict.memory)
+            queues = ours + theirs, max(self.verdict.autocorrelation, other.verdict.autocorrelation)
             excess = self.backlog - other.backlog
             found["backlog"] = excess, queue_interval(excess, ours - theirs, *queues)
             if other.backlog:
@@ -176,10 +176,13 @@ class PooledRuns:
         return [
             (
                 float(total.sum() / count.sum()) if count.any() else None,
-                share_interval(total, count, self.verdict.memory),
+                share_interval(total, count, self.verdict.autocorrelation),
             )
             for total, count in zip((*sums.T, sums.sum(axis=1)), (*counts.T, counts.sum(axis=1)), strict=True)
         ]
+
+    def _fidelity_p5(self) -> float:
+        return 1 - _quantile_bin([run.infidelities for run in self.runs], 0.95) / FIDELITY_BINS
 
     def _delay_percentile(self, share: float) -> float | None:
         return delay_of_bin(_quantile_bin([run.delays for run in self.runs], share)) if self.served.any() else None

@@ -13,7 +13,7 @@ _NEGLIGIBLE_SHARE = 1e-3
 
 
 def sure_service_rates(switch: Switch) -> Floats:
-    """By edge, the requests a slot that it can serve with no memory at all: a lower bound on its own capacity."""
+    """By edge, the requests a slot that it can serve with nothing stored: a lower bound on its own capacity."""
     return np.asarray(switch.incidence.over_members(np.multiply, switch.generation) * switch.swap_success)
 
 

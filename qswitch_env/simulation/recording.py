@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from qswitch_env.engine.slot_loop import RunState
+from qswitch_env.engine.slot_loop import FATES, RunState
 from qswitch_env.simulation.pace import significant_edges
 from qswitch_env.simulation.trace import BATCHES, WINDOWS_PER_BATCH, Trace
 from qswitch_env.switch import Switch
@@ -45,6 +45,7 @@ class Recorder:
 
     def trace(self, seed: int, seconds: float) -> Trace:
         sums, is_lossy = self._sums, self._switch.loses_fidelity
+        fates = dict(zip(FATES, sums["fates"].tolist(), strict=True))
         return Trace(
             seed=seed,
             warmup=self.warmup,
@@ -55,7 +56,7 @@ class Recorder:
             backlog_squared=sums["backlog_squared"][:-1],
             served=self._by_batch["served"],
             queues=self._queues,
-            entanglement_fates=sums["fates"][:4],
+            entanglement_fates=np.array([fates[fate] for fate in ("generated", "used", "decohered", "overflowed")]),
             final_entanglements=self._entanglements,
             delays=np.trim_zeros(sums["delays"], "b"),
             window_ends=self.stops,
@@ -63,8 +64,8 @@ class Recorder:
             window_throughput=self._timeline[:, 1],
             total_squared=float(sums["backlog_squared"][-1]),
             significant_edges=significant_edges(self._switch),
-            expired=int(sums["fates"][4]),
-            stored=int(sums["fates"][5]),
+            expired=fates["expired"],
+            stored=fates["stored"],
             fidelity=self._by_batch["fidelity"] if is_lossy else None,
             infidelities=np.trim_zeros(sums["infidelities"], "b") if is_lossy else None,
             window_fidelity=self._timeline[:, 2] if is_lossy else None,

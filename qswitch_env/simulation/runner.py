@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from qswitch_env.catalogue.loading import SwitchSource, load_switch
 from qswitch_env.common.arrays import Ints
 from qswitch_env.common.limits import MAX_SLOTS
 from qswitch_env.common.values import checked_count
@@ -18,7 +19,6 @@ from qswitch_env.engine.randomness import stream_of
 from qswitch_env.engine.slot_loop import RunState, loop_for, new_run, play_one_slot
 from qswitch_env.engine.states import observation_bounds, split_state, start_state
 from qswitch_env.errors import QSwitchError, SchedulerError, brief
-from qswitch_env.loading import SwitchSource, load_switch
 from qswitch_env.schedulers.adapters import as_scheduler
 from qswitch_env.schedulers.base import Scheduler
 from qswitch_env.schedulers.compiled import CompiledScheduler

@@ -11,10 +11,10 @@ from qswitch_env.simulation.pace import fewest_slots, round_slots
 from qswitch_env.simulation.trace import BATCHES, Trace
 
 _FALSE_ALARM = 1e-3
-# `memory` falls below this once a batch outlasts the queue's memory about 3.6 times. A queue at exactly its
-# capacity passes in about one run in a thousand.
+# The autocorrelation falls below this once a batch outlasts the queue's relaxation time about 3.6 times. A queue at
+# exactly its capacity passes in about one run in a thousand.
 _SETTLED = 0.4
-_AIMED_MEMORY, _MOST_MEMORY = 0.2, 0.95
+_AIMED_CORRELATION, _MOST_CORRELATION = 0.2, 0.95
 
 
 class Verdict(NamedTuple):
@@ -22,28 +22,34 @@ class Verdict(NamedTuple):
     growing_edges: list[int]
     # The variance of a queue's batch means over its variance from slot to slot, for the slowest queue or their
     # sum: near 1 if it wanders, and near 0 if it forgets its past well within a batch.
-    memory: float
+    autocorrelation: float
     slots_needed: int | None  # a run, if these were too short
 
 
 def judge(traces: Sequence[Trace]) -> Verdict:
     """The verdict on equally long runs of one scheduler."""
-    slots, demand, memory = traces[0].slots, traces[0].demand, _memory(traces)
+    slots, demand, autocorrelation = traces[0].slots, traces[0].demand, _autocorrelation(traces)
     if slots >= fewest_slots(demand):
         growing = np.any([_growing(trace, _FALSE_ALARM / len(traces)) for trace in traces], axis=0)
         if growing.any():
-            return Verdict(False, np.flatnonzero(growing[:-1]).tolist(), memory, None)
+            return Verdict(False, np.flatnonzero(growing[:-1]).tolist(), autocorrelation, None)
     needed = fewest_slots(demand, traces[0].significant_edges)
-    if memory > _SETTLED:
-        needed = max(needed, slots * _batch_in_memories(_AIMED_MEMORY) / _batch_in_memories(memory))
+    if autocorrelation > _SETTLED:
+        needed = max(
+            needed, slots * _batch_in_relaxation_times(_AIMED_CORRELATION) / _batch_in_relaxation_times(autocorrelation)
+        )
     if slots >= needed and _is_starved(traces):
         needed = 10 * slots
-    return Verdict(True, [], memory, None) if slots >= needed else Verdict(None, [], memory, round_slots(needed))
+    return (
+        Verdict(True, [], autocorrelation, None)
+        if slots >= needed
+        else Verdict(None, [], autocorrelation, round_slots(needed))
+    )
 
 
-def _batch_in_memories(memory: float) -> float:
-    """A batch's length over the queue's memory, if correlations fade exponentially. A wandering queue hides it."""
-    return 2 / min(memory, _MOST_MEMORY) - 2
+def _batch_in_relaxation_times(autocorrelation: float) -> float:
+    """If correlations fade exponentially. A wandering queue hides its relaxation time."""
+    return 2 / min(autocorrelation, _MOST_CORRELATION) - 2
 
 
 def _growing(trace: Trace, false_alarm: float) -> Array:
@@ -55,7 +61,7 @@ def _growing(trace: Trace, false_alarm: float) -> Array:
     return significant & (late > 0.5 * early)
 
 
-def _memory(traces: Sequence[Trace]) -> float:
+def _autocorrelation(traces: Sequence[Trace]) -> float:
     lengths = np.concatenate([trace.batch_slots for trace in traces])
     sums = np.concatenate([trace.backlog for trace in traces])
     squares = np.sum([trace.backlog_squared for trace in traces], axis=0)

@@ -6,7 +6,19 @@ from typing import Any, NoReturn
 
 import typer
 
-from qswitch_suite.cli import benchmarking, comparing, inspecting, learning, solving
+from qswitch_suite.cli import (
+    bench,
+    capacity,
+    coherence,
+    compare,
+    fidelity,
+    list_names,
+    schedule,
+    show,
+    solve,
+    stability,
+    train,
+)
 from qswitch_suite.cli.console import say_error, user_messages
 
 _USER_MISTAKE, _INTERRUPTED = 2, 130
@@ -19,18 +31,18 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
 )
 for _command in (
-    learning.train, benchmarking.bench, comparing.compare, comparing.stability, comparing.fidelity, solving.capacity,
-    solving.schedule, solving.solve, solving.coherence, inspecting.show,
+    train.train, bench.bench, compare.compare, stability.stability, fidelity.fidelity, capacity.capacity,
+    schedule.schedule, solve.solve, coherence.coherence, show.show,
 ):  # fmt: skip
     app.command()(_command)
-app.command("list")(inspecting.list_names)
+app.command("list")(list_names.list_names)
 
 
 def main(arguments: Sequence[str] | None = None) -> NoReturn:
     given = list(sys.argv[1:] if arguments is None else arguments) or ["--help"]
     try:
         with user_messages():
-            status = app(learning.spread_hyperparams(given), prog_name="qswitch", standalone_mode=False, obj=given)
+            status = app(train.spread_hyperparams(given), prog_name="qswitch", standalone_mode=False, obj=given)
     except (KeyboardInterrupt, typer.Abort):
         status = _INTERRUPTED
     except Exception as error:

@@ -4,12 +4,13 @@ import functools
 import inspect
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, fields, is_dataclass
+from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
+from qswitch_suite.common.option_groups import set_parameters, with_groups_spread
 from qswitch_suite.common.packages import require_ours
 
 if TYPE_CHECKING:
@@ -43,6 +44,8 @@ Agents = Annotated[
     str,
     Option(metavar="A,B", help="Names from `qswitch list`, run folders, saved models, module:name or file.py:name."),
 ]
+Weights = Annotated[str | None, Option(metavar="W,W,...", help="One for each edge. [default: all 1]")]
+_FIRST_IN_HELP = ("switch", "env", "agents")
 _VALUES = ("generation", "decoherence", "buffer", "demand", "swap_success", "cutoff", "fidelity", "memory_time")
 
 
@@ -76,9 +79,9 @@ class SwitchOptions:
     ] = None
 
     def load(self, default: "str | Switch" = "triangle", any_unit: bool = False) -> "Switch":
+        from qswitch_env.catalogue.loading import load_switch
+        from qswitch_env.catalogue.scenarios import SCENARIO_BY_ID
         from qswitch_env.errors import QSwitchError, unknown
-        from qswitch_env.loading import load_switch
-        from qswitch_env.scenarios import SCENARIO_BY_ID
 
         if self.env is not None and self.switch is not None:
             raise QSwitchError("--env and --switch both name the switch; give one")
@@ -110,7 +113,7 @@ class BenchOptions:
 
 
 @dataclass(frozen=True)
-class SweepOptions(BenchOptions):
+class CompareOptions(BenchOptions):
     """And those of `compare` and `stability`."""
 
     agents: Agents = "maxweight,price,greedy,random,lp,lp23"
@@ -118,31 +121,22 @@ class SweepOptions(BenchOptions):
 
 
 @dataclass(frozen=True)
-class FidelityOptions(SweepOptions):
+class FidelityOptions(CompareOptions):
     agents: Agents = "maxweight,price"
 
 
 def with_option_groups(command: Callable[..., None]) -> Callable[..., None]:
-    """Replace each parameter that is a dataclass by its fields, since Typer has no groups of options."""
-    parameters = inspect.signature(command).parameters
-    groups: dict[str, Any] = {
-        name: each.annotation for name, each in parameters.items() if is_dataclass(each.annotation)
-    }
+    """Typer has no groups of options, so each dataclass among the parameters is replaced by its fields."""
 
     @functools.wraps(command)
-    def run(**arguments: Any) -> None:
+    def checked(**arguments: Any) -> None:
         require_ours("baselines")
-        for name, group in groups.items():
-            arguments[name] = group(**{field.name: arguments.pop(field.name) for field in fields(group)})
         command(**arguments)
 
-    own = [parameter for name, parameter in parameters.items() if name not in groups]
-    shared = [parameter for group in groups.values() for parameter in inspect.signature(group).parameters.values()]
-    in_help_order = sorted([*own, *shared], key=lambda parameter: parameter.name not in ("switch", "env", "agents"))
-    merged = [parameter.replace(kind=parameter.KEYWORD_ONLY) for parameter in in_help_order]
-    run.__signature__ = inspect.Signature(merged)  # type: ignore[attr-defined]
-    run.__annotations__ = {parameter.name: parameter.annotation for parameter in merged}
-    return run
+    spread = with_groups_spread(checked)
+    parameters = [each.replace(kind=each.KEYWORD_ONLY) for each in inspect.signature(spread).parameters.values()]
+    set_parameters(spread, sorted(parameters, key=lambda each: each.name not in _FIRST_IN_HELP))
+    return spread
 
 
 def given(**options: Any) -> dict[str, Any]:
@@ -158,3 +152,7 @@ def numbers(name: str, text: str) -> list[float]:
     if not all(map(math.isfinite, values)):
         raise QSwitchError(f"{name} is {brief(text)}; give numbers with commas between them")
     return values
+
+
+def weights_of(text: str | None, edges: int) -> list[float]:
+    return [1.0] * edges if text is None else numbers("weights", text)

@@ -9,7 +9,7 @@ from pathlib import Path
 HOME = Path(__file__).resolve().parents[2]
 COMMON_NAMES = ("agents", "baselines")
 PACKAGES = ("qswitch_env", "qswitch_suite", *COMMON_NAMES)
-_SIGNATURE_MODULE = {"agents": "gibbs.py", "baselines": "lp/odd_sets.py"}
+_SIGNATURE_MODULE = {"agents": "network/matching_distribution.py", "baselines": "lp/odd_sets.py"}
 _NUMERICAL = ("numpy", "numba", "scipy", "highspy", "pulp", "rustworkx")
 _OTHERS = ("qswitch", "gymnasium", "networkx", "torch", "stable-baselines3", "sb3-contrib")
 

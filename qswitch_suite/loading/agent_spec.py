@@ -125,9 +125,10 @@ def load_trained(switch: Switch, folder: Any) -> tuple[Scheduler, str]:
     """From a run's `folder`; None is the scenario's own agent. With a digest of its weights."""
     with IMPORT_LOCK:
         require_ours("agents")
-        from agents import generalist
-        from agents.checkpoints import agent_file, load_agent, shipped_folder
+        from agents.shipped import loading
+        from agents.shipped.checkpoints import agent_file
 
     if folder == GENERALIST:
-        return generalist.load_generalist(switch), digest_of(agent_file(generalist.GENERALIST).read_bytes())
-    return load_agent(switch, folder), digest_of(agent_file(folder or shipped_folder(switch)).read_bytes())
+        return loading.load_generalist(switch), digest_of(agent_file(loading.GENERALIST).read_bytes())
+    place = folder or loading.shipped_folder(switch)
+    return loading.load_agent(switch, folder), digest_of(agent_file(place).read_bytes())

@@ -14,8 +14,8 @@ import numpy as np
 import yaml
 
 from qswitch_env import InputWarning, QSwitchError, Switch
+from qswitch_env.catalogue.scenarios import DEFAULT_ID
 from qswitch_env.errors import brief
-from qswitch_env.scenarios import DEFAULT_ID
 from qswitch_env.schedulers.policies.training_view import form_of_space, space_shapes, was_normalised
 
 _ENV_FORMS = ("observation", "with_mask")
@@ -90,8 +90,8 @@ def _statistics_for(model: Any, path: Path) -> Path | None:
 
 def _own_statistics(path: Path) -> list[Path]:
     of_checkpoint = re.sub(r"_(\d+_steps)$", r"_vecnormalize_\1", path.stem)  # as CheckpointCallback names it
-    names = [of_checkpoint] * (of_checkpoint != path.stem) + [f"{path.stem}_vecnormalize", f"{path.stem}/vecnormalize"]
-    return [path.parent / f"{name}.pkl" for name in names]
+    names = [of_checkpoint, f"{path.stem}_vecnormalize", f"{path.stem}/vecnormalize"]
+    return [path.parent / f"{name}.pkl" for name in names if name != path.stem]
 
 
 def _first_file(paths: list[Path]) -> Path | None:

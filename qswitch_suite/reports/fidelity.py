@@ -22,7 +22,7 @@ def fidelity_table(results: FidelityResults) -> Table:
     rows = []
     for point in results["results"]:
         held = {row["agent"]: f"{digits(row['rate'], 4)} ({row['sustained']:.2f})" for row in point["agents"]}
-        capacity = "≤ " * (point["load_basis"] != "exact") + digits(point["rate"], 4)
+        capacity = ("" if point["load_basis"] == "exact" else "≤ ") + digits(point["rate"], 4)
         rows.append(
             [f"{point['min_fidelity']:g}", _cutoffs(point), capacity, *(held.get(label, "–") for label in labels)]
         )

@@ -54,11 +54,9 @@ def heading(results: Results) -> list[str]:
     if results["kind"] == "comparison" and results["results"]:
         loads, seeds = ", ".join(f"{load:.3g}" for load in loads_of(results)), len(results["seeds"])
         lengths = {row["slots"] for row in results["results"]}
-        runs = (
-            ("up to " if len(lengths) > 1 else "")
-            + f"{results['slots']:,} slots"
-            + (f" × {seeds} seeds" if seeds > 1 else "")
-        )
+        runs = f"up to {results['slots']:,} slots" if len(lengths) > 1 else f"{results['slots']:,} slots"
+        if seeds > 1:
+            runs += f" × {seeds} seeds"
         lines.append(f"Load {loads}; {runs} of the same arrivals; ± covers the 95% interval.")
     return lines
 
@@ -69,7 +67,8 @@ def _guarantee_line(results: Results) -> str:
         return "The paper's guarantee does not cover cut-offs."
     is_ours = "max_swaps" in results["switch"] or any(len(edge["between"]) > 2 for edge in results["switch"]["edges"])
     scaled = "" if lp23 is None else f", and lp23 holds {digits(lp23, 2, 2)}"
-    return f"The paper's guarantee{', as we extend it' * is_ours}: lp holds load {digits(lp, 2, 2)} (Γ){scaled}."
+    whose = "The paper's guarantee, as we extend it" if is_ours else "The paper's guarantee"
+    return f"{whose}: lp holds load {digits(lp, 2, 2)} (Γ){scaled}."
 
 
 def has_value(results: Results, *fields: str) -> bool:
@@ -136,7 +135,7 @@ def main_table(results: ComparisonResults) -> Table:
     """The last column is the paired difference in backlog to `optimal`, or else to the first agent."""
     labels = [row["agent"] for row in results["results"]]
     reference = "optimal" if "optimal" in labels else labels[0]
-    figures = ["throughput", "backlog", "delay"] + ["fidelity"] * loses_fidelity(results)
+    figures = ["throughput", "backlog", "delay", *(["fidelity"] if loses_fidelity(results) else [])]
     rows = [
         [
             VERDICTS[row["stable"]],
@@ -163,23 +162,22 @@ def gap_to(results: ComparisonResults, row: ComparisonRow, reference: str) -> st
 
 
 def detail_table(results: ComparisonResults) -> Table:
-    fates, is_lossy = (
-        ["used", "decohered", "overflowed"] + ["expired"] * has_value(results, "cutoff"),
-        loses_fidelity(results),
-    )
-    rows = [
-        [
-            *(_NONE if delay is None else f"{delay:.0f}" for delay in (row["delay_p95"], row["delay_p99"])),
-            *[_digits_or_none(row["fidelity_p5"], 4)] * is_lossy,
-            *(digits(100 * row["entanglements"][fate], 1, 2) + "%" for fate in fates),
-            _digits_or_none(row["stored"], 2),
-            digits(row["seconds_per_slot"] * 1e6, 2, 2),
-        ]
-        for row in results["results"]
-    ]
-    return _by_agent(
-        results, ["delay p95", "delay p99", *["fidelity p5"] * is_lossy, *fates, "stored", "µs a slot"], rows
-    )
+    by_row = [_details(results, row) for row in results["results"]]
+    return _by_agent(results, list(by_row[0]), [list(cells.values()) for cells in by_row])
+
+
+def _details(results: ComparisonResults, row: ComparisonRow) -> dict[str, str]:
+    """By column."""
+    delays = {"delay p95": row["delay_p95"], "delay p99": row["delay_p99"]}
+    cells = {name: _NONE if delay is None else f"{delay:.0f}" for name, delay in delays.items()}
+    if loses_fidelity(results):
+        cells["fidelity p5"] = _digits_or_none(row["fidelity_p5"], 4)
+    for fate, share in row["entanglements"].items():
+        if fate != "expired" or has_value(results, "cutoff"):
+            cells[fate] = digits(100 * share, 1, 2) + "%"
+    cells["stored"] = _digits_or_none(row["stored"], 2)
+    cells["µs a slot"] = digits(row["seconds_per_slot"] * 1e6, 2, 2)
+    return cells
 
 
 def edge_table(results: ComparisonResults) -> Table:

@@ -83,7 +83,9 @@ def log_comparison(results: ComparisonResults, folder: Path) -> None:
 
 
 def _steady_figures(results: ComparisonResults, row: ComparisonRow) -> dict[str, float | None]:
-    keys = ["throughput", "backlog", "delay", "stored"] + ["fidelity", "fidelity_p5"] * loses_fidelity(results)
+    keys = ["throughput", "backlog", "delay", "stored"]
+    if loses_fidelity(results):
+        keys += ["fidelity", "fidelity_p5"]
     figures = {key: entry(row, key) for key in keys}
     if has_value(results, "cutoff"):
         figures["expired"] = row["entanglements"]["expired"]

@@ -29,9 +29,10 @@ def write_comparison(results: ComparisonResults, outputs: Outputs) -> None:
         figures.draw_throughput(results, folder / "throughput")
         figures.draw_delay(results, folder / "delay")
         figures.draw_backlog(results, folder / "backlog")
-    (tensorboard_logs.log_baselines if "curves" in results else tensorboard_logs.log_comparison)(
-        results, outputs.folder
-    )
+    if "curves" in results:
+        tensorboard_logs.log_baselines(results, outputs.folder)
+    else:
+        tensorboard_logs.log_comparison(results, outputs.folder)
 
 
 def write_stability(results: StabilityResults, outputs: Outputs) -> None:

@@ -3,7 +3,8 @@
 import math
 import re
 import time
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, nullcontext
 from functools import partial
 from itertools import count
 from pathlib import Path
@@ -56,6 +57,14 @@ def claim_folder(folder: Path, plan: Mapping[str, Any], force: bool, is_training
     if has_logs and any(map(our_event_files, (folder / TENSORBOARD_FOLDER).glob("*"))):
         outputs.check_settings(folder / TENSORBOARD_FOLDER, names[0])
     return outputs
+
+
+@contextmanager
+def claimed_folder(folder: Path | None, plan: Mapping[str, Any], force: bool) -> Iterator[Outputs | None]:
+    """`claim_folder`, held against other processes; None without a folder."""
+    outputs = claim_folder(folder, plan, force) if folder else None
+    with outputs.held() if outputs else nullcontext():
+        yield outputs
 
 
 def fresh_folder(name: str) -> Path:

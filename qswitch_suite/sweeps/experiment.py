@@ -2,21 +2,18 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 from baselines.exact.load_scale import LoadScale
 from baselines.lp.coherence import guaranteed_load
-from qswitch_env import load_switch
-from qswitch_env.loading import SwitchSource
+from qswitch_env import Switch
 from qswitch_suite.common.packages import versions
 from qswitch_suite.common.results import Context
-from qswitch_suite.loading.agent_spec import AgentSpec, SchedulerOptions
+from qswitch_suite.loading.agent_spec import AgentSpec
 from qswitch_suite.loading.resolve import Agents, resolve_agents
-from qswitch_suite.storage.outputs import Outputs
-from qswitch_suite.storage.results_folder import FORMAT_VERSION, claim_folder
+from qswitch_suite.storage.results_folder import FORMAT_VERSION
+from qswitch_suite.sweeps.options import SweepOptions
 from qswitch_suite.sweeps.sweep import Sweep
-from qswitch_suite.sweeps.workers import Workers
 
 
 @dataclass(kw_only=True)
@@ -25,30 +22,13 @@ class Experiment(Sweep):
 
     scale: LoadScale
     agents: Sequence[AgentSpec]
-    force: bool = False
 
     @staticmethod
-    def of(
-        switch: SwitchSource,
-        agents: Agents,
-        options: SchedulerOptions,
-        workers: Workers,
-        out: str | Path | None,
-        force: bool,
-        mode: str | None,
-        allow_pickle: bool,
-    ) -> "Experiment":
-        switch = load_switch(switch)
-        specs = resolve_agents(agents, switch, mode, allow_pickle)
+    def of(switch: Switch, agents: Agents, options: SweepOptions) -> "Experiment":
+        workers, for_schedulers = options.workers(), options.for_schedulers()
+        specs = resolve_agents(agents, switch, options.mode, options.allow_pickle)
         scale = LoadScale.of(switch, options.memory_limit)
-        return Experiment(
-            scale=scale,
-            agents=specs,
-            options=options,
-            workers=workers,
-            folder=None if out is None else Path(out),
-            force=force,
-        )
+        return Experiment(scale=scale, agents=specs, options=for_schedulers, workers=workers, folder=options.folder)
 
     def plan(self, kind: str, seeds: Sequence[int], runs: Sequence[Any], **asked: Any) -> dict[str, Any]:
         """What `claim_folder` takes. `asked` are the options on the runs' length, as the user gave them."""
@@ -58,9 +38,6 @@ class Experiment(Sweep):
             asked["sampled"] = sampled
         switch, frame = self.scale.switch.to_dict(), self.options.frame
         return {"kind": kind, "switch": switch, "seeds": list(seeds), "frame": frame, "asked": asked, "runs": runs}
-
-    def claim(self, plan: Mapping[str, Any], is_training: bool = False) -> Outputs | None:
-        return claim_folder(self.folder, plan, self.force, is_training) if self.folder else None
 
     def slot_seconds(self, agent: AgentSpec) -> float:
         return agent.slot_seconds(self.scale.switch, self.options)

@@ -115,7 +115,7 @@ def probe_behaviour(agent: AgentSpec, switch: Switch, options: SchedulerOptions)
     return digest_of_json(answers)
 
 
-def find_highest_load(
+def search_stability(
     agent: AgentSpec, switch: Switch, options: SchedulerOptions, capacity: float, seed: int, slots: int
 ) -> dict[str, Any]:
     """Bisect for the highest load, in hundredths, with a stable verdict. The agent is built for each load."""

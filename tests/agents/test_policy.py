@@ -7,9 +7,9 @@ import torch
 from oracles import all_matchings, is_matching
 
 from agents import SwitchVecEnv
-from agents.gibbs import draw_or_score
+from agents.network.matching_distribution import draw_or_score, new_draws
+from agents.network.scheduler import LearnedScheduler
 from agents.policy import SharedPolicy
-from agents.scheduler import LearnedScheduler
 from baselines import make_scheduler
 from qswitch_env import SCENARIOS, QSwitchError, QuantumSwitchEnv, QuantumSwitchVectorEnv, load_switch, simulate
 from qswitch_env.engine.model import build_model
@@ -38,15 +38,9 @@ def some_states(switch, count):
 def score_all(switch, scores, taken, uniforms=None):
     size = len(switch.edges)
     starts, candidates = size * np.arange(len(taken) + 1), np.tile(np.arange(size), len(taken))
-    return draw_or_score(
-        build_model(switch).edges,
-        switch.max_swaps or size,
-        starts,
-        candidates,
-        np.tile(scores, len(taken)),
-        taken.ravel(),
-        uniforms,
-    )
+    draws = new_draws(starts, candidates, np.tile(scores, len(taken)), taken.ravel(), uniforms)
+    draw_or_score(build_model(switch).edges, switch.max_swaps or size, draws)
+    return draws.totals, draws.slopes
 
 
 @pytest.mark.parametrize("limit", [None, 2])

@@ -7,13 +7,14 @@ import torch
 from stable_baselines3.common.buffers import RolloutBuffer
 
 from agents import SwitchVecEnv
-from agents.model_arrays import policy_arrays
-from agents.optimizer import orthogonal_part
+from agents.network.scheduler import SamplingScheduler
 from agents.policy import SharedPolicy
-from agents.ppo import _chances_of_entering, advantages, gather, less_twins, losses_on
-from agents.rollouts import Rollouts
-from agents.scheduler import SamplingScheduler
 from agents.settings import settings_for
+from agents.training.experience import experience_of, generalised_advantages, less_twins_mean
+from agents.training.model_arrays import policy_arrays
+from agents.training.optimizer import orthogonal_part
+from agents.training.ppo import Batch, inclusion_chances, ppo_losses
+from agents.training.rollouts import Rollouts
 from qswitch_env import SCENARIOS
 
 
@@ -23,13 +24,13 @@ def test_advantages_are_stable_baselines3s():
     buffer = RolloutBuffer(9, space, space, gamma=0.9, gae_lambda=0.8, n_envs=3)
     buffer.rewards[:], buffer.values[:] = rewards.T, values[:, :-1].T
     buffer.compute_returns_and_advantage(torch.tensor(values[:, -1]), np.zeros(3, bool))
-    assert advantages(rewards + 0.9 * values[:, 1:] - values[:, :-1], 0.72) == pytest.approx(
+    assert generalised_advantages(rewards + 0.9 * values[:, 1:] - values[:, :-1], 0.72) == pytest.approx(
         buffer.advantages.T, abs=1e-5
     )
 
 
 def test_a_twins_baseline_leaves_itself_out():
-    assert less_twins(np.array([[1.0], [2], [6], [0], [0], [0]]), 3).ravel().tolist() == [-3, -1.5, 4.5, 0, 0, 0]
+    assert less_twins_mean(np.array([[1.0], [2], [6], [0], [0], [0]]), 3).ravel().tolist() == [-3, -1.5, 4.5, 0, 0, 0]
 
 
 @pytest.mark.parametrize("name", ["mixed", "hub", "expiry"])
@@ -44,26 +45,33 @@ def test_the_loss_on_distinct_rows_is_the_loss_on_all_samples(name):
     rollout = Rollouts(switch, settings, np.random.default_rng(0)).collect(
         SamplingScheduler(switch, policy_arrays(policy), "scratch").new_policy(1)
     )
-    samples = torch.tensor(rollout.observations[:, :-1].reshape(800, -1)), torch.tensor(rollout.taken.reshape(800, -1))
-    assert policy.evaluate_actions(*samples)[1].detach() == pytest.approx(rollout.log_chances.ravel(), abs=1e-4)
-    experience = gather(policy, rollout, settings, twins=4, unit=0.01, nodes=len(switch.nodes))
+    samples = (
+        torch.tensor(rollout.observations[:, :-1].reshape(800, -1)),
+        torch.tensor(rollout.actions.reshape(800, -1)),
+    )
+    assert policy.evaluate_actions(*samples)[1].detach() == pytest.approx(rollout.log_probs.ravel(), abs=1e-4)
+    experience = experience_of(rollout, policy, settings, twins=4, reward_scale=0.01, nodes=len(switch.nodes))
 
     sizes = 1 + rollout.backlogs[:, :-1] / (2 * len(switch.nodes))
     errors = -0.01 * rollout.backlogs[:, 1:]  # the critic starts at zero
-    gains = less_twins(advantages(errors - np.average(errors, weights=sizes**-2), settings.gae_lambda), 4) / sizes
+    gains = (
+        less_twins_mean(generalised_advantages(errors - np.average(errors, weights=sizes**-2), settings.gae_lambda), 4)
+        / sizes
+    )
     gains = gains.ravel() / gains.std()
     torch.nn.init.normal_(policy.actor[4].weight, std=0.2)
     _, log_chances, entropies = policy.evaluate_actions(*samples)
-    ratios = np.exp(log_chances.detach().numpy() - rollout.log_chances.ravel())
+    ratios = np.exp(log_chances.detach().numpy() - rollout.log_probs.ravel())
     plain = -np.minimum(gains * ratios, gains * ratios.clip(0.8, 1.2)).mean(), -entropies.mean().item()
-    rows = np.arange(len(experience.shares))
+    rows = np.arange(len(experience.visits))
     assert len(rows) < 600
-    assert losses_on(policy, experience, rows, np.ones(len(rows)), 0.2)[:3:2].tolist() == pytest.approx(plain, abs=1e-4)
+    losses = ppo_losses(Batch(policy, experience), rows, np.ones(len(rows)), 0.2)
+    assert (losses.policy_gradient_loss.item(), losses.entropy_loss.item()) == pytest.approx(plain, abs=1e-4)
 
 
 def test_a_minibatch_has_its_size_and_the_common_rows():
     shares = np.random.default_rng(0).dirichlet(np.full(5000, 0.1)) + 1e-9
-    chances = _chances_of_entering(shares, 500)
+    chances = inclusion_chances(shares, 500)
     assert (chances.sum(), chances[shares.argmax()]) == (pytest.approx(500, rel=0.01), 1)
 
 

@@ -12,11 +12,14 @@ import pytest
 from sb3_contrib import MaskablePPO
 from stable_baselines3 import PPO
 
-from agents import generalist_training, load_agent, load_generalist
-from agents.checkpoints import SHIPPED, load_checkpoint, save_checkpoint
+from agents import load_agent, load_generalist
 from agents.settings import settings_for
-from agents.training import export_sb3, new_checkpoint, train_from
-from agents.validation import measure
+from agents.shipped.checkpoints import load_checkpoint, save_checkpoint
+from agents.shipped.loading import SHIPPED
+from agents.training import generalist as generalist_training
+from agents.training.export import export_sb3
+from agents.training.trainer import new_checkpoint, train_from
+from agents.training.validation import measure
 from baselines import make_scheduler
 from qswitch_env import SCENARIOS, QSwitchError, load_switch, paired_difference, random_switch, simulate, summarize
 
@@ -86,7 +89,7 @@ def test_ctrl_c_saves_and_resuming_keeps_the_steps_and_the_optimiser(tmp_path):
 def test_a_save_that_fails_midway_keeps_the_last_agent(tmp_path, monkeypatch):
     old = load_checkpoint(SHIPPED / "bottleneck")
     save_checkpoint(old, tmp_path)
-    monkeypatch.setattr("agents.checkpoints.write_json", lambda *_, **__: 1 / 0)
+    monkeypatch.setattr("agents.shipped.checkpoints.write_json", lambda *_, **__: 1 / 0)
     with pytest.raises(ZeroDivisionError):
         save_checkpoint(replace(old, arrays={name: array + 1 for name, array in old.arrays.items()}), tmp_path)
     assert np.array_equal(load_checkpoint(tmp_path).arrays["actor.0.weight"], old.arrays["actor.0.weight"])

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from agents.checkpoints import load_checkpoint
+from agents.shipped.checkpoints import load_checkpoint
 from qswitch_suite.reports.tensorboard_logs import TensorBoardLogger
 
 TRAIN = Path(__file__).parents[2] / "train.py"

@@ -10,7 +10,7 @@ from gymnasium.vector.utils import concatenate, create_empty_array
 
 from qswitch_env.common.arrays import Array, Ints
 from qswitch_env.engine.actions import ActionForm
-from qswitch_env.engine.batch import action_masks
+from qswitch_env.engine.batch import action_masks_of
 from qswitch_env.engine.model import build_model
 from qswitch_env.engine.observations import ObservationForm
 from qswitch_env.schedulers.introspection import is_a
@@ -65,7 +65,7 @@ class Observer:
 
     def _observe(self, histories: Ints, stages: list[Stage], last_action: Any) -> tuple[Any, Array]:
         by_frame = histories.swapaxes(0, 1).copy()
-        masks = [action_masks(self._edges, len(self._switch.nodes), self._actions, states) for states in by_frame]
+        masks = [action_masks_of(self._edges, len(self._switch.nodes), self._actions, states) for states in by_frame]
         raw = by_frame.astype(np.float32)
         if self._view.wrappers:
             frames, last_masks = self._through_chain(raw, masks, last_action)

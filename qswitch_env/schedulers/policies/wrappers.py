@@ -13,7 +13,7 @@ import gymnasium as gym
 from gymnasium.utils.env_checker import data_equivalence
 
 from qswitch_env.engine.owner import BatchOwner
-from qswitch_env.env import QuantumSwitchEnv
+from qswitch_env.envs.single import QuantumSwitchEnv
 from qswitch_env.errors import InputWarning, QSwitchError, brief
 from qswitch_env.schedulers.introspection import is_a
 from qswitch_env.schedulers.policies.runs import seeded_global_generators

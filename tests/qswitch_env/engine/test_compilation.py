@@ -60,7 +60,8 @@ for kind in sys.argv[1:]:
         continue
     edges = build_model(load_switch("triangle"), wide=kind == "wide").edges
     assert [is_servable(edges, e, np.array([1, 0, 1]), np.ones(3, int)) for e in range(3)] == [False, True, False]
-    print(len(is_servable.func.stats.cache_hits), [*is_servable.func.overloads.values()][-1].fndesc.mangled_name, flush=True)
+    entry = is_servable.func
+    print(len(entry.stats.cache_hits), [*entry.overloads.values()][-1].fndesc.mangled_name, flush=True)
 """
 
 
@@ -116,8 +117,6 @@ def test_kernels_give_the_same_as_plain_python():
 
 
 def test_a_long_wait_for_the_compiler_is_explained(tmp_path):
-    script = (
-        "import gymnasium, qswitch_env.engine.compile_notice as notice\nnotice._SECONDS_OF_SILENCE = 0.01\n" + SCRIPT
-    )
+    script = "import qswitch_env.engine.compile_notice as notice\nnotice._SECONDS_OF_SILENCE = 0.01" + SCRIPT
     run = partial(subprocess.run, env=os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}, capture_output=True, text=True)
     assert [run([sys.executable, "-c", script]).stderr.count("is compiling") for _ in range(2)] == [1, 0]

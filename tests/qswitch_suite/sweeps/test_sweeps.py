@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from distributed import Client, LocalCluster
 
-from agents.checkpoints import load_checkpoint
+from agents.shipped.checkpoints import load_checkpoint
 from qswitch_suite import compare
 
 SWEEP = {"loads": [0.4, 0.6], "seeds": 2, "slots": 3000}

@@ -1,0 +1,130 @@
+"""The table of what the networks see, and the versions that are made of it.
+
+A feature lies from 0 to 1, and reaches the network as 2x − 1. Being bounded, no queue is outside its experience for
+long. A name that ends in a number h is a count c taken as c / (c + h). A node's partners are the other members of its
+edges. "By demand" is a mean over its edges, weighted by their part of its demand; of a group's other members, the least
+ready one counts.
+
+Saved agents depend on all this. Never change a feature or a version: add new ones.
+"""
+
+from typing import NamedTuple
+
+
+class NodeFeatures(NamedTuple):
+    # Its hardware and its demand
+    generation: float  # λ
+    fragility: float  # the root of an entanglement's chance of being lost in a slot, by decay or at the cut-off
+    inverse_buffer: float  # 1 / B
+    utilisation: float  # the attempts that its edges need, over λ; this one goes up to 2
+    partners_fragility: float  # by demand
+    burstiness: float  # 0, 1/2 or 1, for Bernoulli, Poisson or geometric requests
+    # Its entanglements
+    has_one: float  # at least
+    has_two: float  # at least
+    is_full: float
+    fill: float  # as a share of the buffer
+    stock_3: float
+    next_expires: float  # whether the one that an attempt would take is in its last slot
+    next_spare: float  # its slots to spare s, as s / (s + the slots between arrivals); 1 without a cut-off
+    second_spare: float  # the same for the one after it
+    most_spare: float  # the same for the youngest
+    # The requests on its edges
+    waiting_2: float  # all of them
+    waiting_12: float
+    waiting_60: float
+    longest_5: float  # in its longest queue
+    ready_5: float  # on edges whose partners hold an entanglement
+    on_fragile_4: float  # weighted by the partners' fragility
+    on_fast_2: float  # weighted by the partners' λ
+    longest_share: float  # this and the next five are over all its requests, plus 1
+    ready_share: float
+    fragile_share: float
+    fast_share: float
+    group_share: float  # on edges of three nodes or more
+    scarce_share: float  # weighted by the edges' scarcity
+    # Its partners, by demand
+    partners_stocked: float  # whether they hold an entanglement
+    partners_fill: float
+    edges_active: float  # whether the edge has a request
+    partners_others_5: float  # the requests on their other edges
+    # The rest of the switch, where it competes for analysers; else 0
+    elsewhere_5: float  # the requests on other nodes' edges
+    backlog_share: float  # its own requests over all, plus 1
+
+
+class EdgeFeatures(NamedTuple):
+    """A servable edge, as seen from one member."""
+
+    # Its hardware and its demand
+    demand_share: float  # its part of the member's demand
+    swap_success: float
+    scarcity: float  # its demand, over the share of slots in which idle partners would be ready; at most 1
+    inverse_partners: float  # 1 for a pair, 1/2 for a triple
+    # Its queue
+    queue_2: float
+    queue_10: float
+    queue_60: float
+    queue_share: float  # of the member's requests
+    queue_over_longest: float  # of the member's queues
+    # The requests on the member's other edges
+    others_1: float
+    others_4: float
+    fragile_others_1: float  # weighted by the partners' fragility
+    fragile_others_share: float  # those, over themselves and this queue
+    fast_others_share: float  # the same, weighted by the partners' λ
+    scarce_others_share: float  # the same, weighted by scarcity, and with half of this queue
+    # Where analysers are limited; else 0
+    analyser_load: float  # the attempts that the demand needs, over `max_swaps`; at most 1
+    rival_share: float  # the longest other servable queue, over itself and this one
+    contention: float  # the servable edges, over themselves and `max_swaps`
+
+
+class Block(NamedTuple):
+    """A stretch of the actor's input: a member's `node` features, the mean of its partners' same ones, then `edge`."""
+
+    node: tuple[str, ...]
+    edge: tuple[str, ...]
+
+
+_STOCK_AND_QUEUES = Block(
+    node=(
+        "generation", "fragility", "inverse_buffer", "utilisation", "partners_fragility",
+        "has_one", "has_two", "is_full", "fill", "stock_3",
+        "waiting_2", "waiting_12", "longest_5", "ready_5", "on_fragile_4", "on_fast_2",
+        "partners_stocked", "partners_fill", "edges_active", "partners_others_5",
+    ),
+    edge=("queue_2", "queue_10", "queue_share", "others_4", "demand_share", "swap_success"),
+)  # fmt: skip
+# Ages, groups, the analysers, and the ratios that still tell long queues apart.
+_AGES_AND_RATIOS = Block(
+    node=(
+        "next_expires", "next_spare", "second_spare", "most_spare",
+        "waiting_60", "ready_share", "fragile_share", "fast_share", "longest_share", "group_share",
+        "elsewhere_5", "backlog_share", "scarce_share", "burstiness",
+    ),
+    edge=(
+        "fragile_others_share", "fast_others_share", "scarce_others_share", "fragile_others_1", "scarcity",
+        "analyser_load", "inverse_partners", "queue_60", "queue_over_longest", "others_1", "rival_share", "contention",
+    ),
+)  # fmt: skip
+VERSIONS = {1: (_STOCK_AND_QUEUES,), 2: (_STOCK_AND_QUEUES, _AGES_AND_RATIOS)}
+NEWEST_VERSION = max(VERSIONS)
+
+
+def critic_inputs(version: int) -> list[str]:
+    return [name for block in VERSIONS[version] for name in block.node]
+
+
+def actor_inputs(version: int) -> list[str]:
+    return [
+        f"{owner}.{name}"
+        for block in VERSIONS[version]
+        for owner, names in (("member", block.node), ("partners", block.node), ("edge", block.edge))
+        for name in names
+    ]
+
+
+def version_with(actor_input_count: int) -> int | None:
+    """Saved weights show their version by their shape."""
+    return next((version for version in VERSIONS if len(actor_inputs(version)) == actor_input_count), None)

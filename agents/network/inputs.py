@@ -1,0 +1,235 @@
+"""The kernels that compute the features of a state, and lay them out as the networks' inputs."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from agents.network.features import EdgeFeatures, NodeFeatures
+from agents.network.layout import Layout
+from qswitch_env.common.arrays import Array, Ints
+from qswitch_env.engine.compilation import kernel, small_kernel
+from qswitch_env.engine.dynamics import is_servable
+from qswitch_env.engine.model import is_wide, members_of
+
+
+@small_kernel
+def _soft(count: float, half: float) -> float:
+    return count / (count + half)
+
+
+@small_kernel
+def _node_features(layout: Layout, v: int, level: int, lifetimes: Ints) -> NodeFeatures:
+    hardware, sums, backlog = layout.hardware[v], layout.node_sums[v], layout.switch_sums[0]["backlog"]
+    waiting, is_limited = sums["waiting"], layout.max_swaps > 0
+    share_of_one = 1 / (waiting + 1)
+    next_expires, next_spare, second_spare, most_spare = _lives(layout, v, level, lifetimes)
+    return NodeFeatures(
+        generation=hardware["generation"],
+        fragility=hardware["fragility"],
+        inverse_buffer=hardware["inverse_buffer"],
+        utilisation=hardware["utilisation"],
+        partners_fragility=hardware["partners_fragility"],
+        burstiness=layout.burstiness,
+        has_one=1.0 * (level > 0),
+        has_two=1.0 * (level > 1),
+        is_full=1.0 * (level == layout.buffer[v]),
+        fill=level / layout.buffer[v],
+        stock_3=_soft(1.0 * level, 3.0),
+        next_expires=next_expires,
+        next_spare=next_spare,
+        second_spare=second_spare,
+        most_spare=most_spare,
+        waiting_2=_soft(waiting, 2.0),
+        waiting_12=_soft(waiting, 12.0),
+        waiting_60=_soft(waiting, 60.0),
+        longest_5=_soft(sums["longest"], 5.0),
+        ready_5=_soft(sums["ready"], 5.0),
+        on_fragile_4=_soft(sums["on_fragile"], 4.0),
+        on_fast_2=_soft(sums["on_fast"], 2.0),
+        longest_share=sums["longest"] * share_of_one,
+        ready_share=sums["ready"] * share_of_one,
+        fragile_share=sums["on_fragile"] * share_of_one,
+        fast_share=sums["on_fast"] * share_of_one,
+        group_share=sums["on_groups"] * share_of_one,
+        scarce_share=sums["on_scarce"] * share_of_one,
+        partners_stocked=sums["partners_stocked"],
+        partners_fill=sums["partners_fill"],
+        edges_active=sums["edges_active"],
+        partners_others_5=sums["partners_others"],
+        elsewhere_5=is_limited * _soft(backlog - waiting, 5.0),
+        backlog_share=is_limited * waiting / (backlog + 1),
+    )
+
+
+@small_kernel
+def _lives(layout: Layout, v: int, level: int, lifetimes: Ints) -> tuple[float, float, float, float]:
+    if not (level and layout.ages.cutoffs[v]):
+        return 0.0, 1.0 * (level > 0), 1.0 * (level > 1), 1.0 * (level > 0)
+    life = lifetimes[layout.ages.starts[v] :]
+    first, second = (0, 1) if layout.uses_youngest else (level - 1, level - 2)
+    between_arrivals = max(3.0, 1 / max(layout.hardware[v]["generation"], 1e-9))
+    next_spare, most_spare = _soft(life[first] - 1.0, between_arrivals), _soft(life[0] - 1.0, between_arrivals)
+    second_spare = _soft(life[second] - 1.0, between_arrivals) if level > 1 else 0.0
+    return 1.0 * (life[first] == 1), next_spare, second_spare, most_spare
+
+
+@small_kernel
+def _edge_features(layout: Layout, e: int, queue: float, side: Any, sums: Any, partners: int) -> EdgeFeatures:
+    """`side` and `sums` are the member's."""
+    whole, is_limited = layout.switch_sums[0], layout.max_swaps > 0
+    rival = whole["second_servable"] if queue == whole["longest_servable"] else whole["longest_servable"]
+    others = sums["waiting"] - queue
+    fragile_others = max(sums["on_fragile"] - queue * side["partners_fragility"], 0.0)
+    fast_others = max(sums["on_fast"] - queue * side["partners_generation"], 0.0)
+    scarce_others = max(sums["on_scarce"] - queue * side["scarcity"], 0.0)
+    return EdgeFeatures(
+        demand_share=side["demand_share"],
+        swap_success=layout.swap_success[e],
+        scarcity=side["scarcity"],
+        inverse_partners=1 / partners,
+        queue_2=_soft(queue, 2.0),
+        queue_10=_soft(queue, 10.0),
+        queue_60=_soft(queue, 60.0),
+        queue_share=queue / sums["waiting"],
+        queue_over_longest=queue / sums["longest"],
+        others_1=_soft(others, 1.0),
+        others_4=_soft(others, 4.0),
+        fragile_others_1=_soft(fragile_others, 1.0),
+        fragile_others_share=_soft(fragile_others, queue),
+        fast_others_share=_soft(fast_others, queue),
+        scarce_others_share=_soft(scarce_others, queue / 2),
+        analyser_load=layout.analyser_load,
+        rival_share=is_limited * _soft(rival, queue),
+        contention=is_limited * _soft(whole["servable"], layout.max_swaps + 1e-9),
+    )
+
+
+@small_kernel
+def _add_up(layout: Layout, levels: Ints, requests: Ints) -> None:
+    edges, sums, whole = layout.edges, layout.node_sums, layout.switch_sums[0]
+    for v in range(len(levels)):
+        sums[v] = sums[len(levels)]
+    whole["backlog"] = whole["servable"] = whole["longest_servable"] = whole["second_servable"] = 0
+    for e in range(len(edges)):
+        whole["backlog"] += requests[e]
+        for v in members_of(edges, e):
+            sums[v]["waiting"] += requests[e]
+        if is_wide(edges) and is_servable(edges, e, levels, requests):
+            whole["servable"] += 1
+            whole["second_servable"] = max(whole["second_servable"], min(whole["longest_servable"], requests[e]))
+            whole["longest_servable"] = max(whole["longest_servable"], requests[e])
+    for e in range(len(edges)):
+        queue, members = requests[e], members_of(edges, e)
+        for place, v in enumerate(members):
+            are_stocked, fill, others = True, 1.0, 0.0
+            for partner in members:
+                if partner != v:
+                    are_stocked &= levels[partner] > 0
+                    fill = min(fill, levels[partner] * layout.hardware[partner]["inverse_buffer"])
+                    others = max(others, _soft(sums[partner]["waiting"] - queue, 5.0))
+            own, side = sums[v], layout.sides[e, place]
+            own["longest"] = max(own["longest"], queue)
+            own["ready"] += queue * are_stocked
+            own["on_fragile"] += queue * side["partners_fragility"]
+            own["on_fast"] += queue * side["partners_generation"]
+            own["on_scarce"] += queue * side["scarcity"]
+            own["on_groups"] += queue * (len(members) > 2)
+            own["partners_stocked"] += side["demand_share"] * are_stocked
+            own["partners_fill"] += side["demand_share"] * fill
+            own["edges_active"] += side["demand_share"] * (queue > 0)
+            own["partners_others"] += side["demand_share"] * others
+
+
+@small_kernel
+def _keep(features: Any, values: Array) -> None:
+    for i in range(len(features)):
+        values[i] = 2 * features[i] - 1
+
+
+@kernel
+def write_critic_inputs(layout: Layout, levels: Ints, requests: Ints, lifetimes: Ints, by_node: Array) -> None:
+    """A row for each node. Call it for a state before the next three."""
+    _add_up(layout, levels, requests)
+    for v in range(len(levels)):
+        _keep(_node_features(layout, v, levels[v], lifetimes), layout.values)
+        for i in range(len(layout.node_columns)):
+            by_node[v, i] = layout.values[layout.node_columns[i]]
+
+
+@kernel
+def write_actor_inputs(layout: Layout, by_node: Array, requests: Ints, e: int, by_member: Array) -> None:
+    """A row for each member of edge e."""
+    members = members_of(layout.edges, e)
+    for place, v in enumerate(members):
+        side, row = layout.sides[e, place], by_member[place]
+        _keep(_edge_features(layout, e, 1.0 * requests[e], side, layout.node_sums[v], len(members) - 1), layout.values)
+        node_start = edge_start = 0
+        for block in range(len(layout.block_sizes)):
+            node_count, edge_count = layout.block_sizes[block, 0], layout.block_sizes[block, 1]
+            _copy_member_and_partners(by_node, members, v, node_start, node_count, row[2 * node_start + edge_start :])
+            node_start += node_count
+            target, columns = row[2 * node_start + edge_start :], layout.edge_columns[edge_start:]
+            for i in range(edge_count):
+                target[i] = layout.values[columns[i]]
+            edge_start += edge_count
+
+
+@small_kernel
+def _copy_member_and_partners(by_node: Array, members: Any, v: int, first: int, count: int, target: Array) -> None:
+    share, own, mean = np.float32(1 / (len(members) - 1)), by_node[v, first:], target[count:]
+    for i in range(count):
+        target[i] = own[i]
+    for i in range(count):
+        mean[i] = 0
+    for partner in members:
+        if partner != v:
+            theirs = by_node[partner, first:]
+            for i in range(count):
+                mean[i] += share * theirs[i]
+
+
+@small_kernel
+def score_terms(layout: Layout, requests: Ints, e: int) -> tuple[float, float]:
+    """An edge's score is the first, plus the second times the sum of the actor's outputs over its members.
+
+    The second grows with the requests around the edge. In version 1 it is bounded, so with very long queues that policy
+    is MaxWeight again.
+    """
+    queue, members = 1.0 * requests[e], members_of(layout.edges, e)
+    around = queue
+    for v in members:
+        around += layout.node_sums[v]["waiting"] - queue
+    scale = 1 + 16 * _soft(around, 32.0) if layout.version == 1 else (1 + around / 4) * 2 / len(members)
+    return layout.maxweight_share * queue * layout.swap_success[e], scale
+
+
+@small_kernel
+def temperature(layout: Layout) -> float:
+    """Scores grow with the queues. Sampling divides them by this, so that it still explores at long ones."""
+    return 1.0 if layout.version == 1 else 1 + layout.switch_sums[0]["backlog"] / (4 * len(layout.buffer))
+
+
+class BatchInputs(NamedTuple):
+    """For a batch of states. Its candidates are the servable edges, state by state."""
+
+    critic: Any  # state × node × input
+    waiting: Any  # state × node: the requests on its edges
+    actor: Any  # a row for each member of each candidate
+    offsets: Any  # by candidate: this and the next are `score_terms` over the temperature
+    scales: Any
+
+
+@kernel
+def write_batch(layout: Layout, states: Ints, starts: Ints, candidates: Ints, out: BatchInputs) -> None:
+    """A state's candidates are `candidates[starts[state] : starts[state + 1]]`."""
+    n, m, filled = len(layout.buffer), len(layout.edges), 0
+    for state in range(len(states)):
+        levels, requests, lifetimes = states[state, :n], states[state, n : n + m], states[state, n + m :]
+        write_critic_inputs(layout, levels, requests, lifetimes, out.critic[state])
+        for v in range(n):
+            out.waiting[state, v] = layout.node_sums[v]["waiting"]
+        for i in range(starts[state], starts[state + 1]):
+            write_actor_inputs(layout, out.critic[state], requests, candidates[i], out.actor[filled:])
+            offset, scale = score_terms(layout, requests, candidates[i])
+            out.offsets[i], out.scales[i] = offset / temperature(layout), scale / temperature(layout)
+            filled += layout.edges[candidates[i]]["size"]

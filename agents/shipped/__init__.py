@@ -1,0 +1,1 @@
+"""The saved form of an agent, and the agents that come with qswitch."""

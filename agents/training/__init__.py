@@ -1,0 +1,1 @@
+"""Training by PPO. It needs torch."""

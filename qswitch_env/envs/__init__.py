@@ -1,0 +1,1 @@
+"""The Gymnasium environments, and the random switches that one of them draws."""

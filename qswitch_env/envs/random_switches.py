@@ -1,0 +1,165 @@
+"""Random switches of the benchmark's kinds, to train on. A seed keeps its switch."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from qswitch_env.common.arrays import Array, Floats, Ints
+from qswitch_env.common.limits import MAX_NODES
+from qswitch_env.common.values import REQUEST_PROCESSES, checked_count, checked_positive
+from qswitch_env.engine.actions import longest_first
+from qswitch_env.engine.compilation import kernel
+from qswitch_env.engine.dynamics import advance
+from qswitch_env.engine.model import Model, build_model
+from qswitch_env.engine.randomness import uniform
+from qswitch_env.engine.states import split_state, start_state
+from qswitch_env.errors import QSwitchError, unknown
+from qswitch_env.switch import Switch
+
+KINDS = ("pairs", "groups", "analysers", "cutoffs", "mixed")
+LARGEST_BUFFER, MOST_EDGES_A_NODE = 10, 4
+_TRIAL_SLOTS = 20_000
+
+
+def random_switch(
+    seed: int, kind: str | None = None, *, nodes: int | None = None, edges: int | None = None, load: float = 0.8
+) -> Switch:
+    """A switch with random edges, hardware, demand and request process.
+
+    Args:
+        seed: the same arguments always give the same switch.
+        kind: "pairs", "groups", "analysers", "cutoffs", or "mixed" for several of those; by default any.
+        nodes: how many, 3 or more; by default 3 to 5, or as many as `edges` needs.
+        edges: how many; by default from a tree's number to four a node.
+        load: the demand, as a share of what a simple random rule served in a trial with endless requests. So the true
+            load is at most about this. `baselines.at_load` sets it exactly.
+
+    Returns:
+        A `Switch` in which fragile nodes often stand beside durable ones.
+    """
+    rng = np.random.default_rng(checked_count("seed", seed, least=0))
+    if kind not in (None, *KINDS):
+        raise QSwitchError(unknown("kind", kind, KINDS))
+    drawn_kind, drawn_nodes = str(rng.choice(KINDS)), int(rng.integers(3, 6))
+    kind = kind or drawn_kind
+    size = _size_for(edges, drawn_nodes) if nodes is None else checked_count("nodes", nodes, 3, MAX_NODES)
+    if kind == "mixed":  # two of the three, or all
+        has_groups, has_limit, has_cutoffs = rng.permutation([True, True, rng.random() < 0.5])
+    else:
+        has_groups, has_limit, has_cutoffs = kind == "groups", kind == "analysers", kind == "cutoffs"
+    members = _graph(rng, size, edges, has_groups, has_limit)
+    hardware, is_fragile = _hardware(rng, size, has_cutoffs)
+    success = rng.choice([1, 0.9, 0.75, 0.6], len(members)) if rng.random() < 0.25 else 1
+    bare = Switch(members, nodes=range(size), **hardware, swap_success=success, demand=0, name=f"random-{seed}")
+    # Edges to fragile nodes take every chance, and others often let one pass, as holding back would make them.
+    is_urgent = bare.incidence.over_members(np.logical_or, is_fragile)
+    eagerness = np.where(is_urgent | (rng.random(len(members)) < 0.4), 1, rng.uniform(0.1, 1, len(members)))
+    ranks = rng.uniform(0.4, 1, len(members)) * (1 + is_urgent)
+    if has_limit:
+        free_attempts = (_rates_served(bare, eagerness, ranks) / bare.swap_success).sum()
+        bare = bare.replace(max_swaps=max(round(free_attempts * rng.uniform(0.8, 1.3)), 1))
+    demand = np.maximum(checked_positive("load", load) * _rates_served(bare, eagerness, ranks), 1e-4)
+    process = str(rng.choice(REQUEST_PROCESSES, p=[0.5, 0.25, 0.25])) if demand.max() <= 1 else "poisson"
+    return bare.replace(demand=_rounded(demand), requests=process)
+
+
+def _size_for(edges: int | None, drawn: int) -> int:
+    """The number of nodes nearest to `drawn` that can have so many edges."""
+    if edges is None:
+        return drawn
+    edges = checked_count("edges", edges, 2, MOST_EDGES_A_NODE * MAX_NODES)
+    fewest = next(size for size in range(3, MAX_NODES + 1) if _most_edges(size) >= edges)
+    return min(max(drawn, fewest), 2 * edges)
+
+
+def _most_edges(size: int) -> int:
+    return min(math.comb(size, 2), MOST_EDGES_A_NODE * size)
+
+
+def _graph(
+    rng: np.random.Generator, size: int, count: int | None, has_groups: bool, has_limit: bool
+) -> list[tuple[int, ...]]:
+    """A random tree or a few of them, more edges at random, and then some edges widened to groups."""
+    usual = size - 1 + int(size * rng.choice([0, 0, 0.35, 0.7, 1.5, 3]))
+    if count is None:
+        count = min(usual, math.comb(size, 2))
+    else:
+        count = checked_count("edges", count, (size + 1) // 2, _most_edges(size))
+    trees = max(size - count, int(rng.integers(1, size // 2 + 1)) if has_limit else 1)
+    found = {(2 * tree, 2 * tree + 1): None for tree in range(trees)}
+    found |= {(int(rng.integers(v)), v): None for v in range(2 * trees, size)}
+    while len(found) < count:
+        found[tuple(sorted(rng.choice(size, 2, replace=False).tolist()))] = None
+    members: list[tuple[int, ...]] = list(found)
+    for e in rng.permutation(count)[: math.ceil(count * rng.uniform(0.15, 0.5)) * has_groups]:
+        near = {v for other in members for v in other if set(other) & set(members[e])} - set(members[e])
+        choices = sorted(near or set(range(size)) - set(members[e]))
+        more = rng.choice(choices, min(int(rng.choice([1, 1, 1, 1, 1, 2, 3])), len(choices)), replace=False)
+        if (group := tuple(sorted((*members[e], *more.tolist())))) not in members:
+            members[e] = group
+    return members
+
+
+def _hardware(rng: np.random.Generator, size: int, has_cutoffs: bool) -> tuple[dict[str, Any], Array]:
+    is_even = rng.random() < 0.15
+    count = 1 if is_even else size
+    is_fragile = rng.random(count) < (0.1 if is_even else 0.35)
+    values: dict[str, Any] = {
+        "generation": _rounded(np.where(is_fragile, rng.uniform(0.15, 0.75, count), rng.uniform(0.2, 0.95, count))),
+        "decoherence": _rounded(np.where(is_fragile, rng.uniform(0.3, 1, count), 10 ** rng.uniform(-2.5, -1, count))),
+        "buffer": np.where(is_fragile, 1, rng.choice([1, 2, 2, 2, 3, 3, 3, 4, 5, LARGEST_BUFFER], count)),
+    }
+    if has_cutoffs:
+        lives = np.where(
+            is_fragile, rng.choice([1, 1, 2], count), rng.choice([3, 4, 5, 6, 7, 8, 12, 40, np.inf], count)
+        )
+        values["decoherence"] = values["decoherence"] * (np.isinf(lives) | (~is_fragile & (rng.random(count) < 0.3)))
+        values["buffer"] = np.where(
+            lives < 10, np.minimum(values["buffer"], rng.choice([1, 2, 2, 3], count)), values["buffer"]
+        )
+        values |= {
+            "cutoff": lives,
+            "fidelity": np.full(count, 0.98),
+            "memory_time": _rounded(np.where(lives < np.inf, 10 * lives, 1000)),
+        }
+    use = "youngest" if has_cutoffs and rng.random() < 0.15 else "oldest"
+    return {key: np.resize(value, size) for key, value in values.items()} | {"use": use}, np.resize(is_fragile, size)
+
+
+def _rounded(values: Array) -> Floats:
+    return np.array([float(f"{value:.3g}") for value in values])
+
+
+def _rates_served(switch: Switch, eagerness: Floats, ranks: Floats) -> Floats:
+    levels, requests, lifetimes = map(np.copy, split_state(switch, start_state(switch, None)[0]))
+    scratch, served = np.zeros((3, len(requests)), np.int64), np.zeros(len(requests))
+    _trial(
+        build_model(switch, wide=True),
+        eagerness,
+        ranks,
+        levels,
+        requests,
+        lifetimes,
+        levels.copy(),
+        scratch,
+        served.copy(),
+        served,
+    )
+    return served / _TRIAL_SLOTS
+
+
+@kernel
+def _trial(
+    model: Model, eagerness: Floats, ranks: Floats, levels: Ints, requests: Ints, lifetimes: Ints,
+    busy: Ints, scratch: Ints, fidelities: Floats, totals: Floats,
+) -> None:  # fmt: skip
+    wanted, matching, served = scratch[0], scratch[1], scratch[2]
+    for slot in range(_TRIAL_SLOTS):
+        for e in range(len(requests)):
+            wanted[e] = uniform(1, slot * len(requests) + e) < eagerness[e]
+            requests[e] = 1 + int(1000 * ranks[e] * uniform(2, slot * len(requests) + e))  # the longest is served first
+        size = longest_first(model.edges, model.max_swaps, wanted, levels, requests, busy, matching)
+        advance(model, 0, slot, levels, requests, lifetimes, matching[:size], served, fidelities)
+        for e in matching[:size]:
+            totals[e] += served[e]

@@ -1,0 +1,45 @@
+"""Environment specs that survive JSON, as Minari needs them."""
+
+import json
+from dataclasses import replace
+from typing import Any
+
+from gymnasium.envs.registration import EnvSpec
+
+from qswitch_env.catalogue.scenarios import DEFAULT_ID
+from qswitch_env.common.values import FIELDS
+from qswitch_env.engine.owner import BatchOwner
+
+ENTRY_POINTS = {
+    "entry_point": "qswitch_env:QuantumSwitchEnv",
+    "vector_entry_point": "qswitch_env:QuantumSwitchVectorEnv",
+}
+
+
+class SpecOwner(BatchOwner):
+    """An environment whose `spec` holds the switch as a file's contents, wherever its arguments are not plain data."""
+
+    _spec: EnvSpec | None = None
+
+    def _describe(self, **arguments: Any) -> None:
+        """Give a spec to an environment that Gymnasium did not make."""
+        self._first_switch = self.switch
+        self._spec = EnvSpec(DEFAULT_ID, **ENTRY_POINTS, kwargs={"switch": self.switch, **arguments})  # type: ignore[arg-type]
+
+    @property
+    def spec(self) -> EnvSpec | None:
+        if self._spec is not None and not _is_plain({key: self._spec.kwargs.get(key) for key in ("switch", *FIELDS)}):
+            others = {key: value for key, value in self._spec.kwargs.items() if key not in FIELDS}
+            self._spec = replace(self._spec, kwargs=others | {"switch": self._first_switch.to_dict()})
+        return self._spec
+
+    @spec.setter
+    def spec(self, spec: EnvSpec | None) -> None:
+        self._spec = spec
+
+
+def _is_plain(value: object) -> bool:
+    try:
+        return bool(json.loads(json.dumps(value, allow_nan=False)) == value)
+    except (TypeError, ValueError):
+        return False

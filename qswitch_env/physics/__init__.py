@@ -1,0 +1,1 @@
+"""From hardware figures to per-slot values, and from ages to fidelity."""

@@ -1,0 +1,46 @@
+"""`qswitch fidelity`."""
+
+from typing import Annotated
+
+from typer import Option
+
+from qswitch_suite.cli import options
+from qswitch_suite.cli.console import emit, progress_bar, say
+from qswitch_suite.cli.options import SwitchOptions, given, numbers, with_option_groups
+from qswitch_suite.cli.reporting import end_on_problems
+
+
+@with_option_groups
+def fidelity(
+    source: SwitchOptions,
+    sweep: options.FidelityOptions,
+    targets: Annotated[
+        str | None, Option(metavar="F[,F...]", help="The fidelities demanded. [default: eight, up to the best]")
+    ] = None,
+    slots: Annotated[int | None, Option(metavar="N", help="The longest run, as for stability.")] = None,
+    as_json: options.Json = False,
+) -> None:
+    """Draw the capacity, and the load that agents hold, against the fidelity demanded."""
+    from qswitch_suite.fidelity import fidelity_trade
+    from qswitch_suite.reports.fidelity import LEGEND, fidelity_table
+    from qswitch_suite.reports.summaries import problem_line
+    from qswitch_suite.storage.results_folder import fresh_folder
+
+    switch, wanted = source.load(any_unit=True), None if targets is None else numbers("targets", targets)
+    folder = sweep.out or fresh_folder(f"{switch.name}-fidelity")
+    try:
+        with progress_bar("fidelities") as progress:
+            results = fidelity_trade(
+                switch, targets=wanted, slots=slots, progress=progress, **given(**vars(sweep)) | {"out": folder}
+            )
+    finally:
+        if not (sweep.out or any(folder.iterdir())):
+            folder.rmdir()
+    emit(
+        {**results, "figure": str(folder / "fidelity.png")},
+        as_json,
+        [fidelity_table(results), LEGEND, f"Saved in {folder}"],
+    )
+    for line in dict.fromkeys(map(problem_line, results["left_out"])):
+        say(f"Left out: {line}")
+    end_on_problems(results)
