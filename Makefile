@@ -1,14 +1,20 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/installed
+QUICK_TESTS := tests/test_layout.py tests/baselines/lp tests/baselines/common tests/qswitch_env/files \
+	tests/qswitch_env/test_switch.py tests/qswitch_env/envs/test_env.py tests/qswitch_env/envs/test_vector_env.py \
+	tests/qswitch_env/engine/test_dynamics.py tests/qswitch_env/schedulers/test_policies.py
 
-.PHONY: run test lint results leaderboard benchmarks
+.PHONY: run test test-quick lint results leaderboard benchmarks
 
 run: $(INSTALLED)
 	$(BIN)/python train.py --env QuantumSwitch-v0
 
 test: $(INSTALLED)
 	$(BIN)/python -m pytest -n auto --dist worksteal
+
+test-quick: $(INSTALLED)
+	$(BIN)/python -m pytest -n auto --dist worksteal $(QUICK_TESTS)
 
 lint: $(INSTALLED)
 	$(BIN)/ruff check .
@@ -24,6 +30,7 @@ leaderboard: $(INSTALLED)
 
 benchmarks: $(INSTALLED)
 	$(BIN)/python benchmarks/speed.py
+	$(BIN)/python benchmarks/beside_release.py
 
 $(INSTALLED): pyproject.toml constraints.txt
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv

@@ -1,5 +1,6 @@
 import json
 import os
+import pickle
 from typing import NamedTuple
 
 import pytest
@@ -10,6 +11,29 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 os.environ.setdefault("OMP_NUM_THREADS", "1")  # the tests already run on every core
+
+
+@pytest.fixture(autouse=True, scope="session")
+def scenarios_are_solved_once(tmp_path_factory):
+    """For all tests in all workers, since a scenario's least backlog takes seconds."""
+    from baselines.exact import optimal
+    from qswitch_env import SCENARIOS
+
+    own_folder, solve = tmp_path_factory.getbasetemp(), optimal.solve_capped
+    folder = own_folder.parent if "PYTEST_XDIST_WORKER" in os.environ else own_folder
+
+    def solve_once(switch, *options):
+        if SCENARIOS.get(switch.name) != switch:
+            return solve(switch, *options)
+        saved, partial = (folder / f"{switch.name} {options}.{ending}" for ending in ("pickle", os.getpid()))
+        if not saved.exists():
+            partial.write_bytes(pickle.dumps(solve(switch, *options)))
+            partial.replace(saved)
+        return pickle.loads(saved.read_bytes())
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(optimal, "solve_capped", solve_once)
+        yield
 
 
 @pytest.fixture

@@ -59,7 +59,7 @@ def test_the_search_and_highs_agree_and_hand_over(nodes, edges, limit):
     model = build_model(switch)
     matcher = matching.new_matcher(model.edges, model.max_swaps)
     found = matching.max_weight_matching(matcher, model.edges, weights)
-    assert (is_matching(switch, found), matcher.sizes[2]) == (True, edges > 200)
+    assert (is_matching(switch, found), matcher.counts[2]) == (True, edges > 200)
     assert weights[found].sum() == pytest.approx(
         weights[best_packing(model.edges["members"], weights, model.max_swaps)].sum()
     )

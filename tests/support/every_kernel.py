@@ -1,6 +1,7 @@
 """Short runs through every kernel, as plain data. As a script it prints them, for a run with NUMBA_DISABLE_JIT=1."""
 
 import json
+from unittest.mock import patch
 
 import gymnasium as gym
 import numpy as np
@@ -33,7 +34,8 @@ def episode(**arguments):
 
 def outcomes():
     pair = Switch([(0, 1)], generation=0.9, decoherence=0.2, buffer=1, demand=0.2, swap_success=0.8)
-    found = {name: figures(pair, baselines.make_scheduler(name, pair)) for name in EXACT}
+    with patch("baselines.exact.capped_mdp._PILOT_SLOTS", 200):  # it only estimates the time
+        found = {name: figures(pair, baselines.make_scheduler(name, pair)) for name in EXACT}
     found["mdp with ages"] = figures(AGEING, baselines.make_scheduler("mdp-online", AGEING))
     for switch in (AGEING.scaled(8), TANGLED, load_switch("k8", demand=0.1)):
         for name in BASELINES.keys() - {*EXACT, "lp23"}:

@@ -1,6 +1,7 @@
 """Slow, plain second methods that share no code with the packages, and random switches to try them on."""
 
 from collections import defaultdict
+from functools import cache
 from itertools import combinations, product
 from math import comb, prod
 
@@ -119,9 +120,14 @@ def is_matching(switch, edges):
     return len(nodes) == len(set(nodes)) and len(edges) <= (switch.max_swaps or len(edges))
 
 
+@cache
 def all_matchings(switch):
-    sizes = range(len(switch.nodes) // 2 + 1)
-    return [m for size in sizes for m in combinations(range(len(switch.edges)), size) if is_matching(switch, m)]
+    """By size. Each is a smaller one and a later edge."""
+    found = [()]
+    for smaller in found:
+        later = range(smaller[-1] + 1 if smaller else 0, len(switch.edges))
+        found += [(*smaller, e) for e in later if is_matching(switch, (*smaller, e))]
+    return found
 
 
 def node_law(level, generation, decoherence, buffer):
