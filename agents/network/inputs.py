@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from agents.network.features import EdgeFeatures, NodeFeatures
-from agents.network.layout import Layout
-from qswitch_env.common.arrays import Array, Ints
+from agents.network.layout import UNUSED, Layout
+from qswitch_env.common.arrays import Array, Ints, unsigned
 from qswitch_env.engine.compilation import kernel, small_kernel
 from qswitch_env.engine.dynamics import is_servable
 from qswitch_env.engine.model import is_wide, members_of
@@ -105,7 +105,8 @@ def _edge_features(layout: Layout, e: int, queue: float, side: Any, sums: Any, p
 
 
 @small_kernel
-def _add_up(layout: Layout, levels: Ints, requests: Ints) -> None:
+def add_up(layout: Layout, levels: Ints, requests: Ints) -> None:
+    """Call it for a state before anything else here."""
     edges, sums, whole = layout.edges, layout.node_sums, layout.switch_sums[0]
     for v in range(len(levels)):
         sums[v] = sums[len(levels)]
@@ -141,46 +142,48 @@ def _add_up(layout: Layout, levels: Ints, requests: Ints) -> None:
 
 
 @small_kernel
-def _keep(features: Any, values: Array) -> None:
+def _write(features: Any, columns: Ints, row: Array) -> None:
     for i in range(len(features)):
-        values[i] = 2 * features[i] - 1
+        if columns[i] != UNUSED:
+            row[unsigned(columns[i])] = 2 * features[i] - 1
 
 
-@kernel
-def write_critic_inputs(layout: Layout, levels: Ints, requests: Ints, lifetimes: Ints, by_node: Array) -> None:
-    """A row for each node. Call it for a state before the next three."""
-    _add_up(layout, levels, requests)
-    for v in range(len(levels)):
-        _keep(_node_features(layout, v, levels[v], lifetimes), layout.values)
-        for i in range(len(layout.node_columns)):
-            by_node[v, i] = layout.values[layout.node_columns[i]]
+@small_kernel
+def _write_node(layout: Layout, v: Any, levels: Ints, lifetimes: Ints, by_node: Array) -> None:
+    """The critic's input, of which the actor's is partly made. Once for each state."""
+    if not layout.node_sums[v]["is_written"]:
+        _write(_node_features(layout, v, levels[v], lifetimes), layout.node_columns, by_node[v])
+        layout.node_sums[v]["is_written"] = 1
 
 
-@kernel
-def write_actor_inputs(layout: Layout, by_node: Array, requests: Ints, e: int, by_member: Array) -> None:
-    """A row for each member of edge e."""
+@small_kernel
+def write_actor_inputs(
+    layout: Layout, levels: Ints, requests: Ints, lifetimes: Ints, e: int, by_node: Array, by_member: Array
+) -> None:
+    """A row of `by_member` for each member of edge e. `by_node` gets their own rows on the way."""
     members = members_of(layout.edges, e)
+    for v in members:
+        _write_node(layout, np.int64(v), levels, lifetimes, by_node)
     for place, v in enumerate(members):
         side, row = layout.sides[e, place], by_member[place]
-        _keep(_edge_features(layout, e, 1.0 * requests[e], side, layout.node_sums[v], len(members) - 1), layout.values)
-        node_start = edge_start = 0
-        for block in range(len(layout.block_sizes)):
-            node_count, edge_count = layout.block_sizes[block, 0], layout.block_sizes[block, 1]
-            _copy_member_and_partners(by_node, members, v, node_start, node_count, row[2 * node_start + edge_start :])
-            node_start += node_count
-            target, columns = row[2 * node_start + edge_start :], layout.edge_columns[edge_start:]
-            for i in range(edge_count):
-                target[i] = layout.values[columns[i]]
-            edge_start += edge_count
+        features = _edge_features(layout, e, 1.0 * requests[e], side, layout.node_sums[v], len(members) - 1)
+        _write(features, layout.edge_columns, row)
+        for i in range(len(layout.blocks)):
+            block = layout.blocks[i]
+            _copy_member_and_partners(by_node, members, v, block["in_critic"], block["size"], row[block["in_actor"] :])
 
 
 @small_kernel
 def _copy_member_and_partners(by_node: Array, members: Any, v: int, first: int, count: int, target: Array) -> None:
-    share, own, mean = np.float32(1 / (len(members) - 1)), by_node[v, first:], target[count:]
+    own, mean = by_node[v, first:], target[count:]
+    if len(members) == 2:  # the usual case, in one pass
+        theirs = by_node[members[1] if members[0] == v else members[0], first:]
+        for i in range(count):
+            target[i], mean[i] = own[i], theirs[i]
+        return
+    share = np.float32(1 / (len(members) - 1))
     for i in range(count):
-        target[i] = own[i]
-    for i in range(count):
-        mean[i] = 0
+        target[i], mean[i] = own[i], 0
     for partner in members:
         if partner != v:
             theirs = by_node[partner, first:]
@@ -225,11 +228,14 @@ def write_batch(layout: Layout, states: Ints, starts: Ints, candidates: Ints, ou
     n, m, filled = len(layout.buffer), len(layout.edges), 0
     for state in range(len(states)):
         levels, requests, lifetimes = states[state, :n], states[state, n : n + m], states[state, n + m :]
-        write_critic_inputs(layout, levels, requests, lifetimes, out.critic[state])
+        add_up(layout, levels, requests)
         for v in range(n):
+            _write_node(layout, v, levels, lifetimes, out.critic[state])
             out.waiting[state, v] = layout.node_sums[v]["waiting"]
         for i in range(starts[state], starts[state + 1]):
-            write_actor_inputs(layout, out.critic[state], requests, candidates[i], out.actor[filled:])
+            write_actor_inputs(
+                layout, levels, requests, lifetimes, candidates[i], out.critic[state], out.actor[filled:]
+            )
             offset, scale = score_terms(layout, requests, candidates[i])
             out.offsets[i], out.scales[i] = offset / temperature(layout), scale / temperature(layout)
             filled += layout.edges[candidates[i]]["size"]

@@ -1,11 +1,12 @@
 """What the features need to know of a switch, worked out once; and the kernels' work space."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from agents.network.features import VERSIONS, EdgeFeatures, NodeFeatures, critic_inputs
+from agents.network.features import VERSIONS, EdgeFeatures, NodeFeatures, actor_inputs, critic_inputs
 from baselines.common.age_sets import AgeLayout, age_layout
 from qswitch_env.common.arrays import Array, Floats, Ints
 from qswitch_env.common.values import REQUEST_PROCESSES
@@ -21,17 +22,19 @@ _HARDWARE = _record("generation", "fragility", "inverse_buffer", "utilisation", 
 _SIDE = _record("demand_share", "partners_fragility", "partners_generation", "scarcity")
 _NODE_SUMS = _record(
     "waiting", "longest", "ready", "on_fragile", "on_fast", "on_scarce", "on_groups",
-    "partners_stocked", "partners_fill", "edges_active", "partners_others",
+    "partners_stocked", "partners_fill", "edges_active", "partners_others", "is_written",
 )  # fmt: skip
 _SWITCH_SUMS = _record("backlog", "servable", "longest_servable", "second_servable")
+_BLOCK = np.dtype([("in_critic", "i8"), ("in_actor", "i8"), ("size", "i8")])
 _TINY = 1e-12
+UNUSED = -1
 
 
 class Layout(NamedTuple):
     version: int
-    node_columns: Array  # the version's features, as places in `NodeFeatures`
-    edge_columns: Array  # and in `EdgeFeatures`
-    block_sizes: Ints  # by block: how many of each
+    node_columns: Ints  # by field of `NodeFeatures`: its place in the critic's input, or `UNUSED`
+    edge_columns: Ints  # by field of `EdgeFeatures`: its place in the actor's
+    blocks: Array  # where each block's node features start in both inputs, and their number
     maxweight_share: float  # how much of MaxWeight's weight a score holds
     edges: Array
     hardware: Array  # by node
@@ -46,18 +49,19 @@ class Layout(NamedTuple):
     # Work space
     node_sums: Array  # by node, over its edges; the last stays 0
     switch_sums: Array  # one record
-    values: Floats  # of one node's or one edge's features
 
 
 def build_layout(switch: Switch, version: int, init: str) -> Layout:
     attempts = switch.demand / switch.swap_success
     hardware, sides = _hardware_and_sides(switch, attempts)
-    blocks = VERSIONS[version]
+    actor, critic = actor_inputs(version), critic_inputs(version)
+    node_names = [block.node for block in VERSIONS[version]]
+    blocks = [(critic.index(names[0]), actor.index(f"member.{names[0]}"), len(names)) for names in node_names]
     return Layout(
         version=version,
-        node_columns=np.array([NodeFeatures._fields.index(name) for name in critic_inputs(version)], np.uint64),
-        edge_columns=np.array([EdgeFeatures._fields.index(name) for block in blocks for name in block.edge], np.uint64),
-        block_sizes=np.array([(len(block.node), len(block.edge)) for block in blocks]),
+        node_columns=_places(NodeFeatures._fields, critic),
+        edge_columns=_places([f"edge.{name}" for name in EdgeFeatures._fields], actor),
+        blocks=np.array(blocks, _BLOCK),
         maxweight_share=float(init == "maxweight"),
         edges=build_model(switch).edges,
         hardware=hardware,
@@ -71,8 +75,11 @@ def build_layout(switch: Switch, version: int, init: str) -> Layout:
         burstiness=REQUEST_PROCESSES.index(switch.requests) / 2,
         node_sums=np.zeros(len(switch.nodes) + 1, _NODE_SUMS),
         switch_sums=np.zeros(1, _SWITCH_SUMS),
-        values=np.zeros(max(len(NodeFeatures._fields), len(EdgeFeatures._fields))),
     )
+
+
+def _places(names: Sequence[str], inputs: list[str]) -> Ints:
+    return np.array([inputs.index(name) if name in inputs else UNUSED for name in names])
 
 
 def _hardware_and_sides(switch: Switch, attempts: Floats) -> tuple[Array, Array]:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from agents.network.features import actor_inputs, critic_inputs, version_with
-from agents.network.inputs import score_terms, temperature, write_actor_inputs, write_critic_inputs
+from agents.network.inputs import add_up, score_terms, temperature, write_actor_inputs
 from agents.network.layout import Layout, build_layout
 from agents.network.matching_distribution import LOG_PROB, Blocks, Draws, new_blocks, new_draws, visit_blocks
 from baselines.common.matching import Matcher, MatchingScheduler, match
@@ -54,15 +54,15 @@ def _dense(inputs: Array, weight: Array, bias: Array, rectify: bool, out: Array)
 
 @small_kernel
 def _score_edges(actor: _Actor, edges: Array, levels: Ints, requests: Ints, lifetimes: Ints) -> None:
-    has_node_inputs, outputs = False, actor.outputs
+    has_sums, outputs = False, actor.outputs
     for e in range(len(edges)):
         actor.matcher.weights[e] = 0
         if not is_servable(edges, e, levels, requests):
             continue
-        if not has_node_inputs:
-            write_critic_inputs(actor.layout, levels, requests, lifetimes, actor.by_node)
-            has_node_inputs = True
-        write_actor_inputs(actor.layout, actor.by_node, requests, e, actor.by_member)
+        if not has_sums:
+            add_up(actor.layout, levels, requests)
+            has_sums = True
+        write_actor_inputs(actor.layout, levels, requests, lifetimes, e, actor.by_node, actor.by_member)
         score, scale = score_terms(actor.layout, requests, e)
         members = len(members_of(edges, e))
         for first in range(0, members, 2):

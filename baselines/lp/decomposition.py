@@ -165,8 +165,8 @@ def _peeled(edges: Array, limit: int, rates: Floats) -> _Mixture:
     matcher = new_matcher(edges, limit)
     most = len(edges) + min(len(matcher.paid), 2 * len(edges)) + 1
     probabilities, members = np.zeros(most + 1), np.zeros((most + 1, len(edges)), np.bool_)
-    scratch = np.zeros((2, len(matcher.paid))), np.zeros(len(edges), np.int64)
-    count = _peel(matcher, edges, rates.copy(), probabilities[:most], members, *scratch)
+    busy, covered, matching = np.zeros(len(matcher.paid)), np.zeros(len(matcher.paid)), np.zeros(len(edges), np.int64)
+    count = _peel(matcher, edges, rates.copy(), probabilities[:most], members, busy, covered, matching)
     probabilities[count] = 1 - probabilities.sum()
     count += probabilities[count] > _ZERO
     return probabilities[:count], members[:count]
@@ -174,13 +174,14 @@ def _peeled(edges: Array, limit: int, rates: Floats) -> _Mixture:
 
 @kernel
 def _peel(
-    matcher: Matcher, edges: Array, rest: Floats, probabilities: Floats, members: Array, by_node: Floats, matching: Ints
-) -> int:
+    matcher: Matcher, edges: Array, rest: Floats, probabilities: Floats, members: Array,
+    busy: Floats, covered: Floats, matching: Ints,
+) -> int:  # fmt: skip
     """Take a matching through the busiest nodes until an edge runs out or a node left out runs out of time."""
-    busy, covered = by_node[0], by_node[1]
     time_left, is_dense = 1.0, len(edges) > max(_FEW_EDGES, 2 * len(busy))  # denser than any vertex of the LP
     for count in range(len(probabilities)):
-        by_node[:] = 0
+        for v in range(len(busy)):
+            busy[v] = covered[v] = 0
         for e in range(len(edges)):
             for node in members_of(edges, e):
                 busy[node] += rest[e]
@@ -193,18 +194,18 @@ def _peel(
         if size < 0 and (matcher.has_groups or matcher.limit < len(edges)):  # too tangled for the kernel's search
             size = _heaviest_first(matcher, edges, matching)
         step = time_left
-        for e in matching[: max(size, 0)]:
-            step = min(step, rest[e])
-            for node in members_of(edges, e):
+        for i in range(size):
+            step = min(step, rest[matching[i]])
+            for node in members_of(edges, matching[i]):
                 covered[node] = 1
         for node in range(len(busy)):
             if not covered[node]:
                 step = min(step, time_left - busy[node])
         if size <= 0 or step <= _ZERO:
             return count
-        for e in matching[:size]:
-            rest[e] -= step
-            members[count, e] = True
+        for i in range(size):
+            rest[matching[i]] -= step
+            members[count, matching[i]] = True
         probabilities[count] = step
         time_left -= step
     return len(probabilities)

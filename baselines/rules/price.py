@@ -1,7 +1,7 @@
 """`price`: MaxWeight less a price on each entanglement. docs/schedulers.md derives it."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from baselines.common.node_chain import NodeChain, count_chain, entanglement_mat
 from qswitch_env.common.arrays import Array, Floats, Ints
 from qswitch_env.engine.compilation import kernel, small_kernel
 from qswitch_env.engine.dynamics import is_servable
-from qswitch_env.engine.model import is_wide, members_of
+from qswitch_env.engine.model import is_wide, members_of, wide_kernel
 from qswitch_env.switch import Switch
 
 _PRICED_LEVELS = 32  # a larger stock is priced as this one, which is next to free
@@ -51,9 +51,14 @@ def _price(market: _Market, v: int, state: int) -> float:
 
 
 @small_kernel
-def _present_price(market: _Market, edges: Array, v: int, levels: Ints, lifetimes: Ints) -> float:
-    if not is_wide(edges):
-        return _price(market, v, min(levels[v], market.top[v]))
+def _present_price(market: _Market, edges: Array, v: Any, levels: Ints, lifetimes: Ints) -> float:
+    if is_wide(edges):
+        return _price_with_ages(edges, market, v, levels, lifetimes)
+    return _price(market, v, min(levels[v], market.top[v]))
+
+
+@wide_kernel
+def _price_with_ages(edges: Array, market: _Market, v: int, levels: Ints, lifetimes: Ints) -> float:
     price = _price(market, v, min(node_state(market.ages, v, levels, lifetimes), market.top[v]))
     if market.wear[v] and levels[v]:  # it is worth keeping only if the stock can run out while it lasts
         life = lifetimes[market.ages.starts[v] + (0 if market.uses_youngest else levels[v] - 1)]
@@ -114,7 +119,7 @@ def _decide(
             backlog, prices = float(requests[e]), 0.0
             for v in members_of(edges, e):
                 backlog += market.waiting[v] - requests[e]
-                prices += _present_price(market, edges, v, levels, lifetimes)
+                prices += _present_price(market, edges, np.int64(v), levels, lifetimes)
             share = _LEAST_SHARE + (1 - _LEAST_SHARE) * backlog / (backlog + _HALF_FADE)
             market.matcher.weights[e] = (requests[e] + _EAGERNESS) * market.swap_success[e] - share * prices
     return match(market.matcher, edges, matching)

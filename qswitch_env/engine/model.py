@@ -100,7 +100,7 @@ def is_wide(edges: Array) -> bool:
 
 
 def wide_kernel(function: Function) -> Function:
-    """A `small_kernel` of a `Model` and more, which the paper's model never calls, and so need not wait to compile."""
+    """A `small_kernel` that the paper's model never calls, and so does not compile. It first takes a model or edges."""
     compiled = small_kernel(function)
 
     def stub(*arguments: Any) -> Any:
@@ -108,7 +108,7 @@ def wide_kernel(function: Function) -> Function:
 
     @by_type(stub)
     def _by_model(*types: Any) -> Any:
-        edges = types[0][Model._fields.index("edges")]
+        edges = types[0] if hasattr(types[0], "ndim") else types[0][Model._fields.index("edges")]
         return (lambda *arguments: 0) if _is_narrow(edges) else lambda *arguments: compiled(*arguments)
 
     return cast(Function, stub)

@@ -7,11 +7,14 @@ import torch
 from oracles import all_matchings, is_matching
 
 from agents import SwitchVecEnv
+from agents.network.features import actor_inputs, critic_inputs
+from agents.network.inputs import add_up, write_actor_inputs
+from agents.network.layout import build_layout
 from agents.network.matching_distribution import draw_or_score, new_draws
 from agents.network.scheduler import LearnedScheduler
 from agents.policy import SharedPolicy
 from baselines import make_scheduler
-from qswitch_env import SCENARIOS, QSwitchError, QuantumSwitchEnv, QuantumSwitchVectorEnv, load_switch, simulate
+from qswitch_env import SCENARIOS, QSwitchError, QuantumSwitchEnv, QuantumSwitchVectorEnv, Switch, load_switch, simulate
 from qswitch_env.engine.model import build_model
 from qswitch_env.engine.states import split_state
 
@@ -123,3 +126,22 @@ def test_the_distribution_is_the_one_that_it_samples_from():
         SharedPolicy(env.observation_space, env.action_space, lambda _: 0.0, env.switch.to_dict()).get_distribution(
             state
         )
+
+
+def test_each_input_is_the_feature_that_its_name_says():
+    switch = Switch([(0, 1), (1, 2)], generation=[0.9, 0.3, 0.2], decoherence=0.04, buffer=4, demand=[0.1, 0.05])
+    levels, requests, layout = np.array([1, 3, 0]), np.array([2, 8]), build_layout(switch, 2, "scratch")
+    by_node, by_member = (
+        np.zeros((3, len(critic_inputs(2))), np.float32),
+        np.zeros((2, len(actor_inputs(2))), np.float32),
+    )
+    add_up(layout, levels, requests)
+    write_actor_inputs(layout, levels, requests, levels[:0], 0, by_node, by_member)
+    from_the_middle = dict(zip(actor_inputs(2), (by_member[1] + 1) / 2, strict=True))
+    expected = {
+        "member.generation": 0.3, "partners.generation": 0.9, "member.fragility": 0.2, "member.utilisation": 0.5,
+        "member.fill": 0.75, "partners.has_two": 0, "member.waiting_12": 10 / 22, "member.longest_share": 8 / 11,
+        "member.ready_5": 2 / 7, "member.partners_stocked": 2 / 3, "edge.queue_10": 2 / 12, "edge.others_4": 8 / 12,
+        "edge.queue_over_longest": 0.25, "edge.demand_share": 2 / 3, "edge.inverse_partners": 1,
+    }  # fmt: skip
+    assert {name: from_the_middle[name] for name in expected} == pytest.approx(expected, abs=1e-6)
