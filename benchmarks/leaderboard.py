@@ -1,6 +1,7 @@
-"""Every built-in agent on both sets, and two learners trained task by task on exact-v0; and where `generalist` holds.
+"""Both scores of every built-in agent on both sets, and of two learners trained task by task on exact-v0.
 
-Rewrites the tables and the figure of docs/benchmark.md, and the README's. It goes on from what runs/leaderboard holds.
+Also where `generalist` holds. Rewrites the tables and the figure of docs/benchmark.md, and the README's.
+It goes on from what runs/leaderboard holds.
 """
 
 from pathlib import Path
@@ -19,12 +20,13 @@ from baselines.registry import BASELINES
 from qswitch_env import TASKS, Switch, random_switch, simulate, summarize
 from qswitch_suite import bench
 from qswitch_suite.common.results import BenchResults
-from qswitch_suite.reports.bench import draw_profile, remarks, score_table
+from qswitch_suite.reports.bench import doubts, draw_profile, guarantee_lines, score_table
 from qswitch_suite.reports.tables import Table
 
 FOLDER = ROOT / "runs" / "leaderboard"
 BUDGET = 300_000  # steps on each task
 TIME_LIMIT = 300  # seconds on each task. The stock learner's rare long queues would take hours to reach a verdict.
+LIMIT_SECONDS = 30  # for a limit on a large task, where long queues make the best matching hard to find
 BUILT_IN = {name: name for name in (*BASELINES, "generalist")}
 TRAINED = {
     "ppo, by task": str(FOLDER / "ours" / "{task}"),
@@ -73,35 +75,41 @@ def holding_line() -> str:
 
 def section(results: BenchResults) -> str:
     absent = ", ".join(f"`{agent}`" for agent in dict.fromkeys(problem["agent"] for problem in results["left_out"]))
-    notes = [line for line in remarks(results) if "no verdict" in line] + [
-        f"Cannot run on every task: {absent}."
-    ] * bool(absent)
+    notes = [*doubts(results), *guarantee_lines(results), *([f"Cannot run on every task: {absent}."] if absent else [])]
+    notes = [f"- {line}" for line in notes]
     return "\n".join([score_table(results).as_markdown(), *notes])
+
+
+def measured(tasks: str, score: str) -> BenchResults:
+    agents, options = BUILT_IN | TRAINED, {"allow_pickle": True, "time_limit": TIME_LIMIT}
+    if tasks == "large-v0":
+        agents, options = (
+            BUILT_IN,
+            {"frame": "adaptive"} | ({"time_limit": LIMIT_SECONDS} if score != "backlog" else {}),
+        )
+    results = bench(agents, tasks, score=score, out=FOLDER / f"{tasks}-{score}", force=True, **options)
+    if results["failures"]:
+        raise SystemExit(results["failures"])
+    publish("docs/benchmark.md", f"{tasks} {score}", section(results))
+    return results
+
+
+def publish_headline(by_column: dict[str, BenchResults]) -> None:
+    cells = [
+        {row["agent"]: f"{row['score']:.3f} ({row['worst']['score']:.2f})" for row in results["results"]}
+        for results in by_column.values()
+    ]
+    rows = [[agent, *(own.get(agent, "–") for own in cells)] for agent in sorted(HEADLINE, key=cells[0].get)[::-1]]
+    publish("README.md", "leaderboard", Table(["agent", *by_column], rows).as_markdown())
 
 
 def main() -> None:
     Parallel(-1)(delayed(train)(task) for task in TASKS["exact-v0"])
-    exact = bench(
-        BUILT_IN | TRAINED, "exact-v0", allow_pickle=True, time_limit=TIME_LIMIT, out=FOLDER / "exact", force=True
-    )
-    large = bench(BUILT_IN, "large-v0", frame="adaptive", out=FOLDER / "large", force=True)
-    if failures := exact["failures"] + large["failures"]:
-        raise SystemExit(failures)
-    for results in (exact, large):
-        publish("docs/benchmark.md", results["tasks"], section(results))
-    by_set = [{row["agent"]: row for row in results["results"]} for results in (exact, large)]
-    rows = [
-        [
-            agent,
-            *(
-                f"{own[agent]['score']:.3f} ({own[agent]['worst']['score']:.2f})" if agent in own else "–"
-                for own in by_set
-            ),
-        ]
-        for agent in sorted(HEADLINE, key=lambda agent: -by_set[0][agent]["score"])
-    ]
-    publish("README.md", "leaderboard", Table(["agent", "exact-v0", "large-v0"], rows).as_markdown())
-    draw_profile(exact | {"results": [by_set[0][agent] for agent in HEADLINE]}, IMAGES / "profile.png")
+    by_column = {f"{tasks}, {score}": measured(tasks, score) for score in ("backlog", "throughput") for tasks in TASKS}
+    publish_headline(by_column)
+    exact = by_column["exact-v0, backlog"]
+    drawn = [row for row in exact["results"] if row["agent"] in HEADLINE and row["agent"] != exact["judge"]]
+    draw_profile(exact | {"results": drawn}, IMAGES / "profile.png")
     publish("docs/benchmark.md", "holding", holding_line())
 
 

@@ -34,6 +34,7 @@ PLANS = {
     "expiry": ("optimal", 1, 5 * 10**6),
 }
 JUDGING_SEED = 1000
+LONGER = {"triangle": "-n 12000000 --hyperparams n_envs:1024"}  # its default is short, for a quick first run
 
 
 def run_folder(name: str, seed: int) -> Path:
@@ -42,7 +43,9 @@ def run_folder(name: str, seed: int) -> Path:
 
 def train(name: str, seed: int) -> None:
     folder = run_folder(name, seed)
-    fresh = f"--switch {name} --seed {seed} --agents maxweight --slots 20000 --jobs 1 --out {folder}"
+    fresh = (
+        f"--switch {name} {LONGER.get(name, '')} --seed {seed} --agents maxweight --slots 20000 --jobs 1 --out {folder}"
+    )
     if not (ROOT / folder / "results.json").exists():
         arguments = f"--resume {folder}" if (ROOT / folder).exists() else fresh
         subprocess.run([sys.executable, "train.py", *arguments.split()], cwd=ROOT, check=True)

@@ -1,4 +1,4 @@
-"""The load that `price` holds on twenty random switches. Rewrites that table of docs/schedulers.md."""
+"""The limit of `price` on twenty random switches. Rewrites that table of docs/schedulers.md."""
 
 from collections.abc import Iterator
 from itertools import count
@@ -43,13 +43,13 @@ def with_verdicts(first_seed: int) -> Iterator[tuple[Switch, bool]]:
 
 
 def row_for(switch: Switch, hard: bool) -> list[str]:
-    held = stability(switch, "maxweight,price", slots=16_000_000, jobs=1)["results"]
+    held = stability(switch, "maxweight,price", precision=0.005, jobs=1)["results"]
     kind = "hard for MaxWeight" if hard else "as drawn"
     return [
         switch.name,
         kind,
         f"{len(switch.nodes)}, {len(switch.edges)}",
-        *(f"{row['sustained']:.2f}" for row in held),
+        *(f"{row['limit']:.3f}" for row in held),
     ]
 
 
@@ -63,9 +63,8 @@ def main() -> None:
     rows = Parallel(-1)(delayed(row_for)(*pair) for pair in chosen)
     table = Table(["switch", "kind", "nodes, edges", "maxweight", "price"], rows, 3)
     passed = sum(float(row[-1]) >= 0.97 for row in rows)
-    summary = (
-        f"`price` holds at least 0.97 on {passed} of the {len(rows)}. Finding the hard ones took {drawn - EACH} draws."
-    )
+    summary = f"The limit of `price` is at least 0.97 on {passed} of the {len(rows)}."
+    summary += f" Finding the hard ones took {drawn - EACH} draws."
     publish("docs/schedulers.md", "price", f"{table.as_markdown()}\n{summary}")
 
 

@@ -15,7 +15,7 @@ from qswitch_suite import compare, fidelity_trade, stability
 from qswitch_suite.loading.resolve import AGENTS
 from qswitch_suite.reports import figures, paper_study
 from qswitch_suite.reports.fidelity import draw_trade
-from qswitch_suite.reports.summaries import VERDICTS, gap_to, with_margin
+from qswitch_suite.reports.summaries import VERDICTS, gap_to, limit_text, with_margin
 from qswitch_suite.reports.tables import Table
 
 FOLDER = ROOT / "runs" / "results"
@@ -34,6 +34,12 @@ SLOTS = {
     "expiry": (5_000_000, 500_000),
 }
 HEADLINE = ("optimal", "ppo", "generalist", "price", "maxweight", "lp")
+LIMIT_COLUMNS = (
+    ("optimal", "ppo", "generalist", "price", "maxweight", "greedy"),
+    ("mdp", "mdp-online", "random", "priority", "stationary"),
+    ("lp", "lp's guarantee", "lp23", "lp23's guarantee"),
+)
+LIMIT_SECONDS = 300
 SEED = 2000
 Cells = dict[str, dict[str, str]]  # by agent and column
 
@@ -60,29 +66,42 @@ def measure(name: str) -> tuple[Cells, dict[str, Any]]:
                 "slots": f"{slots / 1e6:g}",
             }
             cells.setdefault(row["agent"], found)
-    held = stability(switch, list(cells), seed=SEED, out=FOLDER / name / "stability", force=True, jobs=1)
-    for row in held["results"]:
-        cells[row["agent"]] |= {
-            "held": f"{row['sustained']:.2f}",
-            "search": f"{row['slots'] / 1e6:g}",
-            "grows": f"{row['unstable_at']:.2f}" if row["unstable_at"] else "–",
-        }
     print(name, "done", flush=True)
-    return cells, held
+    return cells, results
 
 
-def section(name: str, cells: Cells, held: dict[str, Any]) -> str:
-    basis = "the exact capacity" if held["load_basis"] == "exact" else "the LP bound"
-    guarantee = held["guarantee"]["lp"]
-    facts = f"Load {1 / held['capacity']:.2f} of {basis}." + (
+def limits_on(name: str) -> dict[str, str]:
+    """By agent."""
+    found = stability(
+        name, list(AGENTS), seed=SEED, time_limit=LIMIT_SECONDS, out=FOLDER / name / "stability", force=True, jobs=1
+    )
+    if found["failures"]:
+        raise SystemExit(found["failures"])
+    guarantees = {f"{agent}'s guarantee": f"{load:.3f}" for agent, load in found["guarantee"].items() if load}
+    return {row["agent"]: limit_text(row) for row in found["results"]} | guarantees
+
+
+def publish_limits() -> None:
+    by_scenario = dict(zip(SLOTS, Parallel(-1)(delayed(limits_on)(name) for name in SLOTS), strict=True))
+    tables = [
+        Table(
+            ["scenario", *columns],
+            [[name, *(by_scenario[name].get(key, "–") for key in columns)] for name in SCENARIOS],
+        )
+        for columns in LIMIT_COLUMNS
+    ]
+    publish("docs/results.md", "limits", "\n".join(table.as_markdown() for table in tables))
+
+
+def section(name: str, cells: Cells, context: dict[str, Any]) -> str:
+    basis = "the exact capacity" if context["load_basis"] == "exact" else "the LP bound"
+    guarantee = context["guarantee"]["lp"]
+    facts = f"Load {1 / context['capacity']:.2f} of {basis}." + (
         "" if guarantee is None else f" Guarantee Γ: {guarantee:.2g}."
     )
     if missing := [f"`{agent}`" for agent in AGENTS if agent not in cells]:
         facts += f" Too large for {', '.join(missing)}."
     columns = {
-        "held": "highest load held",
-        "grows": "grows at",
-        "search": "million slots a load",
         "backlog": "backlog",
         "gap": "gap to optimal",
         "slots": "million slots",
@@ -122,14 +141,12 @@ def main() -> None:
     rows = [
         [
             name,
-            *(
-                f"{cell['short']} ({cell['held']})" if (cell := measured[name][0].get(agent)) else "–"
-                for agent in HEADLINE
-            ),
+            *(cell["short"] if (cell := measured[name][0].get(agent)) else "–" for agent in HEADLINE),
         ]
         for name in SCENARIOS
     ]
     publish("docs/results.md", "headline", Table(["scenario", *HEADLINE], rows).as_markdown())
+    publish_limits()
     draw_figures()
 
 

@@ -15,11 +15,14 @@ from qswitch_env.common.values import checked_count, checked_positive
 from qswitch_env.common.waiting import log
 from qswitch_env.simulation.metrics import PooledRuns
 from qswitch_env.simulation.trace import BATCHES, Trace
-from qswitch_suite.common.results import ComparisonResults, ComparisonRow, Difference, Timeline
+from qswitch_suite.common.results import ComparisonResults, ComparisonRow, Difference, ServedByLoad, Timeline
 from qswitch_suite.loading.agent_spec import AgentSpec
 from qswitch_suite.loading.resolve import Agents
 from qswitch_suite.storage.results_folder import claimed_folder
+from qswitch_suite.sweeps import after_training
+from qswitch_suite.sweeps.achieved import warn_if_beyond_reach
 from qswitch_suite.sweeps.experiment import Experiment
+from qswitch_suite.sweeps.limits import limit_row
 from qswitch_suite.sweeps.measurements import trace_runs
 from qswitch_suite.sweeps.options import SweepOptions, takes_sweep_options
 from qswitch_suite.sweeps.run_lengths import default_slots, relative_margin, slots_for_precision, slowness
@@ -33,7 +36,10 @@ class _Measured(NamedTuple):
     agent: AgentSpec
     pooled: PooledRuns
     metrics: Metrics
-    validation: Metrics | None
+    # These come after training.
+    validation: Metrics | None = None
+    limit: dict[str, Any] | None = None
+    throughput_by_load: list[float] | None = None
 
 
 _ByLoad = dict[float, list[_Measured]]
@@ -80,6 +86,8 @@ def compare(
     experiment = Experiment.of(load_switch(switch, any_unit=loads is not None), agents, options)
     comparison = Comparison(experiment, loads, slots, run_seeds, precision=precision)
     with claimed_folder(experiment.folder, comparison.plan, options.force) as outputs:
+        if loads:
+            warn_if_beyond_reach(experiment.scale, max(loads))
         results = comparison.run()
         if outputs and results["results"]:
             from qswitch_suite.reports.writing import write_comparison  # Matplotlib and TensorBoard are slow to import
@@ -91,7 +99,8 @@ def compare(
 class Comparison:
     """At each load all agents get the same seeds and slots, so that their runs are paired.
 
-    With `validation`, a (seed, slots), each row also holds that run's throughput and backlog.
+    With `validation`, a (seed, slots), it judges a training run: each row also holds that run's throughput and
+    backlog, and the results have every agent's limit and its throughput by load.
     """
 
     def __init__(
@@ -131,26 +140,47 @@ class Comparison:
         rows = [row for load, everyone in measured.items() for row in _rows(load, everyone)]
         differences = [row for load, everyone in measured.items() for row in _differences(load, everyone)]
         context, slots = experiment.context(self.plan), max(self._slots.values())
-        return {**context, "kind": "comparison", "results": rows, "differences": differences, "slots": slots}
+        results: ComparisonResults = {
+            **context, "kind": "comparison", "results": rows, "differences": differences, "slots": slots,
+        }  # fmt: skip
+        if self._validation:
+            self._add_limits(results, [each for everyone in measured.values() for each in everyone])
+        return results
+
+    def _add_limits(self, results: ComparisonResults, everyone: Sequence[_Measured]) -> None:
+        scale = self._experiment.scale
+        results["limits"] = [limit_row(each.agent, each.limit) for each in everyone if each.limit]
+        results["by_load"] = ServedByLoad(
+            loads=after_training.offered_loads(scale.switch, scale.capacity),
+            slots=after_training.slots_a_load(results["slots"]),
+            throughput={each.agent.label: each.throughput_by_load or [] for each in everyone},
+        )
+
+    def _job(self, agent: AgentSpec, load: float, seed: int, seconds: float) -> Job:
+        run = seed, self._slots[load]
+        job = Job(trace_runs, agent, self._switches[load], ([run],), seconds, load=load, seed=seed)
+        if not self._validation:
+            return job
+        return job._replace(
+            function=after_training.measure_after_training,
+            arguments=([run, self._validation], self._experiment.scale.capacity, self._experiment.workers.time_limit),
+            seconds=after_training.COST * seconds,
+        )
 
     def _measure(self, costs: Mapping[tuple[float, AgentSpec], float]) -> _ByLoad:
-        extra = [self._validation] if self._validation else []
-        jobs = [
-            Job(
-                trace_runs, agent, self._switches[load], arguments=([(seed, self._slots[load]), *extra],),
-                seconds=seconds, load=load, seed=seed,
-            )
-            for (load, agent), seconds in costs.items()
-            for seed in self._seeds
-        ]  # fmt: skip
+        jobs = [self._job(agent, load, seed, cost) for (load, agent), cost in costs.items() for seed in self._seeds]
         values = iter(self._experiment.run(jobs))
         measured: _ByLoad = {load: [] for load, _ in costs}
         for load, agent in costs:
             by_seed = [next(values) for _ in self._seeds]
             if all(by_seed):  # a row from fewer seeds than the others would not be paired with them
                 pooled = PooledRuns([Trace.from_dict(traces[0]) for traces in by_seed])
-                validation = summarize(Trace.from_dict(by_seed[0][1])) if extra else None
-                measured[load].append(_Measured(agent, pooled, _metrics_at(load, pooled), validation))
+                found = _Measured(agent, pooled, _metrics_at(load, pooled))
+                if self._validation:
+                    _, trace, limit, rates = by_seed[0]
+                    validation = summarize(Trace.from_dict(trace))
+                    found = found._replace(validation=validation, limit=limit, throughput_by_load=rates)
+                measured[load].append(found)
         return measured
 
     def _lengthen(self, measured: _ByLoad, precision: float, seconds_left: float) -> dict[float, int]:
@@ -185,7 +215,7 @@ def _metrics_at(load: float, pooled: PooledRuns) -> Metrics:
 def _rows(load: float, everyone: Sequence[_Measured]) -> list[ComparisonRow]:
     optimum = next((each.metrics.backlog for each in everyone if each.agent.label == "optimal"), None)
     rows = []
-    for agent, pooled, metrics, validation in everyone:
+    for agent, pooled, metrics, validation, *_ in everyone:
         traces = pooled.runs
         row = cast(ComparisonRow, {"agent": agent.label, "mode": agent.mode, "load": load, **asdict(metrics)})
         row["demand"] = float(traces[0].demand.sum())

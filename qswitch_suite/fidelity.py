@@ -33,7 +33,7 @@ def fidelity_trade(
     progress: Callable[[int, int], None] | None = None,
     **search: Any,
 ) -> FidelityResults:
-    """For each demanded fidelity: set the cut-offs, solve the capacity, and search for the load that each agent holds.
+    """For each demanded fidelity: set the cut-offs, solve the capacity, and measure each agent's limit.
 
     Args:
         switch: anything that `qswitch_env.load_switch` takes, with a `memory_time`.
@@ -57,7 +57,11 @@ def fidelity_trade(
     labels = [
         agent.label for agent in resolve_agents(agents, switch, search.get("mode"), search.get("allow_pickle", False))
     ]
-    plain = {key: str(value) for key, value in search.items() if key in ("slots", "seed", "mode", "frame", "solver")}
+    plain = {
+        key: str(value)
+        for key, value in search.items()
+        if key in ("slots", "precision", "seed", "mode", "frame", "solver")
+    }
     outputs = (
         Outputs(Path(out), FILES["fidelity"], [switch.to_dict(), labels, list(switches), plain], force) if out else None
     )
@@ -100,5 +104,7 @@ def _point(target: float, switch: Switch, found: StabilityResults) -> FidelityPo
         capacity=found["capacity"],
         load_basis=found["load_basis"],
         rate=rate,
-        agents=[{**row, "rate": row["sustained"] * rate} for row in found["results"]],
+        agents=[
+            {**row, "rate": row["sustained"] * rate, "limit_rate": row["limit"] * rate} for row in found["results"]
+        ],
     )

@@ -86,7 +86,8 @@ def train_member(
             else:
                 report_share(min(steps / max(run.settings.n_timesteps, 1), 1))
 
-        trained = train_from(replace(start, settings=longer), model, device, report)
+        scale = LoadScale.of(run.switch, run.options.memory_limit)
+        trained = train_from(replace(start, settings=longer), model, device, report, scale)
         with _exported_model(folder, force).staged() as scratch:
             export_sb3(trained, scratch / SB3_FILE)
 

@@ -25,6 +25,7 @@ from agents.training.ppo import Batch, update
 from agents.training.rollouts import Rollouts
 from agents.training.validation import is_due, validated
 from agents.vec_env import SwitchVecEnv
+from baselines.exact.load_scale import LoadScale
 from qswitch_env import QSwitchError, Switch
 
 Report = Callable[[int, dict[str, float]], None]
@@ -43,11 +44,13 @@ def new_checkpoint(switch: Switch, settings: Settings, seed: int, command: str =
     )  # fmt: skip
 
 
-def train_from(start: Checkpoint, folder: Path, device: str = "cpu", report: Report | None = None) -> Checkpoint:
+def train_from(
+    start: Checkpoint, folder: Path, device: str = "cpu", report: Report | None = None, scale: LoadScale | None = None
+) -> Checkpoint:
     """Train until `settings.n_timesteps`, saving to `folder` every few seconds. The best in validation is kept.
 
-    `report` gets the step count and the latest scalars after each update. Ctrl-C saves, and then
-    raises `KeyboardInterrupt`.
+    `report` gets the step count and the latest scalars after each update. With the switch's `scale`, the curve has
+    the limit and the sampled policy too. Ctrl-C saves, and then raises `KeyboardInterrupt`.
     """
     settings, began, saved = start.settings, time.monotonic() - start.seconds, -np.inf
     checkpoint = start
@@ -64,7 +67,7 @@ def train_from(start: Checkpoint, folder: Path, device: str = "cpu", report: Rep
             if not all(np.isfinite(array).all() for array in latest.values()):
                 raise QSwitchError(f"training diverged at step {checkpoint.steps}; lower the learning_rate")
             if is_due(checkpoint, is_last):
-                checkpoint = validated(checkpoint, policy_arrays(policy))
+                checkpoint = validated(checkpoint, policy_arrays(policy), scale)
                 scalars |= {key: value for key, value in checkpoint.curve[-1].items() if key != "steps"}
             checkpoint = replace(checkpoint, latest=latest, seconds=time.monotonic() - began)
             if report:

@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from baselines.exact.capacity import affordable_capacity
 from baselines.exact.value_iteration import MEMORY_LIMIT
 from baselines.lp.rates import lp_bound
@@ -17,7 +19,11 @@ class LoadScale:
 
     switch: Switch
     capacity: float
-    exact: bool
+    exact: bool = False
+
+    @property
+    def basis(self) -> str:
+        return "exact capacity" if self.exact else "LP bound"
 
     @staticmethod
     def of(switch: Switch, memory_limit: float) -> "LoadScale":
@@ -31,6 +37,10 @@ class LoadScale:
         except TooLargeError:
             return LoadScale(switch, bound, exact=False)
         return LoadScale(switch, solution.value if solution.converged else bound, solution.converged)
+
+    def at_capacity(self) -> Switch:
+        """At load 1, where rounding could lift a demand above one request a slot."""
+        return self.switch.replace(demand=np.minimum(self.capacity * self.switch.demand, 1))
 
     def at_load(self, load: float) -> Switch:
         factor = checked_positive("load", load) * self.capacity

@@ -46,17 +46,13 @@ def build_model(switch: Switch, wide: bool = False) -> Model:
     nodes["werner"], nodes["memory_time"] = fresh_werners(switch), switch.memory_time
     survival = [(1 - mu) ** np.arange(b + 1) for mu, b in zip(switch.decoherence, switch.buffer, strict=True)]
 
-    demand = switch.demand
-    no_request = {"bernoulli": 1 - demand, "poisson": np.exp(-demand), "geometric": 1 / (1 + demand)}
     edges = np.zeros(len(switch.edges), _GROUP if wide or switch.is_wide else _PAIR)
     sizes, width = switch.incidence.sizes, edges["members"].shape[1]
     places = np.minimum(np.arange(width), sizes[:, None] - 1)  # spare places repeat the last member
     edges["members"] = switch.incidence.nodes[(np.cumsum(sizes) - sizes)[:, None] + places]
     edges["size"] = sizes
-    edges["no_request"] = _threshold(no_request[switch.requests])
     edges["swap_success"] = _threshold(switch.swap_success)
-    edges["demand"] = demand
-    return Model(
+    model = Model(
         nodes=nodes,
         edges=edges,
         survival=_threshold(np.concatenate(survival)),
@@ -64,6 +60,14 @@ def build_model(switch: Switch, wide: bool = False) -> Model:
         max_swaps=most_swaps(switch),
         uses_youngest=switch.use == "youngest",
     )
+    set_demand(model, switch.demand)
+    return model
+
+
+def set_demand(model: Model, demand: Array) -> None:
+    no_request = {"bernoulli": 1 - demand, "poisson": np.exp(-demand), "geometric": 1 / (1 + demand)}
+    model.edges["no_request"] = _threshold(no_request[REQUEST_PROCESSES[model.process]])
+    model.edges["demand"] = demand
 
 
 def most_swaps(switch: Switch) -> int:

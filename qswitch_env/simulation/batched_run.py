@@ -69,7 +69,9 @@ class BatchedRun:
         loop = loop_for(decide_by_table)
         while (slot := loop(self._table, self._model, self._run, self._stream, slot, stop)) < stop:
             self._ask_ahead(self._table, slot)
-        if stop == self._end:
+
+    def finish(self) -> None:
+        if self._table is not None:
             self._check(self._table, thoroughly=True)
 
     def _play_watched(self, slot: int) -> None:

@@ -2,33 +2,20 @@
 
 import time
 from collections.abc import Callable, Mapping
-from contextlib import nullcontext, suppress
-from functools import partial
 from typing import Any
 
 import numpy as np
 
 from qswitch_env.catalogue.loading import SwitchSource, load_switch
-from qswitch_env.common.arrays import Ints
 from qswitch_env.common.limits import MAX_SLOTS
 from qswitch_env.common.values import checked_count
 from qswitch_env.common.waiting import duration, log
-from qswitch_env.engine.actions import checked_matching
-from qswitch_env.engine.model import Model, build_model
-from qswitch_env.engine.randomness import stream_of
-from qswitch_env.engine.slot_loop import RunState, loop_for, new_run, play_one_slot
-from qswitch_env.engine.states import observation_bounds, split_state, start_state
-from qswitch_env.errors import QSwitchError, SchedulerError, brief
+from qswitch_env.engine.states import start_state
 from qswitch_env.schedulers.adapters import as_scheduler
-from qswitch_env.schedulers.base import Scheduler
-from qswitch_env.schedulers.compiled import CompiledScheduler
-from qswitch_env.schedulers.introspection import takes_lifetimes
-from qswitch_env.schedulers.policies.scheduler import PolicyScheduler
-from qswitch_env.simulation.batched_run import BatchedRun, MustPlayPlainly
 from qswitch_env.simulation.pace import DEFAULT_SLOTS
+from qswitch_env.simulation.player import Player, played
 from qswitch_env.simulation.recording import Recorder, clear_totals
 from qswitch_env.simulation.trace import BATCHES, Trace
-from qswitch_env.switch import Switch
 
 _FEWEST_BATCHED_SLOTS = 2000  # a shorter run is over before batches would pay
 _SECONDS_WORTH_AN_ESTIMATE = 10
@@ -67,38 +54,21 @@ def simulate(
     slots = checked_count("slots", slots, least=BATCHES, most=MAX_SLOTS)
     warmup = slots // 10 if warmup is None else checked_count("warmup", warmup, least=0, most=MAX_SLOTS)
     seed, first_state = checked_count("seed", seed, least=0), start_state(switch, start)[0]
-    built = as_scheduler(scheduler, switch)
-    play = partial(_play_run, switch, built, slots, warmup, seed, first_state, progress)
-    takes_batches = isinstance(built, PolicyScheduler) and built.actor.is_batched
-    if takes_batches and in_relay and not plain and slots >= _FEWEST_BATCHED_SLOTS:
-        with suppress(MustPlayPlainly):
-            return play(in_batches=True)
-    return play(in_batches=False)
+    is_plain = plain or not in_relay or slots < _FEWEST_BATCHED_SLOTS
 
-
-def _play_run(
-    switch: Switch, scheduler: Any, slots: int, warmup: int, seed: int, first_state: Ints,
-    progress: Callable[[float], None] | None, in_batches: bool,
-) -> Trace:  # fmt: skip
-    stream, model, run = stream_of(seed), build_model(switch), new_run(switch, first_state, warmup + slots)
-    recorder, report = Recorder(switch, slots, warmup, run), progress or _Estimate()
-    scheduler.reset(seed)
-    is_compiled = type(scheduler).schedule is CompiledScheduler.schedule
-    play = partial(_play_compiled if is_compiled else partial(_play_plain, switch), scheduler, model, run, stream)
-    # Load or compile the kernels before the clock starts.
-    play(0, 0)
-    play_one_slot(model, run.mapped(np.copy), stream, 0, 0)
-    batched = BatchedRun(scheduler, model, run, stream, warmup + slots, play) if in_batches else None
-    seconds = 0.0
-    with scheduler.seeded_generators() if isinstance(scheduler, PolicyScheduler) else nullcontext():
+    def recorded(player: Player) -> Trace:
+        recorder, report, seconds = Recorder(switch, slots, warmup, player.run), progress or _Estimate(), 0.0
         for window, (first, stop) in enumerate(zip(recorder.starts.tolist(), recorder.stops.tolist(), strict=True)):
-            clear_totals(run)
+            clear_totals(player.run)
             began = time.perf_counter()
-            (batched.play if batched else play)(first, stop)
-            seconds += (time.perf_counter() - began) * (first >= warmup)
-            recorder.add(window, run)
+            player.play(first, stop)
+            if first >= warmup:
+                seconds += time.perf_counter() - began
+            recorder.add(window, player.run)
             report(stop / recorder.stops[-1])
-    return recorder.trace(seed, seconds)
+        return recorder.trace(seed, seconds)
+
+    return played(recorded, switch, as_scheduler(scheduler, switch), seed, first_state, warmup + slots, is_plain)
 
 
 class _Estimate:
@@ -113,35 +83,3 @@ class _Estimate:
             seconds, done = np.subtract(self._reports[1], self._reports[0])
             if seconds / done > _SECONDS_WORTH_AN_ESTIMATE:
                 log.info("This run should take about %s", duration(seconds / done))
-
-
-def _cause(error: BaseException) -> str:
-    return str(error) if isinstance(error, QSwitchError) else f"it raised {brief(error, 200)}"
-
-
-def _play_compiled(scheduler: Any, model: Model, run: RunState, stream: int, slot: int, stop: int) -> None:
-    loop = loop_for(type(scheduler).decide)
-    while (slot := loop(scheduler.policy, model, run, stream, slot, stop)) < stop:
-        size = scheduler.decide_in_python(slot, run.entanglements, run.requests, run.matching)
-        play_one_slot(model, run, stream, slot, size)
-        slot += 1
-
-
-def _play_plain(
-    switch: Switch, scheduler: Scheduler, model: Model, run: RunState, stream: int, first: int, stop: int
-) -> None:
-    seen = run.lifetimes[: len(split_state(switch, observation_bounds(switch))[2])]
-    schedule: Any = scheduler.schedule
-    wants_lifetimes = takes_lifetimes(schedule)
-    for slot in range(first, stop):
-        try:
-            more = {"lifetimes": seen.copy()} if wants_lifetimes else {}
-            chosen = schedule(run.entanglements.copy(), run.requests.copy(), **more)
-            matching = checked_matching(switch, chosen)
-        except (Exception, SystemExit) as error:
-            state = (
-                f"entanglements {brief(run.entanglements.tolist(), 200)}, requests {brief(run.requests.tolist(), 200)}"
-            )
-            raise SchedulerError(f"the scheduler failed in slot {slot} ({state}): {_cause(error)}") from error
-        run.matching[: len(matching)] = matching
-        play_one_slot(model, run, stream, slot, len(matching))

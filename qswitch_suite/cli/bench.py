@@ -15,6 +15,9 @@ def bench(
     sweep: options.BenchOptions,
     tasks: Annotated[str, Option(metavar="exact-v0|large-v0", help="The frozen set.")] = "exact-v0",
     seeds: Annotated[int, Option(metavar="K", help="Training seeds, for {seed} in an agent's name.")] = 1,
+    score: Annotated[
+        str, Option(metavar="backlog|throughput", help="The backlog against a judge's, or the limit against capacity.")
+    ] = "backlog",
     as_json: options.Json = False,
 ) -> None:
     """Score agents on a frozen set of tasks. In a name, {task} stands for each task."""
@@ -22,7 +25,7 @@ def bench(
     from qswitch_suite.reports.bench import heading, remarks, score_table
 
     with progress_bar("tasks") as progress:
-        results = benchmark.bench(tasks=tasks, seeds=seeds, progress=progress, **given(**vars(sweep)))
+        results = benchmark.bench(tasks=tasks, seeds=seeds, score=score, progress=progress, **given(**vars(sweep)))
     if results["results"]:
         emit(
             results,

@@ -22,7 +22,7 @@ def capacity(
     memory_limit: options.MemoryLimit = None,
     as_json: options.Json = False,
 ) -> None:
-    """The exact capacity, the LP bound and the paper's guarantee."""
+    """The exact capacity or what is achieved, the LP bound and the paper's guarantee."""
     import baselines
     from baselines.exact.capacity import affordable_capacity
     from baselines.lp.coherence import guaranteed_load, node_availabilities
@@ -43,10 +43,13 @@ def capacity(
     low, high = solution.bounds if solution else ((guaranteed_load(switch) or 0) * bound, bound)
     settled = bool(solution and solution.converged)
     inside = False if high < 1 - 1e-9 else True if low >= 1 or settled else None
+    achieved, achiever = (None, None) if settled or not bound else _achieved(switch, bound)
     availabilities = dict(zip(map(str, switch.nodes), node_availabilities(switch).tolist(), strict=True))
     document: dict[str, Any] = {
         "exact": solution.value if solution and settled else None,
         "bounds": [low, high],
+        "achieved": achieved,
+        "achieved_by": achiever,
         "lp_bound": bound,
         "gamma": baselines.coherence_factor(switch),
         "gamma_scaled": baselines.coherence_factor(switch, scaled=True),
@@ -62,6 +65,7 @@ def capacity(
     rows = [
         ["exact capacity (× the demand)", digits(document["exact"], 7, 7) if settled else "–"],
         ["its bounds", f"{digits(low, 8, 8)} to {digits(high, 8, 8)}"],
+        *([] if achieved is None else [[f"achieved by {achiever} (measured)", digits(achieved, 4)]]),
         ["LP bound", digits(bound, 7, 7)],
         *([title, "–" if value is None else digits(value, 4)] for title, value in guarantees.items()),
         ["the demand is", {True: "inside the region", False: "beyond capacity", None: "between the bounds"}[inside]],
@@ -74,6 +78,15 @@ def capacity(
     )
     for note in notes:
         say(note)
+
+
+def _achieved(switch: Any, bound: float) -> tuple[float, str]:
+    from baselines.exact.load_scale import LoadScale
+    from qswitch_suite.sweeps.achieved import achieved_load
+
+    say("Measuring what built-in schedulers carry")
+    load, name = achieved_load(LoadScale(switch, bound))
+    return load * bound, name
 
 
 def _draw_slice(switch: Any, indexes: list[float], out: Path | None, force: bool, limit: dict[str, Any]) -> str:

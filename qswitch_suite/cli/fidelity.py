@@ -17,7 +17,7 @@ def fidelity(
     targets: Annotated[
         str | None, Option(metavar="F[,F...]", help="The fidelities demanded. [default: eight, up to the best]")
     ] = None,
-    slots: Annotated[int | None, Option(metavar="N", help="The longest run, as for stability.")] = None,
+    slots: Annotated[int | None, Option(metavar="N", help="The most slots, as for stability.")] = None,
     as_json: options.Json = False,
 ) -> None:
     """Draw the capacity, and the load that agents hold, against the fidelity demanded."""

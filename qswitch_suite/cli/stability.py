@@ -15,16 +15,20 @@ def stability(
     source: SwitchOptions,
     sweep: options.CompareOptions,
     slots: Annotated[
-        int | None,
-        Option(metavar="N", help="The longest run. [default: 8000000; fewer for slow agents, more for tiny rates]"),
+        int | None, Option(metavar="N", help="The most slots that an agent plays. [default: ample]")
+    ] = None,
+    precision: Annotated[
+        float | None, Option(metavar="X", help="Each side of the interval, as a load. [default: 0.01]")
     ] = None,
     as_json: options.Json = False,
 ) -> None:
-    """Find the highest load that each agent holds."""
+    """Measure each agent's limit: the largest load that it holds."""
     from qswitch_suite import stability_limit
     from qswitch_suite.reports import summaries
 
     switch = source.load(any_unit=True)
     with progress_bar("agents") as progress:
-        results = stability_limit.stability(switch, slots=slots, progress=progress, **given(**vars(sweep)))
+        results = stability_limit.stability(
+            switch, slots=slots, precision=precision, progress=progress, **given(**vars(sweep))
+        )
     report(results, as_json, [summaries.stability_table], sweep.out)

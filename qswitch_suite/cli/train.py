@@ -63,6 +63,7 @@ def train(
     from qswitch_suite.reports import summaries
     from qswitch_suite.storage import run_folder
     from qswitch_suite.storage.results_folder import fresh_folder
+    from qswitch_suite.sweeps.achieved import warn_if_beyond_reach
     from qswitch_suite.sweeps.workers import Workers
 
     old = run_folder.load_run(resume) if resume else None
@@ -108,6 +109,8 @@ def train(
     with run_folder.exclusive(run.folder, new=old is None):
         training.check_outputs(run, force)
         run.save()
+        if load is not None:
+            warn_if_beyond_reach(scale, load)
         say(training.opening_line(run))
         try:
             with progress_bar("training") as progress:

@@ -68,10 +68,22 @@ class Difference(TypedDict):
 class StabilityRow(TypedDict):
     agent: str
     mode: str | None
-    sustained: float  # the highest load shown stable
-    unstable_at: float | None  # the lowest load tried whose queues grew
-    slots: int  # of the longest run
-    slots_needed: int | None  # to tell at the easiest load that stayed in doubt
+    limit: float  # the largest load at which its queues stay bounded
+    interval: Interval
+    sustained: float  # a load that is surely held, in hundredths
+    unstable_at: float | None  # one that is surely not; None from 1 on
+    slots: int  # the most that it was allowed
+    slots_played: int
+    slots_needed: int | None  # for the precision, if they ran out
+    doubt: str | None  # what else made the interval wide
+
+
+class ServedByLoad(TypedDict):
+    """Open runs."""
+
+    loads: list[float]
+    slots: int  # at each
+    throughput: dict[str, list[float]]  # by agent
 
 
 class Context(TypedDict):
@@ -95,7 +107,9 @@ class ComparisonResults(Context):
     results: list[ComparisonRow]
     differences: list[Difference]
     slots: int  # of the longest run
-    curves: NotRequired[dict[str, list[dict[str, float]]]]  # the last three come with training
+    curves: NotRequired[dict[str, list[dict[str, float]]]]  # these come with training
+    limits: NotRequired[list[StabilityRow]]
+    by_load: NotRequired[ServedByLoad]
     training: NotRequired[dict[str, dict[str, Any]]]
     folder: NotRequired[str]
 
@@ -113,7 +127,7 @@ class FidelityPoint(TypedDict):
     capacity: float  # as a multiple of the switch's demand
     load_basis: Literal["exact", "lp_bound"]
     rate: float  # at that capacity
-    agents: list[dict[str, Any]]  # a `StabilityRow` each, with the "rate" that it holds
+    agents: list[dict[str, Any]]  # a `StabilityRow` each, with the "rate" that it surely holds and its "limit_rate"
 
 
 class FidelityResults(TypedDict):
@@ -132,9 +146,10 @@ class TaskScore(TypedDict):
     task: str
     family: str
     score: float
-    backlog: float | None  # None if a run was unstable
-    judge: float  # the judge's backlog on the same traffic
-    runs: list[dict[str, Any]]  # each one's seed, slots, verdict, score, and main metrics
+    backlog: float | None  # None if a run was unstable, and with the throughput score
+    judge: float  # the judge's backlog on the same traffic; or the ceiling, in requests a slot
+    runs: list[dict[str, Any]]  # each one's seed, slots, verdict, score, and main metrics; or a `StabilityRow`'s keys
+    guarantee: NotRequired[float | None]  # with the throughput score: the load that the paper's theorem gives the agent
 
 
 class BenchRow(TypedDict):
@@ -152,6 +167,7 @@ class BenchResults(TypedDict):
     format_version: int
     kind: Literal["bench"]
     tasks: str  # the set's name
+    score: str  # "backlog" or "throughput"
     judge: str
     results: list[BenchRow]
     asked: dict[str, Any]

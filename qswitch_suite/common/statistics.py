@@ -4,7 +4,7 @@ import numpy as np
 
 from qswitch_env.common.arrays import Floats
 
-_RESAMPLES = 10_000
+_RESAMPLES, _NORMAL_95 = 10_000, 1.96
 
 
 def interquartile_mean(scores: Floats) -> float:
@@ -16,6 +16,15 @@ def bootstrap_interval(scores: Floats) -> list[float]:
     runs, tasks = scores.shape
     drawn = np.random.default_rng(0).integers(runs, size=(_RESAMPLES, runs, tasks))
     return np.quantile(_middle_half(scores[drawn, np.arange(tasks)].reshape(_RESAMPLES, -1)), [0.025, 0.975]).tolist()
+
+
+def propagated_interval(scores: Floats, intervals: Floats) -> list[float]:
+    """95% for the interquartile mean of one run a task. Each is drawn from a normal law that fits its own interval."""
+    noise = np.random.default_rng(0).standard_normal((_RESAMPLES, len(scores))) / _NORMAL_95
+    sides = np.where(noise < 0, scores - intervals[:, 0], intervals[:, 1] - scores)
+    low, high = np.quantile(_middle_half(scores + noise * sides), [0.025, 0.975]).tolist()
+    own = interquartile_mean(scores)
+    return [max(min(low, own), 0), max(high, own)]
 
 
 def _middle_half(rows: Floats) -> Floats:

@@ -70,6 +70,11 @@ class AgentSpec:
     def is_solved_for_one_demand(self) -> bool:
         return self.kind == "baseline" and self.source == "optimal"
 
+    @property
+    def may_read_demand(self) -> bool:
+        """Its size, that is. `stationary` reads only its proportions, and `ppo` keeps that of its training."""
+        return self.is_users or self.source == GENERALIST
+
     def identity(self, options: SchedulerOptions) -> list[Any] | None:
         """What decides how it acts, or None where that cannot be known."""
         if self.kind == "baseline":
@@ -96,6 +101,12 @@ class AgentSpec:
                 yield partial(as_scheduler, source, mode=self.mode)
         else:
             yield partial(as_scheduler, self.source, mode=self.mode)
+
+    @contextmanager
+    def opened_for_any_load(self, own: Switch, options: SchedulerOptions) -> Iterator[Callable[[Switch], Scheduler]]:
+        """As `opened`, but `optimal` is solved once, for the switch's `own` demand."""
+        with self.opened(options) as build:
+            yield lambda switch: build(own if self.is_solved_for_one_demand else switch)
 
     def setup_seconds(self, switch: Switch, options: SchedulerOptions) -> float:
         """Rough seconds to get ready. Raises if the agent cannot run on this switch."""

@@ -1,6 +1,7 @@
 """The benchmark's results as tables, figures, TensorBoard logs and a score matrix."""
 
 import io
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 from zipfile import ZipFile
@@ -10,15 +11,32 @@ import numpy as np
 from qswitch_env.common.arrays import Floats
 from qswitch_env.common.storage import write_atomically, write_json
 from qswitch_env.errors import printable
-from qswitch_suite.common.results import BenchResults, BenchRow
+from qswitch_env.simulation.limit import PRECISION
+from qswitch_suite.common.results import BenchResults, BenchRow, TaskScore
 from qswitch_suite.reports.plotting import colours_for, drawing
-from qswitch_suite.reports.summaries import mode_lines, problem_line
+from qswitch_suite.reports.summaries import longer_side, mode_lines, problem_line
 from qswitch_suite.reports.tables import Table, as_csv, as_documents
 from qswitch_suite.reports.tensorboard_logs import TensorBoardLogger, clear_logs
 from qswitch_suite.storage.outputs import Outputs
 
+_DOUBTS: dict[str, tuple[str, Callable[[dict[str, Any]], bool]]] = {
+    "backlog": (
+        "{agent}: no verdict in the longest runs on {tasks}; scored by their backlog.",
+        lambda run: run["stable"] is None,
+    ),
+    "throughput": (
+        "{agent}: the limit's interval is wider than ±0.01 on {tasks}.",
+        lambda run: longer_side(run["limit"], run["interval"]) > PRECISION,
+    ),
+}
+
 
 def heading(results: BenchResults) -> list[str]:
+    if results["score"] == "throughput":
+        return [
+            f"{results['tasks']}: a task's score is the agent's limit, as a share of {results['judge']}.",
+            "The score is the interquartile mean over tasks, with its 95% interval.",
+        ]
     return [
         f"{results['tasks']}: a run scores {results['judge']}'s backlog over the agent's, and 0 if it is unstable.",
         "The score is the interquartile mean over tasks and runs, with its 95% bootstrap interval.",
@@ -26,13 +44,32 @@ def heading(results: BenchResults) -> list[str]:
 
 
 def remarks(results: BenchResults) -> list[str]:
-    lines = mode_lines(results["results"])
-    for row in results["results"]:
-        if undecided := [task["task"] for task in row["tasks"] if any(run["stable"] is None for run in task["runs"])]:
-            lines.append(
-                f"{row['agent']}: no verdict in the longest runs on {', '.join(undecided)}; scored by their backlog."
-            )
+    lines = mode_lines(results["results"]) + doubts(results) + guarantee_lines(results)
     return lines + [f"Left out: {problem_line(problem)}" for problem in results["left_out"]]
+
+
+def doubts(results: BenchResults) -> list[str]:
+    line, is_doubtful = _DOUBTS[results["score"]]
+    return [
+        line.format(agent=row["agent"], tasks=", ".join(names))
+        for row in results["results"]
+        if (names := [task["task"] for task in row["tasks"] if any(map(is_doubtful, task["runs"]))])
+    ]
+
+
+def guarantee_lines(results: BenchResults) -> list[str]:
+    """What the paper's schedulers carry, beside what its theorem promises."""
+    lines = []
+    for row in results["results"]:
+        pairs = [(task["score"], promised) for task in row["tasks"] if (promised := task.get("guarantee")) is not None]
+        if pairs:
+            carried, guaranteed = np.transpose(pairs)
+            lines.append(
+                f"{row['agent']}: on the {len(pairs)} tasks with a guarantee it carries {carried.mean():.3f} on "
+                f"average, where {guaranteed.mean():.3f} is guaranteed. "
+                f"Its least lead is {min(carried - guaranteed):+.3f}."
+            )
+    return lines
 
 
 def score_table(results: BenchResults) -> Table:
@@ -52,8 +89,13 @@ def score_table(results: BenchResults) -> Table:
 
 def task_table(results: BenchResults) -> Table:
     by_task = zip(*(row["tasks"] for row in results["results"]), strict=True)
-    rows = [[own[0]["task"], own[0]["family"], *(f"{task['score']:.3f}" for task in own)] for own in by_task]
+    rows = [[own[0]["task"], own[0]["family"], *map(_task_cell, own)] for own in by_task]
     return Table(["task", "family", *(row["agent"] for row in results["results"])], rows, 2)
+
+
+def _task_cell(task: TaskScore) -> str:
+    guarantee = task.get("guarantee")
+    return f"{task['score']:.3f}" + ("" if guarantee is None else f" (guarantee {guarantee:.3f})")
 
 
 def score_matrix(row: BenchRow) -> Floats:
@@ -70,10 +112,8 @@ def write_bench(results: BenchResults, outputs: Outputs) -> None:
         ).items():
             write_atomically(folder / f"results{ending}", text)
         for name, records in _records(results).items():
-            write_atomically(
-                folder / f"{name}.csv",
-                as_csv([record | {"format_version": results["format_version"]} for record in records]),
-            )
+            versioned = [record | {"format_version": results["format_version"]} for record in records]
+            write_atomically(folder / f"{name}.csv", as_csv(versioned))
         write_atomically(folder / "scores.npz", _archive(results))
         draw_profile(results, folder / "profile")
         draw_tasks(results, folder / "tasks")
@@ -143,13 +183,18 @@ def _records(results: BenchResults) -> dict[str, list[dict[str, Any]]]:
             | row["families"]
             for row in rows
         ],
-        "tasks": [who | {key: value for key, value in run.items() if key != "throughput_by_edge"} for who, run in runs],
+        "tasks": [who | _run_columns(run) for who, run in runs],
         "edges": [
             who | {"edge": e, "throughput": rate}
             for who, run in runs
             for e, rate in enumerate(run["throughput_by_edge"])
         ],
     }
+
+
+def _run_columns(run: dict[str, Any]) -> dict[str, Any]:
+    columns = {key: value for key, value in run.items() if key not in ("throughput_by_edge", "interval")}
+    return columns | dict(zip(("limit_low", "limit_high"), run.get("interval", ()), strict=False))
 
 
 def _archive(results: BenchResults) -> bytes:
@@ -166,7 +211,7 @@ def _archive(results: BenchResults) -> bytes:
 def _log(results: BenchResults, folder: Path) -> None:
     """The step is the task's number, or for the profile the score in percent."""
     clear_logs(folder)
-    name = results["tasks"]
+    name = results["tasks"] + ("_throughput" if results["score"] == "throughput" else "")
     for row in results["results"]:
         with TensorBoardLogger(folder, row["agent"]) as logger:
             overall = {"score": row["score"], "worst": row["worst"]["score"], **row["families"]}

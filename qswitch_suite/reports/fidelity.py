@@ -7,11 +7,12 @@ from qswitch_env.common.storage import write_atomically, write_json
 from qswitch_env.errors import printable
 from qswitch_suite.common.results import FidelityPoint, FidelityResults
 from qswitch_suite.reports.plotting import colours_for, drawing
+from qswitch_suite.reports.summaries import limit_text
 from qswitch_suite.reports.tables import Table, as_csv, as_documents, digits
 from qswitch_suite.storage.outputs import Outputs
 
 LEGEND = (
-    "Rates are requests a slot over all edges, at the demand's proportions. An agent's is the highest shown stable, "
+    "Rates are requests a slot over all edges, at the demand's proportions. An agent's is its limit, "
     "with its load in brackets. ≤ marks the LP bound, where the exact capacity is too large to solve."
 )
 _MOST_CUTOFFS = 6
@@ -21,7 +22,7 @@ def fidelity_table(results: FidelityResults) -> Table:
     labels = _labels(results)
     rows = []
     for point in results["results"]:
-        held = {row["agent"]: f"{digits(row['rate'], 4)} ({row['sustained']:.2f})" for row in point["agents"]}
+        held = {row["agent"]: f"{digits(row['limit_rate'], 4)} ({limit_text(row)})" for row in point["agents"]}
         capacity = ("" if point["load_basis"] == "exact" else "≤ ") + digits(point["rate"], 4)
         rows.append(
             [f"{point['min_fidelity']:g}", _cutoffs(point), capacity, *(held.get(label, "–") for label in labels)]
@@ -49,7 +50,7 @@ def draw_trade(results: FidelityResults, place: Path) -> None:
                 axes.plot([point["min_fidelity"] for point in own], rates, style, color="black", label=label)
         for position, (label, colour) in enumerate(colours.items()):
             held = [
-                (point["min_fidelity"], row["rate"])
+                (point["min_fidelity"], row["limit_rate"])
                 for point in points
                 for row in point["agents"]
                 if row["agent"] == label
@@ -84,6 +85,7 @@ def _records(results: FidelityResults) -> list[dict[str, Any]]:
         {"min_fidelity": point["min_fidelity"], "load_basis": point["load_basis"], "capacity_rate": point["rate"]}
         | {key: row.get(key) for key in ("agent", "mode", "sustained", "unstable_at", "rate")}
         | {"format_version": results["format_version"]}
+        | {key: row.get(key) for key in ("limit", "limit_rate")}
         for point in results["results"]
         for row in point["agents"] or [{}]
     ]

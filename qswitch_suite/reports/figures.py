@@ -1,6 +1,6 @@
 """Figures of a comparison."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,19 +12,19 @@ from matplotlib.ticker import EngFormatter
 
 from qswitch_env.common.arrays import Floats
 from qswitch_env.errors import printable
-from qswitch_suite.common.results import ComparisonResults, ComparisonRow, Results, StabilityResults
+from qswitch_suite.common.results import ComparisonResults, ComparisonRow, Results, StabilityResults, StabilityRow
 from qswitch_suite.reports.plotting import colours_for, drawing, plain_log_axis
-from qswitch_suite.reports.summaries import VERDICTS, entry, loads_of
+from qswitch_suite.reports.summaries import VERDICTS, entry, limit_text, limits_of, loads_of, served_at
 
 # The paper's schedulers wait so long that their lines would flatten all others on the backlog's axis.
 _LEVELS = {
-    "throughput": ("optimal", "maxweight", "lp", "lp23"),
+    "limit": ("optimal", "maxweight", "lp", "lp23"),
     "backlog": ("optimal", "price", "maxweight", "random"),
 }
 
 
 def draw_overview(results: ComparisonResults, place: Path) -> None:
-    """Throughput and backlog at the highest load that anyone holds, beside the learning curve if there is one."""
+    """Throughput and backlog at the highest load that anyone holds. A training run has limits, and learning curves."""
     load = max((row["load"] for row in results["results"] if row["stable"]), default=min(loads_of(results)))
     curves = results.get("curves")
     rows = [row for row in results["results"] if row["load"] == load]
@@ -32,53 +32,45 @@ def draw_overview(results: ComparisonResults, place: Path) -> None:
     with drawing(place, 11 if curves else 9, max(3.6, 1.5 + 0.25 * len(rows)) * (2 if curves else 1)) as figure:
         figure.suptitle(f"{_name(results)} at load {load:.3g}, with 95% intervals")
         served, waiting, *learning = figure.subplots(2 if curves else 1, 2).flat
+        if limits := limits_of(results):
+            _draw_limits(served, [limits.get(row["agent"]) for row in rows], results)
+        else:
+            for y, row in enumerate(rows):
+                margins = _margins([row], "throughput")
+                served.barh(y, row["throughput"], xerr=margins, color=colours[row["agent"]], ecolor="grey")
+            served.axvline(rows[0]["demand"], color="grey", linestyle="--")
+            served.set(title="Throughput (dashed: the demand)", xlabel="requests served a slot")
         for y, row in enumerate(rows):
-            served.barh(
-                y, row["throughput"], xerr=_margins([row], "throughput"), color=colours[row["agent"]], ecolor="grey"
-            )
             if row["stable"]:
                 waiting.errorbar(
                     row["backlog"], y, xerr=_margins([row], "backlog"), fmt="o", color=colours[row["agent"]]
                 )
             label = f"{row['backlog']:.3g}" if row["stable"] else VERDICTS[row["stable"]]
             waiting.text(1.02, y, label, va="center", transform=waiting.get_yaxis_transform())
-        served.axvline(rows[0]["demand"], color="grey", linestyle="--")
-        served.set(title="Throughput (dashed: the demand)", xlabel="requests served a slot")
         waiting.set(title="Backlog (lower is better)", xlabel="requests waiting")
         _log_if_wide(waiting, "x", [row["backlog"] for row in rows if row["stable"]])
         for axes in (served, waiting):
             axes.set_yticks(range(len(rows)), [printable(row["agent"]) for row in rows])
             axes.set_ylim(len(rows) - 0.4, -0.6)
-        for axes, key in zip(learning, ("throughput", "backlog"), strict=False):
+        for axes, key in zip(learning, ("limit", "backlog"), strict=False):
             _draw_learning(axes, key, results, colours)
 
 
 def _draw_learning(axes: Axes, key: str, results: ComparisonResults, colours: dict[str, str]) -> None:
-    """An untrained policy may serve nothing, so the backlog's axis stops a little above the baselines."""
-    levels = {
-        row["agent"]: row["validation"][key]
-        for row in results["results"]
-        if row["agent"] in _LEVELS[key] and (row["stable"] or key == "throughput")
-    }
-    points = [point[key] for curve in results["curves"].values() for point in curve]
+    """Points that an earlier release measured have no limit and no sampled policy."""
     for label, curve in results["curves"].items():
-        axes.plot(
-            [point["steps"] for point in curve],
-            [point[key] for point in curve],
-            ".-",
-            color=colours.get(label),
-            label=label,
-            zorder=3,
-        )
+        for column, name, style in ((key, label, ".-"), (f"sampled_{key}", f"{label}, sampled", ".:")):
+            if points := [(point["steps"], point[column]) for point in curve if column in point]:
+                axes.plot(*zip(*points, strict=True), style, color=colours.get(label), label=name, zorder=3)
+    if key == "limit":
+        levels = {label: row["limit"] for label, row in limits_of(results).items()}
+    else:
+        levels = {row["agent"]: row["validation"][key] for row in results["results"] if row["stable"]}
+    levels = {label: level for label, level in levels.items() if label in _LEVELS[key]}
     for label, level in levels.items():
         axes.axhline(level, color=colours[label], linestyle="--", linewidth=1, label=label)
     if key == "backlog":
-        low, high = min(points + list(levels.values())), max([min(points), *levels.values()])
-        top = min(max(*points, high), high + 3 * (high - low) + 0.05 * high)
-        margin = 0.1 * (top - low) + 0.01 * low + 1e-9
-        axes.set(ylim=(low - margin, top + margin))
-        if max(points) > top + margin:
-            axes.text(0.42, 0.97, f"from {max(points):,.1f}", ha="center", va="top", transform=axes.transAxes)
+        _frame_backlogs(axes, [point for curve in results["curves"].values() for point in curve], [*levels.values()])
     steps = sorted({point["steps"] for curve in results["curves"].values() for point in curve})
     first = max(steps[min(1, len(steps) - 1)], 1)
     axes.set_xscale("symlog", linthresh=first, linscale=0.3)
@@ -86,20 +78,42 @@ def _draw_learning(axes: Axes, key: str, results: ComparisonResults, colours: di
     axes.set_xlim(-0.15 * first, 1.1 * max(steps[-1], 1))
     axes.xaxis.set_major_formatter(EngFormatter(sep=""))
     start = next(iter(results["training"].values()))["init"]
-    axes.set(title=f"Learning from {start}", xlabel="training steps", ylabel=f"{key} on the validation run")
-    axes.legend(loc="lower right" if key == "throughput" else "upper right")
+    axes.set(title=f"Learning from {start}", xlabel="training steps", ylabel=f"{key} on validation traffic")
+    axes.legend(loc="lower right" if key == "limit" else "upper right")
+
+
+def _frame_backlogs(axes: Axes, points: list[dict[str, float]], levels: list[float]) -> None:
+    """An untrained policy may serve nothing, so the axis stops a little above the baselines and the sampled policy."""
+    own = [point["backlog"] for point in points]
+    low, high = min(own + levels), max([min(own), *levels])
+    sampled = max((point.get("sampled_backlog", 0) for point in points), default=0)
+    top = max(min(max(*own, high), high + 3 * (high - low) + 0.05 * high), min(sampled, 4 * high))
+    margin = 0.05 * (top - low) + 0.01 * low + 1e-9
+    axes.set(ylim=(low - margin, top + margin))
+    if max(own) > top + margin:
+        axes.text(0.42, 0.97, f"from {max(own):,.1f}", ha="center", va="top", transform=axes.transAxes)
 
 
 def draw_throughput(results: ComparisonResults, place: Path) -> None:
+    first, limits = results["results"][0], limits_of(results)
+    rate_at_load_1 = first["demand"] / first["load"]
     with drawing(place, 8, 4.5) as figure:
         axes = figure.subplots()
-        first, end = results["results"][0], max(1.05, *loads_of(results))
-        axes.plot([0, end], [0, end * first["demand"] / first["load"]], color="lightgrey", linewidth=6, zorder=1)
+        end = max(1.05, *loads_of(results), *served_at(results, first["agent"]))
+        axes.plot([0, end], [0, end * rate_at_load_1], color="lightgrey", linewidth=6, zorder=1)
         for rows, style in _series(results):
-            axes.plot([row["load"] for row in rows], [row["throughput"] for row in rows], **style)
-        axes.set(title=f"{_name(results)}: throughput (grey band: all demand served)", ylabel="requests served a slot")
+            label = rows[0]["agent"]
+            served = served_at(results, label)
+            axes.plot(list(served), list(served.values()), **style)
+            if label in limits:
+                load, size = limits[label]["limit"], 3 + style["markersize"]
+                axes.plot(
+                    load, load * rate_at_load_1, "D", color=style["color"], markersize=size, mec="white", zorder=4
+                )
+        key = "grey band: all demand served" + ("; diamonds: limits" if limits else "")
+        axes.set(title=f"{_name(results)}: throughput ({key})", ylabel="requests served a slot")
         _mark_loads(axes, results)
-        _legend(figure, results)
+        _legend(figure, results, {label: f" {row['limit']:.2f}" for label, row in limits.items()})
 
 
 def draw_delay(results: ComparisonResults, place: Path) -> None:
@@ -134,17 +148,23 @@ def draw_backlog(results: ComparisonResults, place: Path) -> None:
 
 
 def draw_stability(results: StabilityResults, place: Path) -> None:
-    rows, colours = results["results"], _colours(results)
+    rows = results["results"]
     with drawing(place, 7, 1.8 + 0.35 * len(rows)) as figure:
         axes = figure.subplots()
-        labels = [row["agent"] for row in rows]
-        bars = axes.barh(
-            range(len(rows)), [row["sustained"] for row in rows], color=[colours[label] for label in labels]
-        )
-        axes.bar_label(bars, fmt="%.2f", label_type="center", color="white")
-        axes.set_yticks(range(len(rows)), map(printable, labels))
-        axes.set(title=f"{_name(results)}: the highest load held", ylim=(len(rows) - 0.4, -0.6))
-        _mark_loads(axes, results)
+        _draw_limits(axes, rows, results)
+        axes.set_yticks(range(len(rows)), [printable(row["agent"]) for row in rows])
+        axes.set(title=f"{_name(results)}: throughput limits", ylim=(len(rows) - 0.4, -0.6))
+
+
+def _draw_limits(axes: Axes, rows: Sequence[StabilityRow | None], results: Results) -> None:
+    colours = _colours(results)
+    for y, row in enumerate(rows):
+        if row:
+            margins = np.abs(np.subtract(row["interval"], row["limit"]))[:, None]
+            axes.barh(y, row["limit"], xerr=margins, color=colours[row["agent"]], ecolor="grey")
+            axes.text(1.02, y, limit_text(row), va="center", transform=axes.get_yaxis_transform())
+    axes.set(title="Throughput limit (higher is better)")
+    _mark_loads(axes, results)
 
 
 def _name(results: Results) -> str:
@@ -170,12 +190,16 @@ def _series(results: ComparisonResults) -> Iterator[tuple[list[ComparisonRow], d
 
 def _mark_loads(axes: Axes, results: Results) -> None:
     top = "exact capacity" if results["load_basis"] == "exact" else "LP bound"
+    guarantees = {load: label for label, load in results["guarantee"].items() if load is not None}
+    for load in guarantees:
+        axes.axvline(load, color=colours_for(guarantees.values())[guarantees[load]], linestyle=":")
+    names = {1.0: top}
+    if guarantees:
+        names[sum(guarantees) / len(guarantees)] = "guarantees" if len(guarantees) > 1 else "guarantee"
     marks = axes.secondary_xaxis("top")
-    guarantee = results["guarantee"]["lp"]
-    marks.set_xticks(*(([1], [top]) if guarantee is None else ([guarantee, 1], ["guarantee Γ", top])))
+    marks.set_xticks(list(names), list(names.values()))
+    marks.tick_params(length=0)
     marks.spines["top"].set_visible(False)
-    if guarantee is not None:
-        axes.axvline(guarantee, color="grey", linestyle=":")
     axes.axvline(1, color="grey", linestyle="--")
     axes.set(xlabel=f"offered load, as a share of the {top}", xlim=(0, max(1.08, axes.get_xlim()[1])))
 
@@ -186,7 +210,8 @@ def _log_if_wide(axes: Axes, side: str, values: list[Any]) -> None:
         plain_log_axis(getattr(axes, f"{side}axis"))
 
 
-def _legend(figure: Figure, results: Results) -> None:
+def _legend(figure: Figure, results: Results, endings: Mapping[str, str] | None = None) -> None:
     colours = _colours(results)
     handles = [Line2D([], [], color=colour, marker="o") for colour in colours.values()]
-    figure.legend(handles, [" " + printable(label) for label in colours], loc="outside right center")
+    labels = [f" {printable(label)}{(endings or {}).get(label, '')}" for label in colours]
+    figure.legend(handles, labels, loc="outside right center")

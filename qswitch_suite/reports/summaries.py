@@ -4,11 +4,18 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from qswitch_suite.common.results import ComparisonResults, ComparisonRow, Problem, Results, StabilityResults
+from qswitch_suite.common.results import (
+    ComparisonResults,
+    ComparisonRow,
+    Problem,
+    Results,
+    StabilityResults,
+    StabilityRow,
+)
 from qswitch_suite.reports.tables import Table, digits
 
 _NONE = "–"
-_WIDE_DOUBT = 0.1
+_WIDE_DOUBT = 0.05
 VERDICTS = {True: "stable", False: "unstable", None: "too short"}
 
 
@@ -112,16 +119,46 @@ def _comparison_remarks(results: ComparisonResults) -> list[str]:
         if 0 < len(growing) < len(names):
             more = f" and {len(growing) - 4} more" if len(growing) > 4 else ""
             lines.append(f"{who}: queues grow on {', '.join(growing[:4])}{more}.")
-    return lines
+    if limits := results.get("limits"):
+        lines.append("The limit is the largest load at which an agent's queues stay bounded.")
+    return lines + _doubts(limits or [])
 
 
 def _stability_remarks(results: StabilityResults) -> list[str]:
-    return [
-        f"{row['agent']}: from load {row['sustained']:.2f} to {row['unstable_at'] or 1:.2f} the runs were too "
+    short = [
+        f"{row['agent']}: from load {row['interval'][0]:.3f} to {row['interval'][1]:.3f} the runs were too "
         f"short to tell; they need about --slots {row['slots_needed']} or more."
         for row in results["results"]
-        if row["slots_needed"] and (row["unstable_at"] or 1) - row["sustained"] > _WIDE_DOUBT
+        if row["slots_needed"]
     ]
+    return short + _doubts(results["results"])
+
+
+def _doubts(rows: Sequence[StabilityRow]) -> list[str]:
+    return [f"{row['agent']}: its limit is in doubt, since {row['doubt']}." for row in rows if row["doubt"]]
+
+
+def limit_text(row: Mapping[str, Any] | None) -> str:
+    """A wide interval is shown by its ends, since it is often lopsided."""
+    if row is None:
+        return _NONE
+    margin = longer_side(row["limit"], row["interval"])
+    if margin > _WIDE_DOUBT:
+        return "{:.2f} to {:.2f}".format(*row["interval"])
+    places = 3 if margin >= 0.001 else 4
+    return f"{row['limit']:.{places}f} ± {math.ceil(margin * 10**places) / 10**places:.{places}f}"
+
+
+def limits_of(results: ComparisonResults) -> dict[str, StabilityRow]:
+    """By agent. A training run has them."""
+    return {row["agent"]: row for row in results.get("limits", [])}
+
+
+def served_at(results: ComparisonResults, label: str) -> dict[float, float]:
+    """An agent's throughput by load, in order."""
+    if "by_load" in results:
+        return dict(zip(results["by_load"]["loads"], results["by_load"]["throughput"].get(label, []), strict=False))
+    return dict(sorted((row["load"], row["throughput"]) for row in results["results"] if row["agent"] == label))
 
 
 def problem_line(problem: Problem) -> str:
@@ -144,7 +181,13 @@ def main_table(results: ComparisonResults) -> Table:
         ]
         for row in results["results"]
     ]
-    return _by_agent(results, ["queues", *figures, f"gap to {reference}"], rows, 1)
+    header = ["queues", *figures, f"gap to {reference}"]
+    if limits := limits_of(results):
+        place = header.index("backlog")
+        header.insert(place, "limit")
+        for cells, label in zip(rows, labels, strict=True):
+            cells.insert(place, limit_text(limits.get(label)))
+    return _by_agent(results, header, rows, 1)
 
 
 def gap_to(results: ComparisonResults, row: ComparisonRow, reference: str) -> str:
@@ -201,14 +244,15 @@ def stability_table(results: StabilityResults) -> Table:
     rows = [
         [
             row["agent"],
+            limit_text(row),
             f"{row['sustained']:.2f}",
             _NONE if row["unstable_at"] is None else f"{row['unstable_at']:.2f}",
             _digits_or_none(results["guarantee"].get(row["agent"]), 2, 2),
-            f"{row['slots']:,}",
+            f"{row['slots_played']:,}",
         ]
         for row in results["results"]
     ]
-    return Table(["agent", "highest load held", "grows at", "guarantee", "longest run"], rows)
+    return Table(["agent", "limit", "surely held", "grows at", "guarantee", "slots played"], rows)
 
 
 def _by_agent(results: ComparisonResults, header: list[str], rows: list[list[str]], text_columns: int = 0) -> Table:
@@ -224,6 +268,7 @@ def _by_agent(results: ComparisonResults, header: list[str], rows: list[list[str
 def records(results: ComparisonResults) -> list[dict[str, Any]]:
     """The rows of a comparison, flat. New columns go last, so that the others keep their places."""
     plain = ("agent", "load", "stable", "throughput", "backlog", "delay", "delay_p95", "delay_p99", "gap")
+    limits = limits_of(results)
     return [
         {key: entry(row, key) for key in plain}
         | {name: end for key in plain[3:6] for name, end in _ends(key, row["intervals"][key]).items()}
@@ -232,6 +277,7 @@ def records(results: ComparisonResults) -> list[dict[str, Any]]:
         | {"format_version": results["format_version"], "mode": row["mode"], "fidelity": row["fidelity"]}
         | _ends("fidelity", row["intervals"]["fidelity"])
         | {"fidelity_p5": row["fidelity_p5"], "expired": row["entanglements"]["expired"], "stored": row["stored"]}
+        | (_limit_columns(limits.get(row["agent"])) if limits else {})
         for row in results["results"]
     ]
 
@@ -258,6 +304,12 @@ def _ends(name: str, interval: Sequence[float] | None) -> dict[str, float | None
 def stability_records(results: StabilityResults) -> list[dict[str, Any]]:
     keys = ("agent", "sustained", "unstable_at", "slots")
     return [
-        {key: entry(row, key) for key in keys} | {"format_version": results["format_version"], "mode": row["mode"]}
+        {key: entry(row, key) for key in keys}
+        | {"format_version": results["format_version"], "mode": row["mode"]}
+        | _limit_columns(row)
         for row in results["results"]
     ]
+
+
+def _limit_columns(row: StabilityRow | None) -> dict[str, float | None]:
+    return {"limit": row["limit"] if row else None} | _ends("limit", row["interval"] if row else None)

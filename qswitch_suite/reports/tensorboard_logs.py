@@ -12,12 +12,17 @@ from tensorboard.compat.proto.summary_pb2 import Summary
 from tensorboard.summary.writer.event_file_writer import EventFileWriter
 
 from qswitch_suite.common.results import ComparisonResults, ComparisonRow
-from qswitch_suite.reports.summaries import entry, has_value, loses_fidelity
+from qswitch_suite.reports.summaries import entry, has_value, limits_of, loses_fidelity, served_at
 from qswitch_suite.storage.tensorboard_paths import EVENTS_SUFFIX, TENSORBOARD_FOLDER, our_event_files, run_name
 
-CHARTS = {key: f"comparison/{key}" for key in ("throughput", "backlog", "fidelity")}
+_FIGURES = ("throughput", "backlog", "fidelity")
+CHARTS = {
+    **{key: f"comparison/{key}" for key in (*_FIGURES, "limit")},
+    **{f"sampled_{key}": f"comparison_sampled/{key}" for key in _FIGURES},
+}
 _MOST_EDGE_CHARTS = 10
-_FINAL = "final"  # the scores after training, which a resumed run measures again
+_FINAL, _BY_LOAD = "final", "by_load_percent"
+_AFTER_TRAINING = (_FINAL, _BY_LOAD)  # a resumed run measures these again
 
 
 class TensorBoardLogger:
@@ -56,7 +61,11 @@ def _points_up_to(last_step: int, files: list[Path]) -> list[Event]:
     for event in (event for file in files for event in LegacyEventFileLoader(str(file)).Load()):
         if event.session_log.status == SessionLog.START:
             kept = [point for point in kept if point.step < event.step]
-        elif event.summary.value and event.step <= last_step and not event.summary.value[0].tag.startswith(_FINAL):
+        elif (
+            event.summary.value
+            and event.step <= last_step
+            and not event.summary.value[0].tag.startswith(_AFTER_TRAINING)
+        ):
             kept.append(event)
     return kept
 
@@ -75,8 +84,8 @@ def log_comparison(results: ComparisonResults, folder: Path) -> None:
             for row in sorted(
                 (row for row in results["results"] if row["agent"] == label), key=lambda row: row["load"]
             ):
-                logger.log(round(100 * row["load"]), _tagged("by_load_percent", _steady_figures(results, row)))
-                series = {key: entry(row["timeline"], key) for key in CHARTS if key in row["timeline"]}
+                logger.log(round(100 * row["load"]), _tagged(_BY_LOAD, _steady_figures(results, row)))
+                series = {key: entry(row["timeline"], key) for key in _FIGURES if key in row["timeline"]}
                 for i, slot in enumerate(row["timeline"]["slots"]):
                     points = {key: values[i] for key, values in series.items()}
                     logger.log(slot, _tagged(f"over_time_at_load_{row['load']:.4g}", points))
@@ -101,14 +110,19 @@ def _tagged(group: str, figures: Mapping[str, float | None]) -> dict[str, float]
 
 
 def log_baselines(results: ComparisonResults, folder: Path) -> None:
-    """Level lines on the learning curves' charts, from the curves' own validation run."""
+    """Level lines on the learning curves' charts, from the curves' own validation run; and the final scores."""
+    limits = {label: row["limit"] for label, row in limits_of(results).items()}
     steps = sorted({int(point["steps"]) for curve in results["curves"].values() for point in curve})
     for row in results["results"]:
         if row["agent"] not in results["curves"]:
             level = {key: value for key, value in row["validation"].items() if entry(row, key) is not None}
+            level |= {f"sampled_{key}": value for key, value in level.items()}
+            level |= {"limit": limits[row["agent"]]} if row["agent"] in limits else {}
             with TensorBoardLogger(folder, row["agent"]) as logger:
                 for step in steps:
                     logger.log(step, level)
     for row in results["results"]:
         with TensorBoardLogger(folder, row["agent"], resume_after=steps[-1]) as logger:
-            logger.log(steps[-1], _tagged(_FINAL, _steady_figures(results, row)))
+            logger.log(steps[-1], _tagged(_FINAL, _steady_figures(results, row) | {"limit": limits.get(row["agent"])}))
+            for load, rate in served_at(results, row["agent"]).items():
+                logger.log(round(100 * load), _tagged(_BY_LOAD, {"throughput": rate}))

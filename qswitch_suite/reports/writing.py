@@ -37,7 +37,7 @@ def write_comparison(results: ComparisonResults, outputs: Outputs) -> None:
 
 def write_stability(results: StabilityResults, outputs: Outputs) -> None:
     with outputs.staged() as folder:
-        _write_text(results, folder / "stability", {"The highest load held": summaries.stability_table(results)})
+        _write_text(results, folder / "stability", {"Throughput limits": summaries.stability_table(results)})
         write_atomically(folder / "stability.csv", as_csv(summaries.stability_records(results)))
         figures.draw_stability(results, folder / "stability")
 

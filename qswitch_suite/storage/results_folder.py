@@ -41,7 +41,7 @@ def claim_folder(folder: Path, plan: Mapping[str, Any], force: bool, is_training
 
     `plan` has the results' keys "kind", "switch", "seeds", "frame" and "asked", and under "runs" the agent, the
     load and the slots of each row to come. A training run carries on its own results, whatever the plan. A benchmark's
-    has "tasks" in place of the switch, the seeds and the frame, and each row's agent and mode.
+    has "tasks" and "score" in place of the switch, seeds and frame, and each row's agent and mode.
     """
     if not is_training and (folder / RUN_FILE).exists():
         raise QSwitchError(
@@ -90,7 +90,8 @@ def _carries_on(plan: Mapping[str, Any], path: Path) -> bool:
         return False
     if old["kind"] == "bench":
         kept = {(row["agent"], row["mode"]) for row in old["results"]} <= {run[:2] for run in plan["runs"]}
-        return bool(kept and (old["tasks"], old["asked"]) == (plan["tasks"], plan["asked"]))
+        before = {"score": "backlog"} | old  # the only one that 0.2.0 had
+        return bool(kept and all(before[key] == plan[key] for key in ("tasks", "score", "asked")))
     old_slots, new = old.get("slots"), plan["asked"]
     # Version 1 need not say what was asked. There a length that may be the default is taken for it.
     lengths = [old_slots or row["slots"] for row in old["results"]]

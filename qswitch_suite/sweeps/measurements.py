@@ -1,22 +1,18 @@
 """The work of one cell of a sweep. Each function runs in a worker and returns plain JSON."""
 
-import math
 import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from functools import partial
 from typing import Any
 
-from qswitch_env import Metrics, Switch, simulate, summarize
+from qswitch_env import Switch, simulate, summarize
 from qswitch_env.common.storage import digest_of_json
 from qswitch_env.engine.states import random_observations, split_state
 from qswitch_env.schedulers.introspection import takes_lifetimes
-from qswitch_env.simulation.trace import BATCHES, Trace
+from qswitch_env.simulation.trace import BATCHES
 from qswitch_suite.loading.agent_spec import AgentSpec, SchedulerOptions
 from qswitch_suite.sweeps.progress import report_share
 
-LOAD_STEPS = 100
-_FEWEST_SLOTS = 20_000
 _TRIAL_SECONDS, _TRIAL_SLOTS, _SLOW_SLOT_SECONDS = 0.2, 10_000, 2e-3
 _KEPT_OF_A_RUN = (
     "slots",
@@ -32,13 +28,13 @@ _PROBE_SLOTS = _PROBE_STATES = 300
 
 
 def trace_runs(
-    agent: AgentSpec, switch: Switch, options: SchedulerOptions, runs: Sequence[tuple[int, int]]
+    agent: AgentSpec, switch: Switch, options: SchedulerOptions, runs: Sequence[tuple[int, int]], part: float = 1
 ) -> list[dict[str, Any]]:
-    """A trace for each (seed, slots)."""
+    """A trace for each (seed, slots). They make up `part` of their cell."""
     traces, done, total = [], 0, sum(slots for _, slots in runs)
     with agent.opened(options) as build:
         for seed, slots in runs:
-            report = _reporter(done / total, slots / total)
+            report = part_of_cell(part * done / total, part * slots / total)
             trace = simulate(switch, build(switch), slots, seed=seed, plain=options.plain, progress=report)
             traces.append(trace.to_dict())
             done += slots
@@ -62,7 +58,7 @@ def runs_to_a_verdict(
             for slots in lengths:
                 if metrics and (metrics.stable is not None or slots * metrics.seconds_per_slot > patience):
                     break
-                report = _reporter(done / len(seeds), 1 / len(seeds))
+                report = part_of_cell(done / len(seeds), 1 / len(seeds))
                 metrics = summarize(simulate(switch, scheduler, slots, seed=seed, plain=options.plain, progress=report))
             runs.append({"seed": seed} | {key: getattr(metrics, key) for key in _KEPT_OF_A_RUN})
     return runs
@@ -115,44 +111,6 @@ def probe_behaviour(agent: AgentSpec, switch: Switch, options: SchedulerOptions)
     return digest_of_json(answers)
 
 
-def search_stability(
-    agent: AgentSpec, switch: Switch, options: SchedulerOptions, capacity: float, seed: int, slots: int
-) -> dict[str, Any]:
-    """Bisect for the highest load, in hundredths, with a stable verdict. The agent is built for each load."""
-    held, not_held, growing, needed = 0, LOAD_STEPS, None, None
-    steps = math.ceil(math.log2(LOAD_STEPS))
-    with agent.opened(options) as build:
-        for step in range(steps):
-            middle = (held + not_held) // 2
-            if middle == held:
-                break
-            loaded = switch.scaled(capacity * middle / LOAD_STEPS)
-            scheduler = build(switch if agent.is_solved_for_one_demand else loaded)
-            play = partial(simulate, loaded, scheduler, seed=seed, plain=options.plain)
-            metrics = _longer_runs(play, slots, step / steps, 1 / steps)
-            held, not_held = (middle, not_held) if metrics.stable else (held, middle)
-            growing = middle / LOAD_STEPS if metrics.stable is False else growing
-            if metrics.stable is None:
-                needed = min(needed or math.inf, metrics.slots_needed or math.inf)
-    return {"sustained": held / LOAD_STEPS, "unstable_at": growing, "slots": slots, "slots_needed": needed}
-
-
-def _longer_runs(play: Callable[..., Trace], slots: int, done: float, part: float) -> Metrics:
-    """Until a verdict. Queues that are still filling can look unstable, so that must show twice."""
-    lengths = [
-        length for length in (slots // 64, slots // 16, slots // 4, slots) if length >= min(slots, _FEWEST_SLOTS)
-    ]
-    verdicts: list[bool | None] = []
-    for length in lengths:
-        share = part * length / sum(lengths)
-        metrics = summarize(play(length, progress=_reporter(done, share)))
-        verdicts.append(metrics.stable)
-        done += share
-        if metrics.stable or verdicts[-2:] == [False, False]:
-            break
-    return metrics
-
-
-def _reporter(done: float, part: float) -> Callable[[float], None]:
+def part_of_cell(done: float, part: float) -> Callable[[float], None]:
     """For a run that makes up `part` of its cell, after `done` of it."""
     return lambda share: report_share(done + part * share)

@@ -2,6 +2,8 @@
 
 from collections.abc import Iterable
 
+from qswitch_env.common.limits import MAX_SLOTS
+from qswitch_env.simulation.limit import PRECISION
 from qswitch_env.simulation.metrics import Metrics
 from qswitch_env.simulation.pace import DEFAULT_SLOTS, fewest_slots, round_slots, significant_edges
 from qswitch_env.switch import Switch
@@ -9,7 +11,7 @@ from qswitch_env.switch import Switch
 _ORDINARY_THROUGHPUT = 0.05  # requests a slot at capacity; any less and runs grow in proportion
 _VERDICTS_WORTH = 10  # a default run holds this many times the fewest requests that a verdict takes
 _STRETCHED_RUN_SECONDS = 300
-_SEARCH_SECONDS, _STRETCHED_SEARCH_SECONDS, _FEWEST_SEARCH_SLOTS, _MOST_SEARCH_SLOTS = 8, 60, 200_000, 8_000_000
+_LIMIT_SECONDS, _FEWEST_LIMIT_SLOTS, _AMPLE = 120, 2_000_000, 30
 _LEAST_GROWTH, _MOST_GROWTH, _SAFETY = 1.5, 20, 1.2
 
 
@@ -25,10 +27,11 @@ def default_slots(switches: Iterable[Switch], slow: float, slot_seconds: float, 
     return _stretched(base, wanted, _STRETCHED_RUN_SECONDS / slot_seconds)
 
 
-def search_slots(slow: float, slot_seconds: float) -> int:
-    """The longest run of a search for the highest load."""
-    base = int(round(min(max(_SEARCH_SECONDS / slot_seconds, _FEWEST_SEARCH_SLOTS), _MOST_SEARCH_SLOTS), -5))
-    return _stretched(base, base * slow, _STRETCHED_SEARCH_SECONDS / slot_seconds)
+def limit_slots(expected: int, slot_seconds: float, precision: float) -> int:
+    """The most that measuring a limit may play. It is ample, since a measurement ends once it is precise."""
+    affordable = max(_LIMIT_SECONDS / slot_seconds, _FEWEST_LIMIT_SLOTS)
+    finer = max((PRECISION / precision) ** 2, 1)
+    return min(round_slots(finer * min(_AMPLE * expected, affordable)), MAX_SLOTS)
 
 
 def relative_margin(metrics: Metrics) -> float | None:

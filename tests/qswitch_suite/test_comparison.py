@@ -83,7 +83,7 @@ def test_python_objects_get_the_same_arrivals_and_a_failure_spares_the_rest():
 )
 def test_highest_loads_agree_with_a_separate_prototype(tmp_path, name, expected):
     found = stability(name, "lp,lp23,maxweight,price", out=tmp_path, jobs=1)
-    assert [row["sustained"] for row in found["results"]] == pytest.approx(expected, abs=0.0301)
+    assert [row["limit"] for row in found["results"]] == pytest.approx(expected, abs=0.02)
     assert found["results"][0]["sustained"] > found["guarantee"]["lp"]
     assert {path.suffix for path in tmp_path.glob("stability.*")} == {".json", ".csv", ".md", ".tex", ".png", ".pdf"}
 

@@ -196,3 +196,19 @@ def polytope(switch):
 
 def full_lp_value(switch, weights):
     return -linprog(-np.asarray(weights) * switch.swap_success, *polytope(switch)).fun
+
+
+def saturated_rates(switch, rule):
+    """By edge, what a fixed rule serves from endless queues. `rule(levels)` gives the chance of each matching."""
+    states = list(product(*(range(buffer + 1) for buffer in switch.buffer)))
+    moves, served = np.zeros((len(states), len(states))), np.zeros((len(states), len(switch.edges)))
+    for here, levels in enumerate(states):
+        for matching, chance in rule(levels).items():
+            attempted = [e for e in matching if all(levels[v] for v in switch.members[e])]
+            served[here, attempted] += chance * switch.swap_success[attempted]
+            left = [level - any(v in switch.members[e] for e in attempted) for v, level in enumerate(levels)]
+            laws = map(node_law, left, switch.generation, switch.decoherence, switch.buffer)
+            for landing, likelihood in joint(list(laws)).items():
+                moves[here, states.index(landing)] += chance * likelihood
+    balance = np.vstack([moves.T - np.eye(len(states)), np.ones(len(states))])
+    return np.linalg.lstsq(balance, np.append(np.zeros(len(states)), 1), rcond=None)[0] @ served

@@ -1,0 +1,91 @@
+"""Playing a scheduler's slots: in the compiled loop, one by one in Python, or with a policy asked in batches."""
+
+from collections.abc import Callable
+from contextlib import nullcontext, suppress
+from typing import Any, TypeVar
+
+import numpy as np
+
+from qswitch_env.common.arrays import Ints
+from qswitch_env.engine.actions import checked_matching
+from qswitch_env.engine.model import build_model
+from qswitch_env.engine.randomness import stream_of
+from qswitch_env.engine.slot_loop import loop_for, new_run, play_one_slot
+from qswitch_env.engine.states import observation_bounds, split_state
+from qswitch_env.errors import QSwitchError, SchedulerError, brief
+from qswitch_env.schedulers.base import Scheduler
+from qswitch_env.schedulers.compiled import CompiledScheduler
+from qswitch_env.schedulers.introspection import takes_lifetimes
+from qswitch_env.schedulers.policies.scheduler import PolicyScheduler
+from qswitch_env.simulation.batched_run import BatchedRun, MustPlayPlainly
+from qswitch_env.switch import Switch
+
+Result = TypeVar("Result")
+
+
+class Player:
+    """One run of at most `slots` slots. `play(first, stop)` goes on with it, and adds to the totals in `run`."""
+
+    def __init__(self, switch: Switch, scheduler: Any, seed: int, state: Ints, slots: int, in_batches: bool) -> None:
+        self._switch, self._scheduler, self._stream = switch, scheduler, stream_of(seed)
+        self.model, self.run = build_model(switch), new_run(switch, state, slots)
+        scheduler.reset(seed)
+        is_compiled = type(scheduler).schedule is CompiledScheduler.schedule
+        self.play = self._play_compiled if is_compiled else self._play_plainly
+        # Load or compile the kernels before any clock starts.
+        self.play(0, 0)
+        play_one_slot(self.model, self.run.mapped(np.copy), self._stream, 0, 0)
+        self.batches = (
+            BatchedRun(scheduler, self.model, self.run, self._stream, slots, self.play) if in_batches else None
+        )
+        if self.batches:
+            self.play = self.batches.play
+
+    def _play_compiled(self, slot: int, stop: int) -> None:
+        scheduler, run, loop = self._scheduler, self.run, loop_for(type(self._scheduler).decide)
+        while (slot := loop(scheduler.policy, self.model, run, self._stream, slot, stop)) < stop:
+            size = scheduler.decide_in_python(slot, run.entanglements, run.requests, run.matching)
+            play_one_slot(self.model, run, self._stream, slot, size)
+            slot += 1
+
+    def _play_plainly(self, slot: int, stop: int) -> None:
+        run, schedule = self.run, self._scheduler.schedule
+        _, _, observed_lifetimes = split_state(self._switch, observation_bounds(self._switch))
+        lifetimes = run.lifetimes[: len(observed_lifetimes)] if takes_lifetimes(schedule) else None
+        for now in range(slot, stop):
+            try:
+                more = {} if lifetimes is None else {"lifetimes": lifetimes.copy()}
+                matching = checked_matching(
+                    self._switch, schedule(run.entanglements.copy(), run.requests.copy(), **more)
+                )
+            except (Exception, SystemExit) as error:
+                raise self._failure(now, error) from error
+            run.matching[: len(matching)] = matching
+            play_one_slot(self.model, run, self._stream, now, len(matching))
+
+    def _failure(self, slot: int, error: BaseException) -> SchedulerError:
+        levels, queues = (brief(counts.tolist(), 200) for counts in (self.run.entanglements, self.run.requests))
+        cause = str(error) if isinstance(error, QSwitchError) else f"it raised {brief(error, 200)}"
+        return SchedulerError(
+            f"the scheduler failed in slot {slot} (entanglements {levels}, requests {queues}): {cause}"
+        )
+
+
+def played(
+    script: Callable[[Player], Result], switch: Switch, scheduler: Scheduler, seed: int, state: Ints, slots: int,
+    plain: bool,
+) -> Result:  # fmt: skip
+    """What `script` makes of a run. It is called again, with a new one, if a policy turns out to need the plain run."""
+
+    def attempt(in_batches: bool) -> Result:
+        player = Player(switch, scheduler, seed, state, slots, in_batches)
+        with scheduler.seeded_generators() if isinstance(scheduler, PolicyScheduler) else nullcontext():
+            result = script(player)
+            if player.batches:
+                player.batches.finish()
+        return result
+
+    if isinstance(scheduler, PolicyScheduler) and scheduler.actor.is_batched and not plain:
+        with suppress(MustPlayPlainly):
+            return attempt(in_batches=True)
+    return attempt(in_batches=False)

@@ -1,0 +1,56 @@
+"""Measuring agents' throughput limits as the cells of a sweep."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, cast
+
+from baselines.exact.load_scale import LoadScale
+from qswitch_env import QSwitchError, Switch
+from qswitch_env.common.values import checked_positive
+from qswitch_env.simulation.limit import PRECISION, expected_slots, measure_limit
+from qswitch_suite.common.results import StabilityRow
+from qswitch_suite.loading.agent_spec import AgentSpec, SchedulerOptions
+from qswitch_suite.sweeps.progress import report_share
+from qswitch_suite.sweeps.run_lengths import limit_slots
+from qswitch_suite.sweeps.sweep import Job, Sweep
+
+_FINEST_PRECISION = 1e-4
+
+
+def checked_precision(precision: float | None) -> float:
+    precision = PRECISION if precision is None else checked_positive("precision", precision)
+    if not _FINEST_PRECISION <= precision < 1:
+        raise QSwitchError(f"precision is {precision:g}; give a load from {_FINEST_PRECISION:g} to below 1")
+    return precision
+
+
+def allowed_slots(agent: AgentSpec, scale: LoadScale, options: SchedulerOptions, precision: float) -> int:
+    """By default."""
+    expected = expected_slots(scale.at_capacity(), PRECISION)
+    return limit_slots(expected, agent.slot_seconds(scale.switch, options), precision)
+
+
+def limit_job(
+    sweep: Sweep, agent: AgentSpec, scale: LoadScale, seed: int, slots: int, precision: float = PRECISION
+) -> Job | None:
+    """None if the agent is left out."""
+    seconds = sweep.cost(agent, scale.switch, None, min(expected_slots(scale.at_capacity(), precision), slots))
+    if seconds is None:
+        return None
+    arguments = scale.capacity, seed, slots, precision, sweep.workers.time_limit
+    return Job(limit_of, agent, scale.switch, arguments, seconds)
+
+
+def limit_row(agent: AgentSpec, found: Mapping[str, Any]) -> StabilityRow:
+    return cast(StabilityRow, {"agent": agent.label, "mode": agent.mode, **found})
+
+
+def limit_of(
+    agent: AgentSpec, switch: Switch, options: SchedulerOptions, capacity: float, seed: int, slots: int,
+    precision: float, seconds: float, progress: Callable[[float], None] = report_share,
+) -> dict[str, Any]:  # fmt: skip
+    with agent.opened_for_any_load(switch, options) as build:
+        found = measure_limit(
+            LoadScale(switch, capacity).at_capacity(), build, slots=slots, seed=seed, precision=precision,
+            seconds=seconds, reads_demand=agent.may_read_demand, plain=options.plain, progress=progress,
+        )  # fmt: skip
+    return found._asdict() | {"interval": list(found.interval), "slots": slots}

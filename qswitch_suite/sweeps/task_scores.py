@@ -1,0 +1,100 @@
+"""The benchmark's two scores: what an agent plays on a task, and what that earns."""
+
+from collections.abc import Mapping, Sequence
+from itertools import cycle
+from typing import Any
+
+import numpy as np
+
+from baselines.exact.load_scale import LoadScale
+from baselines.exact.value_iteration import MEMORY_LIMIT
+from baselines.lp.coherence import guaranteed_load
+from qswitch_env.simulation.limit import PRECISION
+from qswitch_env.tasks import JUDGES, Task
+from qswitch_suite.common.results import TaskScore
+from qswitch_suite.loading.agent_spec import AgentSpec
+from qswitch_suite.sweeps.limits import allowed_slots, limit_job
+from qswitch_suite.sweeps.measurements import runs_to_a_verdict
+from qswitch_suite.sweeps.sweep import Job, Sweep
+
+_LONGER = 4  # the last try at a verdict is this many times the judge's longest run
+
+
+class BacklogScore:
+    """The judge's backlog over the agent's, on the same traffic."""
+
+    def __init__(self, sweep: Sweep) -> None:
+        self._sweep = sweep
+
+    def judge(self, name: str, tasks: Sequence[Task]) -> str:
+        return JUDGES[name]
+
+    def job(self, task: Task, agent: AgentSpec, seeds: Sequence[int]) -> Job | None:
+        lengths = sorted(next(iter(task.judge.values())))
+        seconds = self._sweep.cost(agent, task.switch, None, len(seeds) * lengths[0])
+        arguments = seeds, [*lengths, _LONGER * lengths[-1]], self._sweep.workers.time_limit / len(seeds)
+        return None if seconds is None else Job(runs_to_a_verdict, agent, task.switch, arguments, seconds)
+
+    def of_task(self, task: Task, jobs: Sequence[Job], outcomes: Sequence[Any]) -> TaskScore:
+        runs = [self._scored(task, run) for runs in outcomes for run in runs]
+        return TaskScore(
+            task=task.switch.name,
+            family=task.family,
+            score=_mean(runs, "score"),
+            backlog=None if any(run["stable"] is False for run in runs) else _mean(runs, "observed_backlog"),
+            judge=_mean(runs, "judge"),
+            runs=runs,
+        )
+
+    @staticmethod
+    def _scored(task: Task, run: Mapping[str, Any]) -> dict[str, Any]:
+        by_length = task.judge[run["seed"]]
+        judge = by_length.get(run["slots"], by_length[max(by_length)])
+        return {**run, "judge": judge, "score": 0.0 if run["stable"] is False else judge / run["observed_backlog"]}
+
+
+class ThroughputScore:
+    """The agent's limit, as a share of the exact capacity or else of the LP bound."""
+
+    def __init__(self, sweep: Sweep) -> None:
+        self._sweep = sweep
+
+    def judge(self, name: str, tasks: Sequence[Task]) -> str:
+        return "the " + " or ".join(sorted({self._scale(task).basis for task in tasks}, reverse=True))
+
+    def job(self, task: Task, agent: AgentSpec, seeds: Sequence[int]) -> Job | None:
+        """On the first of the seeds alone, since a measurement has its own interval."""
+        scale = self._scale(task)
+        slots = allowed_slots(agent, scale, self._sweep.options, PRECISION)
+        return limit_job(self._sweep, agent, scale, seeds[0], slots)
+
+    def of_task(self, task: Task, jobs: Sequence[Job], outcomes: Sequence[Any]) -> TaskScore:
+        seeds, agent = list(task.judge), jobs[0].agent
+        capacity = self._scale(task).capacity
+        runs = []
+        for seed, found in zip(cycle(seeds), outcomes):
+            by_edge = found["limit"] * capacity * task.switch.demand
+            carried = {"throughput": float(by_edge.sum()), "throughput_by_edge": by_edge.tolist()}
+            runs.append({"seed": seed, **found, **carried, "score": found["limit"]})
+        is_the_papers = agent.kind == "baseline" and agent.source in ("lp", "lp23")
+        return TaskScore(
+            task=task.switch.name,
+            family=task.family,
+            score=_mean(runs, "score"),
+            backlog=None,
+            judge=capacity * float(task.switch.demand.sum()),
+            runs=runs,
+            guarantee=guaranteed_load(task.switch, scaled=agent.source == "lp23") if is_the_papers else None,
+        )
+
+    def _scale(self, task: Task) -> LoadScale:
+        """At the default memory limit, so that no option changes what a score means."""
+        return LoadScale.of(task.switch, MEMORY_LIMIT)
+
+
+Score = BacklogScore | ThroughputScore
+SCORES: dict[str, type[Score]] = {"backlog": BacklogScore, "throughput": ThroughputScore}
+
+
+def _mean(runs: Sequence[Mapping[str, Any]], key: str) -> float:
+    return float(np.mean([run[key] for run in runs]))

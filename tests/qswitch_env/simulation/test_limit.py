@@ -1,0 +1,113 @@
+from functools import partial
+
+import numpy as np
+import pytest
+from known_limits import CASES
+
+from baselines import at_load, make_scheduler
+from qswitch_env import Scheduler, Switch, as_scheduler, simulate, summarize
+from qswitch_env.simulation.limit import measure_limit
+
+AMPLE = 20_000_000
+
+
+def limit_of(name, agent, **options):
+    switch = at_load(name, 1)
+    return measure_limit(switch, partial(make_scheduler, agent), **{"slots": AMPLE, "reads_demand": False} | options)
+
+
+def widest_side(found):
+    return max(found.limit - found.interval[0], found.interval[1] - found.limit)
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_a_limit_that_is_known_exactly(name):
+    switch, build, exact = CASES[name]()
+    found = measure_limit(switch, build, slots=AMPLE, reads_demand=False)
+    assert found.limit == pytest.approx(exact, abs=0.01)
+    assert widest_side(found) <= 0.01
+    assert exact - 0.035 < found.sustained < exact < (found.unstable_at or 1.01) < exact + 0.035
+
+
+def test_precision_tightens_the_interval():
+    switch, build, exact = CASES["stationary, triangle"]()
+    found = measure_limit(switch, build, slots=10**8, precision=0.002, reads_demand=False)
+    assert widest_side(found) <= 0.002
+    assert found.limit == pytest.approx(exact, abs=0.002)
+
+
+@pytest.mark.parametrize(
+    ("name", "agent", "separate"),
+    [
+        ("bottleneck", "maxweight", 0.888), ("bottleneck", "priority", 0.839), ("bottleneck", "lp", 0.283),
+        ("mixed", "maxweight", 0.962), ("mixed", "priority", 0.755), ("triangle", "lp23", 0.598),
+    ],
+)  # fmt: skip
+def test_open_runs_are_stable_just_below_and_grow_just_above(name, agent, separate):
+    found = limit_of(name, agent)
+    assert found.limit == pytest.approx(separate, abs=0.012)  # a separate prototype's, which has an error of 0.003
+    for load, is_stable in ((found.sustained, True), (found.unstable_at, False)):
+        switch = at_load(name, load)
+        assert summarize(simulate(switch, make_scheduler(agent, switch), 5_000_000)).stable is is_stable
+
+
+def test_queues_that_wait_their_turn_on_a_large_switch_are_not_taken_for_starved():
+    found = limit_of("large-v0/1", "greedy")
+    assert (found.doubt, found.limit > 0.9) == (None, True)
+    loaded = at_load("large-v0/1", 0.9)
+    assert summarize(simulate(loaded, make_scheduler("greedy", loaded), 1_000_000)).stable
+
+
+def separate_pairs(demand):
+    return Switch([(0, 1), (2, 3)], generation=1, decoherence=0, buffer=1, demand=demand, swap_success=0.5)
+
+
+@pytest.mark.parametrize("neglected_demand", [0.5, 0.002])
+def test_an_edge_that_is_never_served_makes_the_limit_zero(neglected_demand):
+    def first_only(observations):
+        return np.tile([True, False], (len(observations), 1))
+
+    found = measure_limit(separate_pairs([0.5, neglected_demand]), partial(as_scheduler, first_only), slots=300_000)
+    assert (found.limit < 0.005, found.sustained, found.interval[0] < 0.001) == (True, 0, True)
+
+
+def test_a_quiet_edge_that_is_served_too_seldom_sets_the_limit():
+    class Stingy(Scheduler):
+        def schedule(self, entanglements, requests):
+            return [0, 1] if self.rng.random() < 0.02 else [0]
+
+    found = measure_limit(separate_pairs([0.5, 0.02]), Stingy, slots=150_000, reads_demand=False)
+    assert found.sustained < 0.5 < (found.unstable_at or 1)
+    assert found.limit == pytest.approx(0.5, abs=0.1)
+
+
+@pytest.mark.parametrize("longest", [150, 1000, 10_000])
+def test_a_scheduler_that_fails_only_at_long_queues_holds_nothing(longest):
+    def gives_up(observations):
+        return observations[:, 4:] < longest
+
+    found = measure_limit(separate_pairs([0.5, 0.5]), partial(as_scheduler, gives_up), slots=300_000, precision=0.03)
+    assert (found.sustained, found.limit < 0.03) == (0, True)
+
+
+@pytest.mark.parametrize(("pace", "exact"), [(lambda told: 0.9 * told, 0), (lambda told: 0.3 + 0.5 * told, 0.6)])
+def test_a_scheduler_that_reads_the_demand_is_told_its_own_limit(pace, exact):
+    class Paced(Scheduler):
+        def schedule(self, entanglements, requests):
+            return [0] if self.rng.random() < pace(self.switch.demand[0]) else []
+
+    switch = Switch([(0, 1)], generation=1, decoherence=0, buffer=1, demand=1)
+    found = measure_limit(switch, Paced, slots=300_000, precision=0.03)
+    assert found.sustained <= exact < found.unstable_at
+    assert found.limit == pytest.approx(exact, abs=0.1)
+
+
+def test_too_few_slots_claim_nothing_and_say_how_many_are_needed():
+    found = limit_of("bottleneck", "maxweight", slots=1000)
+    assert (found.sustained, found.interval[0], found.slots_played <= 1000) == (0, 0, True)
+    assert widest_side(limit_of("bottleneck", "maxweight", slots=found.slots_needed)) <= 0.01
+
+
+def test_a_policy_in_batches_gets_the_limit_of_its_plain_run():
+    switch, build, _ = CASES["hoarding, pairs 3% apart"]()
+    assert measure_limit(switch, build, slots=60_000) == measure_limit(switch, build, slots=60_000, plain=True)
