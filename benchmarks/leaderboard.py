@@ -26,7 +26,7 @@ from qswitch_suite.reports.tables import Table
 FOLDER = ROOT / "runs" / "leaderboard"
 BUDGET = 300_000  # steps on each task
 TIME_LIMIT = 300  # seconds on each task. The stock learner's rare long queues would take hours to reach a verdict.
-LIMIT_SECONDS = 30  # for a limit on a large task, where long queues make the best matching hard to find
+LIMIT_SECONDS = 20  # for a limit on a large task, where long queues make the best matching hard to find
 BUILT_IN = {name: name for name in (*BASELINES, "generalist")}
 TRAINED = {
     "ppo, by task": str(FOLDER / "ours" / "{task}"),

@@ -14,7 +14,7 @@ os.environ["PYTHONPATH"] = str(ROOT / "tests" / "support")  # for the workers to
 sys.path.append(os.environ["PYTHONPATH"])
 from known_limits import CASES
 
-RUNS, SLOTS = 100, 32_000_000
+RUNS, SLOTS = 50, 32_000_000
 
 
 def measure(name: str) -> list[str]:

@@ -39,7 +39,7 @@ LIMIT_COLUMNS = (
     ("mdp", "mdp-online", "random", "priority", "stationary"),
     ("lp", "lp's guarantee", "lp23", "lp23's guarantee"),
 )
-LIMIT_SECONDS = 300
+LIMIT_SECONDS = {"k32": 30, "metro": 30}  # the others take less
 SEED = 2000
 Cells = dict[str, dict[str, str]]  # by agent and column
 
@@ -72,8 +72,9 @@ def measure(name: str) -> tuple[Cells, dict[str, Any]]:
 
 def limits_on(name: str) -> dict[str, str]:
     """By agent."""
+    seconds = LIMIT_SECONDS.get(name, 3600)
     found = stability(
-        name, list(AGENTS), seed=SEED, time_limit=LIMIT_SECONDS, out=FOLDER / name / "stability", force=True, jobs=1
+        name, list(AGENTS), seed=SEED, time_limit=seconds, out=FOLDER / name / "stability", force=True, jobs=1
     )
     if found["failures"]:
         raise SystemExit(found["failures"])

@@ -11,17 +11,16 @@ from qswitch_env.engine.states import start_state
 from qswitch_env.schedulers.base import Scheduler
 from qswitch_env.simulation.pace import round_slots
 from qswitch_env.simulation.player import played
-from qswitch_env.simulation.saturation import Carried, SaturatedRun, typical_queue
+from qswitch_env.simulation.saturation import LONG_SHARE, Carried, SaturatedRun, typical_queue
 from qswitch_env.switch import Switch
 
 PRECISION = 0.01
 _FOR_CHANCE = 0.8  # of the precision. The rest is for the queues being finite.
 _GROWTH = 4
 _LENGTHS = tuple(25 * _GROWTH**stage for stage in range(5))  # of the typical queue
-_FEWEST_REQUESTS = (300, 600, 1200)  # on a typical edge: in the first stage, the second, and any later one
+_FEWEST_REQUESTS = (300, 2000, 2000)  # on a typical edge: in the first stage, the second, and any later one
 _REQUESTS_TO_SETTLE = 100  # on a typical edge. A shorter stage shows only what cannot be held.
 _REQUESTS_FOR_PRECISION = 200_000  # over all edges, roughly
-_LONG_SHARE = 0.25  # of the typical queue. Longer ones are stretched for the next stage.
 _TRIES_TO_CATCH_UP, _AHEAD = 3, 3
 _VERY_LONG = (2000, 20_000)
 _FIRST_TOLD, _TOLD_LESS = 0.9, 0.9
@@ -69,7 +68,7 @@ def measure_limit(
         last = stages.go_on(shorter, length, _FOR_CHANCE * precision, _FEWEST_REQUESTS[2], share=0.7)
         last, is_starved = _with_laggards_ahead(stages, last, length, precision)
         rest = _rest_of_trend(shorter, last)
-        low = last.load - last.margin - last.drain + min(rest, 0)
+        low = last.load - last.below + min(rest, 0)
         high = last.load + last.margin + max(rest, 0)
         is_precise = max(last.load - low, high - last.load) <= precision
         if is_precise or is_starved.any() or stages.slots_left < 1.5 * last.slots:
@@ -98,7 +97,7 @@ def measure_limit(
 def expected_slots(switch: Switch, precision: float) -> int:
     """Roughly what `measure_limit` plays."""
     for_precision = _REQUESTS_FOR_PRECISION * (PRECISION / precision) ** 2 / switch.demand.sum()
-    return int(max(for_precision, 4 * sum(_FEWEST_REQUESTS) / _typical_demand(switch)))
+    return int(max(for_precision, 2 * sum(_FEWEST_REQUESTS) / _typical_demand(switch)))
 
 
 def _typical_demand(switch: Switch) -> float:
@@ -233,4 +232,4 @@ class _Stages:
 def _stretched(before: Carried, length: float) -> Floats:
     """The long queues in the same proportions, so that the typical one has this length. Short ones stay as they are."""
     queues, typical = before.queues, max(typical_queue(before.queues), 1)
-    return np.where((queues >= _LONG_SHARE * typical) | before.is_lagging, queues * length / typical, queues)
+    return np.where((queues >= LONG_SHARE * typical) | before.is_lagging, queues * length / typical, queues)

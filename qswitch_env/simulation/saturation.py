@@ -14,11 +14,13 @@ from qswitch_env.simulation.player import Player
 from qswitch_env.simulation.trace import BATCHES
 from qswitch_env.switch import Switch
 
+LONG_SHARE = 0.25  # of the typical queue
 _WARMUP_BATCHES = 5
 _CHANGES_A_RELAXATION = 4  # of the demand, in the time that the queues take to answer it
 _LEAST_LOAD = 0.05  # around which the demand moves, however little is served
 _FALSE_ALARM, _FEW_EVENTS = 1e-3, 100
 _SETTLED = 0.3  # the drain, as a share of the margin
+_ROOM_BELOW = 1.2  # the interval's lower side, as a multiple of the margin
 _FOR_STOPPING = 1.15  # a run that ends once its interval is narrow has too narrow a one
 _NEVER_REPLAYED = 2**62
 
@@ -29,12 +31,18 @@ class Carried(NamedTuple):
     load: float  # what the long queues are served at
     margin: float  # of its 95% interval
     drain: float  # the part of `load` that came from queues still falling to their place
+    growth: float  # of the long queue that grew fastest. One edge may be that far short, hidden among the others.
     by_edge: Floats  # what each was served at; infinite without demand
     margin_by_edge: Floats
     is_lagging: Array  # by edge: its queue grew steadily, or was never served
     queues: Floats  # by edge, the mean over the last batches
     slots: int
     seconds: float
+
+    @property
+    def below(self) -> float:
+        """The lower side of the interval."""
+        return self.margin + self.drain + self.growth
 
 
 def typical_queue(queues: Floats | Ints) -> float:
@@ -62,7 +70,7 @@ class SaturatedRun:
                 self._play_batch(batch_slots)
                 batches += 1
             found = self._carried(stride, batch_slots * stride)
-            unsettled = found.drain / (_SETTLED * margin) if self._length else 0
+            unsettled = max(found.drain / _SETTLED, found.below / _ROOM_BELOW) / margin if self._length else 0
             excess = max((found.margin / margin) ** 2, unsettled)
             longer = min(math.ceil(stride * np.clip(1.1 * excess, 1.5, 4)), most_slots // (parts * batch_slots))
             if excess <= 1 or longer <= stride:
@@ -93,13 +101,17 @@ class SaturatedRun:
         weights = queues[:-1] + 1.0
         by_batch = (weights * served).sum(axis=1) / (weights @ at_load_1)
         squares = (queues.astype(np.float64) ** 2).sum(axis=1) / 2
+        is_lagging = _grow_steadily(queues) | ((self._served[-1] == 0) & (queues[0] > 0))
+        is_long = queues[-1] >= LONG_SHARE * typical_queue(queues[-1])
+        growths = (queues[-1] - queues[0]) / (BATCHES * divisors)
         return Carried(
             load=float(by_batch.mean()),
             margin=_FOR_STOPPING * _margin(by_batch, served.sum(), at_load_1.sum()),
             drain=max(float((squares[0] - squares[-1]) / (weights @ at_load_1).sum()), 0),
+            growth=float(growths.max(where=is_long & ~is_lagging, initial=0)),
             by_edge=np.where(has_demand, by_edge.mean(axis=0), np.inf),
             margin_by_edge=np.array(list(map(_margin, by_edge.T, served.sum(axis=0), divisors))),
-            is_lagging=_grow_steadily(queues) | ((self._served[-1] == 0) & (queues[0] > 0)),
+            is_lagging=is_lagging,
             queues=queues[-BATCHES // 4 :].mean(axis=0),
             slots=self._slots,
             seconds=time.perf_counter() - self._began,

@@ -14,6 +14,7 @@ from qswitch_suite.sweeps.run_lengths import limit_slots
 from qswitch_suite.sweeps.sweep import Job, Sweep
 
 _FINEST_PRECISION = 1e-4
+_ROUGHLY_SHORTER = 8
 
 
 def checked_precision(precision: float | None) -> float:
@@ -32,11 +33,14 @@ def allowed_slots(agent: AgentSpec, scale: LoadScale, options: SchedulerOptions,
 def limit_job(
     sweep: Sweep, agent: AgentSpec, scale: LoadScale, seed: int, slots: int, precision: float = PRECISION
 ) -> Job | None:
-    """None if the agent is left out."""
-    seconds = sweep.cost(agent, scale.switch, None, min(expected_slots(scale.at_capacity(), precision), slots))
-    if seconds is None:
+    """None if the agent is left out: when not even a rough measurement fits the time limit."""
+    expected, time_limit = min(expected_slots(scale.at_capacity(), precision), slots), sweep.workers.time_limit
+    rough = sweep.cost(agent, scale.switch, None, expected // _ROUGHLY_SHORTER)
+    if rough is None:
         return None
-    arguments = scale.capacity, seed, slots, precision, sweep.workers.time_limit
+    setup = agent.setup_seconds(scale.switch, sweep.options)
+    seconds = setup + min(_ROUGHLY_SHORTER * (rough - setup), time_limit)
+    arguments = scale.capacity, seed, slots, precision, time_limit
     return Job(limit_of, agent, scale.switch, arguments, seconds)
 
 

@@ -11,7 +11,7 @@ from qswitch_env.switch import Switch
 _ORDINARY_THROUGHPUT = 0.05  # requests a slot at capacity; any less and runs grow in proportion
 _VERDICTS_WORTH = 10  # a default run holds this many times the fewest requests that a verdict takes
 _STRETCHED_RUN_SECONDS = 300
-_LIMIT_SECONDS, _FEWEST_LIMIT_SLOTS, _AMPLE = 120, 2_000_000, 30
+_LIMIT_SECONDS, _FEWEST_LIMIT_SLOTS, _AMPLE = 120, 2_000_000, 100
 _LEAST_GROWTH, _MOST_GROWTH, _SAFETY = 1.5, 20, 1.2
 
 

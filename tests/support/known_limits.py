@@ -2,7 +2,6 @@
 
 from functools import partial
 
-import numpy as np
 from oracles import saturated_rates
 
 from baselines import at_load, lp_bound, make_scheduler
@@ -29,19 +28,23 @@ def random_on_a_triangle(**hardware):
     return switch, partial(make_scheduler, "random"), saturated_rates(switch, rule)[0] / switch.demand[0]
 
 
-def hoarding_on_separate_pairs(demand):
-    """It serves a pair only when both buffers are full. The pairs share nothing, so the weakest sets the limit."""
-    pairs = [(2 * e, 2 * e + 1) for e in range(len(demand))]
-    hardware = {"generation": 0.4, "decoherence": 0.1, "buffer": 2}
-    switch = at_load(Switch(pairs, **hardware, demand=demand), 1)
-    (rate,) = saturated_rates(
-        Switch(pairs[:1], **hardware, demand=0), lambda levels: {(0,) if min(levels) == 2 else (): 1}
+def hoarding_on_a_pair():
+    """A policy in Python, which serves only when both buffers are full."""
+    switch = at_load(Switch([(0, 1)], generation=0.4, decoherence=0.1, buffer=2, demand=0.1), 1)
+    (rate,) = saturated_rates(switch, lambda levels: {(0,) if min(levels) == 2 else (): 1})
+    return (
+        switch,
+        partial(as_scheduler, lambda observations: observations[:, :2].min(axis=1, keepdims=True) == 2),
+        rate / switch.demand[0],
     )
 
-    def hoard(observations):
-        return observations[:, : 2 * len(pairs)].reshape(len(observations), -1, 2).min(axis=2) == 2
 
-    return switch, partial(as_scheduler, hoard), rate / np.max(switch.demand)
+def greedy_on_separate_pairs(count, lead):
+    """The pairs share nothing, so the limit is that of the one with `lead` more demand, which the others hide."""
+    pairs, hardware = [(2 * e, 2 * e + 1) for e in range(count)], {"generation": 0.4, "decoherence": 0.1, "buffer": 2}
+    switch = Switch(pairs, **hardware, demand=[0.4] + [0.4 / (1 + lead)] * (count - 1))
+    (rate,) = saturated_rates(Switch(pairs[:1], **hardware, demand=0), lambda levels: {(0,): 1})
+    return switch, partial(make_scheduler, "greedy"), rate / 0.4
 
 
 def throughput_optimal(name):
@@ -55,7 +58,10 @@ CASES = {
     ),
     "stationary, slow": partial(stationary_on_a_triangle, generation=0.02, decoherence=0.01, buffer=2),
     "random, triangle": partial(random_on_a_triangle, generation=0.6, decoherence=0.05, buffer=3),
-    "hoarding, one pair": partial(hoarding_on_separate_pairs, [0.1]),
-    "hoarding, pairs 3% apart": partial(hoarding_on_separate_pairs, [0.1, 0.097, 0.05]),
+    "hoarding, one pair": hoarding_on_a_pair,
+    **{
+        f"greedy, {count} pairs, one {lead:.0%} busier": partial(greedy_on_separate_pairs, count, lead)
+        for count, lead in ((2, 0.03), (16, 0.02), (16, 0.05))
+    },
     **{f"mdp, {name}": partial(throughput_optimal, name) for name in ("bottleneck", "mixed", "ghz", "hub")},
 }
