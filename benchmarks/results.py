@@ -39,7 +39,7 @@ LIMIT_COLUMNS = (
     ("mdp", "mdp-online", "random", "priority", "stationary"),
     ("lp", "lp's guarantee", "lp23", "lp23's guarantee"),
 )
-LIMIT_SECONDS = {"k32": 30, "metro": 30}  # the others take less
+LIMIT_SECONDS = {"k8": 30, "k32": 30, "metro": 30}  # the others take less
 SEED = 2000
 Cells = dict[str, dict[str, str]]  # by agent and column
 
@@ -78,7 +78,9 @@ def limits_on(name: str) -> dict[str, str]:
     )
     if found["failures"]:
         raise SystemExit(found["failures"])
-    guarantees = {f"{agent}'s guarantee": f"{load:.3f}" for agent, load in found["guarantee"].items() if load}
+    guarantees = {
+        f"{agent}'s guarantee": f"{load:.3f}" for agent, load in found["guarantee"].items() if load is not None
+    }
     return {row["agent"]: limit_text(row) for row in found["results"]} | guarantees
 
 
