@@ -58,6 +58,7 @@ class ThroughputScore:
 
     def __init__(self, sweep: Sweep) -> None:
         self._sweep = sweep
+        self._scales: dict[str, LoadScale] = {}
 
     def judge(self, name: str, tasks: Sequence[Task]) -> str:
         return "the " + " or ".join(sorted({self._scale(task).basis for task in tasks}, reverse=True))
@@ -89,7 +90,9 @@ class ThroughputScore:
 
     def _scale(self, task: Task) -> LoadScale:
         """At the default memory limit, so that no option changes what a score means."""
-        return LoadScale.of(task.switch, MEMORY_LIMIT)
+        if task.switch.name not in self._scales:
+            self._scales[task.switch.name] = LoadScale.of(task.switch, MEMORY_LIMIT)
+        return self._scales[task.switch.name]
 
 
 Score = BacklogScore | ThroughputScore

@@ -166,13 +166,17 @@ def transition_law(switch, levels, queues, matching, arrivals=None):
 
 
 def entanglement_chain(switch, mixture):
-    """The states and the transition matrix under endless requests and random matchings."""
+    """The states and the transition matrix under endless requests and random matchings.
+
+    `mixture` has pairs of a chance and a matching, or is a function that gives them for a state.
+    """
     states = list(product(*(range(size + 1) for size in switch.buffer)))
     index, matrix = {state: i for i, state in enumerate(states)}, np.zeros((len(states), len(states)))
     endless, none = [1] * len(switch.edges), [{0: 1.0}] * len(switch.edges)
-    for state, (chance, matching) in product(states, mixture):
-        for landing, p in transition_law(switch, state, endless, matching, none).items():
-            matrix[index[state], index[landing[: len(state)]]] += chance * p
+    for state in states:
+        for chance, matching in mixture(state) if callable(mixture) else mixture:
+            for landing, p in transition_law(switch, state, endless, matching, none).items():
+                matrix[index[state], index[landing[: len(state)]]] += chance * p
     return states, matrix
 
 
@@ -200,15 +204,9 @@ def full_lp_value(switch, weights):
 
 def saturated_rates(switch, rule):
     """By edge, what a fixed rule serves from endless queues. `rule(levels)` gives the chance of each matching."""
-    states = list(product(*(range(buffer + 1) for buffer in switch.buffer)))
-    moves, served = np.zeros((len(states), len(states))), np.zeros((len(states), len(switch.edges)))
-    for here, levels in enumerate(states):
+    states, matrix = entanglement_chain(switch, lambda levels: [(p, edges) for edges, p in rule(levels).items()])
+    attempts = np.zeros(len(switch.edges))
+    for levels, share in zip(states, long_run_law(matrix), strict=True):
         for matching, chance in rule(levels).items():
-            attempted = [e for e in matching if all(levels[v] for v in switch.members[e])]
-            served[here, attempted] += chance * switch.swap_success[attempted]
-            left = [level - any(v in switch.members[e] for e in attempted) for v, level in enumerate(levels)]
-            laws = map(node_law, left, switch.generation, switch.decoherence, switch.buffer)
-            for landing, likelihood in joint(list(laws)).items():
-                moves[here, states.index(landing)] += chance * likelihood
-    balance = np.vstack([moves.T - np.eye(len(states)), np.ones(len(states))])
-    return np.linalg.lstsq(balance, np.append(np.zeros(len(states)), 1), rcond=None)[0] @ served
+            attempts[[e for e in matching if all(levels[v] for v in switch.members[e])]] += share * chance
+    return attempts * switch.swap_success
