@@ -3,7 +3,7 @@
 import time
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, replace
-from itertools import combinations
+from itertools import chain, combinations
 from typing import Any, NamedTuple, cast
 
 import numpy as np
@@ -36,10 +36,7 @@ class _Measured(NamedTuple):
     agent: AgentSpec
     pooled: PooledRuns
     metrics: Metrics
-    # These come after training.
-    validation: Metrics | None = None
-    limit: dict[str, Any] | None = None
-    throughput_by_load: list[float] | None = None
+    more: Sequence[Any]  # what the first seed's job returned after its trace
 
 
 _ByLoad = dict[float, list[_Measured]]
@@ -97,11 +94,7 @@ def compare(
 
 
 class Comparison:
-    """At each load all agents get the same seeds and slots, so that their runs are paired.
-
-    With `validation`, a (seed, slots), it judges a training run: each row also holds that run's throughput and
-    backlog, and the results have every agent's limit and its throughput by load.
-    """
+    """At each load all agents get the same seeds and slots, so that their runs are paired."""
 
     def __init__(
         self,
@@ -110,9 +103,8 @@ class Comparison:
         slots: int | None,
         seeds: Sequence[int],
         precision: float | None = None,
-        validation: tuple[int, int] | None = None,
     ) -> None:
-        self._experiment, self._seeds, self._precision, self._validation = experiment, seeds, precision, validation
+        self._experiment, self._seeds, self._precision = experiment, seeds, precision
         own, capacity = experiment.scale.switch, experiment.scale.capacity
         self._switches: dict[float, Switch] = (
             {load: experiment.scale.at_load(load) for load in loads} if loads else {1 / capacity: own}
@@ -137,35 +129,17 @@ class Comparison:
             log.info("Going on with %s slots, for a precision of %g", f"{max(longer.values()):,}", self._precision)
             again = [(load, each) for load in longer for each in measured[load]]
             measured |= self._measure({(load, each.agent): _seconds(each, longer[load]) for load, each in again})
+        return self._results(measured)
+
+    def _results(self, measured: _ByLoad) -> ComparisonResults:
         rows = [row for load, everyone in measured.items() for row in _rows(load, everyone)]
         differences = [row for load, everyone in measured.items() for row in _differences(load, everyone)]
-        context, slots = experiment.context(self.plan), max(self._slots.values())
-        results: ComparisonResults = {
-            **context, "kind": "comparison", "results": rows, "differences": differences, "slots": slots,
-        }  # fmt: skip
-        if self._validation:
-            self._add_limits(results, [each for everyone in measured.values() for each in everyone])
-        return results
-
-    def _add_limits(self, results: ComparisonResults, everyone: Sequence[_Measured]) -> None:
-        scale = self._experiment.scale
-        results["limits"] = [limit_row(each.agent, each.limit) for each in everyone if each.limit]
-        results["by_load"] = ServedByLoad(
-            loads=after_training.offered_loads(scale.switch, scale.capacity),
-            slots=after_training.slots_a_load(results["slots"]),
-            throughput={each.agent.label: each.throughput_by_load or [] for each in everyone},
-        )
+        context, slots = self._experiment.context(self.plan), max(self._slots.values())
+        return {**context, "kind": "comparison", "results": rows, "differences": differences, "slots": slots}
 
     def _job(self, agent: AgentSpec, load: float, seed: int, seconds: float) -> Job:
-        run = seed, self._slots[load]
-        job = Job(trace_runs, agent, self._switches[load], ([run],), seconds, load=load, seed=seed)
-        if not self._validation:
-            return job
-        return job._replace(
-            function=after_training.measure_after_training,
-            arguments=([run, self._validation], self._experiment.scale.capacity, self._experiment.workers.time_limit),
-            seconds=after_training.COST * seconds,
-        )
+        runs = [(seed, self._slots[load])]
+        return Job(trace_runs, agent, self._switches[load], (runs,), seconds, load=load, seed=seed)
 
     def _measure(self, costs: Mapping[tuple[float, AgentSpec], float]) -> _ByLoad:
         jobs = [self._job(agent, load, seed, cost) for (load, agent), cost in costs.items() for seed in self._seeds]
@@ -175,12 +149,7 @@ class Comparison:
             by_seed = [next(values) for _ in self._seeds]
             if all(by_seed):  # a row from fewer seeds than the others would not be paired with them
                 pooled = PooledRuns([Trace.from_dict(traces[0]) for traces in by_seed])
-                found = _Measured(agent, pooled, _metrics_at(load, pooled))
-                if self._validation:
-                    _, trace, limit, rates = by_seed[0]
-                    validation = summarize(Trace.from_dict(trace))
-                    found = found._replace(validation=validation, limit=limit, throughput_by_load=rates)
-                measured[load].append(found)
+                measured[load].append(_Measured(agent, pooled, _metrics_at(load, pooled), by_seed[0][1:]))
         return measured
 
     def _lengthen(self, measured: _ByLoad, precision: float, seconds_left: float) -> dict[float, int]:
@@ -196,6 +165,37 @@ class Comparison:
         share = min(0.8 * seconds_left / seconds, 1) if seconds else 1
         fitted = {load: int(float(f"{slots * share:.2g}")) for load, slots in wanted.items()}
         return {load: slots for load, slots in fitted.items() if slots >= _LEAST_GROWTH * self._slots[load]}
+
+
+class ComparisonAfterTraining(Comparison):
+    """Each row also holds the `validation` run, a (seed, slots); and the results every agent's limit and throughput."""
+
+    def __init__(self, experiment: Experiment, slots: int | None, validation: tuple[int, int]) -> None:
+        super().__init__(experiment, None, slots, [0])
+        self._validation = validation
+
+    def _job(self, agent: AgentSpec, load: float, seed: int, seconds: float) -> Job:
+        runs, experiment = [(seed, self._slots[load]), self._validation], self._experiment
+        job = super()._job(agent, load, seed, after_training.COST * seconds)
+        arguments = runs, experiment.scale.capacity, experiment.workers.time_limit
+        return job._replace(function=after_training.measure_after_training, arguments=arguments)
+
+    def _results(self, measured: _ByLoad) -> ComparisonResults:
+        results, scale = super()._results(measured), self._experiment.scale
+        results["limits"], rates = [], {}
+        for row, each in zip(results["results"], chain(*measured.values()), strict=True):
+            trace, limit, rates[each.agent.label] = each.more
+            validation = summarize(Trace.from_dict(trace))
+            row["validation"] = {"throughput": validation.throughput, "backlog": validation.observed_backlog}
+            if "fidelity" in row["timeline"] and validation.fidelity is not None:
+                row["validation"]["fidelity"] = validation.fidelity
+            results["limits"].append(limit_row(each.agent, limit))
+        results["by_load"] = ServedByLoad(
+            loads=after_training.offered_loads(scale.switch, scale.capacity),
+            slots=after_training.slots_a_load(results["slots"]),
+            throughput=rates,
+        )
+        return results
 
 
 def _seconds(measured: _Measured, slots: int) -> float:
@@ -215,7 +215,7 @@ def _metrics_at(load: float, pooled: PooledRuns) -> Metrics:
 def _rows(load: float, everyone: Sequence[_Measured]) -> list[ComparisonRow]:
     optimum = next((each.metrics.backlog for each in everyone if each.agent.label == "optimal"), None)
     rows = []
-    for agent, pooled, metrics, validation, *_ in everyone:
+    for agent, pooled, metrics, _ in everyone:
         traces = pooled.runs
         row = cast(ComparisonRow, {"agent": agent.label, "mode": agent.mode, "load": load, **asdict(metrics)})
         row["demand"] = float(traces[0].demand.sum())
@@ -233,10 +233,6 @@ def _rows(load: float, everyone: Sequence[_Measured]) -> list[ComparisonRow]:
             row["timeline"]["fidelity"] = [
                 round(total / rate, 5) if rate else None for total, rate in zip(sums.tolist(), rates, strict=True)
             ]
-        if validation:
-            row["validation"] = {"throughput": validation.throughput, "backlog": validation.observed_backlog}
-            if "fidelity" in row["timeline"] and validation.fidelity is not None:
-                row["validation"]["fidelity"] = validation.fidelity
         row["gap"] = metrics.backlog / optimum - 1 if optimum and metrics.backlog is not None else None
         rows.append(row)
     return rows

@@ -15,7 +15,7 @@ from baselines.registry import BASELINES
 from qswitch_env import QSwitchError
 from qswitch_env.simulation.pace import DEFAULT_SLOTS
 from qswitch_suite.common.results import ComparisonResults
-from qswitch_suite.comparison import Comparison
+from qswitch_suite.comparison import ComparisonAfterTraining
 from qswitch_suite.loading.resolve import resolve_agents
 from qswitch_suite.reports.tensorboard_logs import TensorBoardLogger
 from qswitch_suite.reports.writing import write_comparison
@@ -113,7 +113,7 @@ def evaluate_run(run: TrainingRun, scale: LoadScale, workers: Workers, force: bo
     experiment = Experiment(scale=scale, agents=specs, options=run.options, workers=workers, folder=run.folder)
     checkpoints: dict[str, Checkpoint] = {label: load_checkpoint(folder) for label, folder in folders.items()}
     validation = VALIDATION_SEED, next(iter(checkpoints.values())).settings.validation_slots
-    comparison = Comparison(experiment, None, run.slots, [0], validation=validation)
+    comparison = ComparisonAfterTraining(experiment, run.slots, validation)
     outputs = claim_folder(run.folder, comparison.plan, force, is_training=True)
     results = comparison.run()
     results["curves"] = {label: checkpoint.curve for label, checkpoint in checkpoints.items()}

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from scipy.special import gammaincinv, stdtrit
 
-from qswitch_env.common.arrays import Floats
+from qswitch_env.common.arrays import Array, Floats
 
 Interval = tuple[float, float]
 _TAIL = 0.025
@@ -17,7 +17,14 @@ def student_margin(batches: Floats) -> float:
     return float(stdtrit(len(batches) - 1, 1 - _TAIL) * batches.std(ddof=1) / math.sqrt(len(batches)))
 
 
-def rate_interval(count: int, slots: int, batches: Floats) -> Interval:
+def is_surely_positive(batches: Array, false_alarm: float) -> Array:
+    """For the mean of each column, by Student's test. `false_alarm` is for all columns together."""
+    count, columns = batches.shape
+    critical = stdtrit(count - 1, 1 - false_alarm / columns)
+    return np.asarray(batches.mean(axis=0) > critical * batches.std(axis=0, ddof=1) / math.sqrt(count))
+
+
+def rate_interval(count: int, slots: float, batches: Floats) -> Interval:
     """For `count` events in `slots` slots. Batches say little about few, so Poisson's limits then apply too."""
     rate, margin = count / slots, student_margin(batches)
     low, high = max(rate - margin, 0.0), rate + margin

@@ -40,6 +40,14 @@ class Limit(NamedTuple):
     doubt: str | None  # why the interval is wide, if it is not for lack of slots
 
 
+class _Estimate(NamedTuple):
+    limit: float
+    low: float
+    high: float
+    margin: float = 0  # the part of the interval that is for chance
+    doubt: str | None = None
+
+
 def measure_limit(
     switch: Switch,
     build: Callable[[Switch], Scheduler],
@@ -59,39 +67,9 @@ def measure_limit(
     stages = _Stages(switch, build, slots, seconds, seed, reads_demand, plain, progress or (lambda share: None))
     even = np.where(switch.demand > 0, _LENGTHS[0], 0)
     first = stages.play(even, _FIRST_TOLD, _FIRST_TOLD, margin=0.05, requests=_FEWEST_REQUESTS[0], share=0.1)
-    if reads_demand and _follows_what_it_is_told(stages, first):
-        return _limit_by_telling(stages, first, precision)
-
-    # Longer queues from stage to stage, until that changes little.
-    shorter = stages.go_on(first, _LENGTHS[1], 1.5 * precision, _FEWEST_REQUESTS[1], share=0.25)
-    for length in _LENGTHS[2:]:
-        last = stages.go_on(shorter, length, _FOR_CHANCE * precision, _FEWEST_REQUESTS[2], share=0.7)
-        last, is_starved = _with_laggards_ahead(stages, last, length, precision)
-        rest = _rest_of_trend(shorter, last)
-        low = last.load - last.below + min(rest, 0)
-        high = last.load + last.margin + max(rest, 0)
-        is_precise = max(last.load - low, high - last.load) <= precision
-        if is_precise or is_starved.any() or stages.slots_left < 1.5 * last.slots:
-            break
-        shorter = last
-    limit, margin, doubt = last.load, last.margin, None
-    if is_starved.any():
-        edge = int(np.where(is_starved, last.by_edge, np.inf).argmin())
-        limit, low = last.by_edge[edge], last.by_edge[edge] - last.margin_by_edge[edge]
-        high = limit + last.margin_by_edge[edge] if limit == 0 else high  # less load might leave it more
-        doubt = f"the queue of edge {edge} kept falling behind"
-
-    if last.slots < stages.slots_for(_REQUESTS_TO_SETTLE, last.load):
-        low = 0
-
-    for length in _VERY_LONG:
-        probe = stages.probe(last, length, 3 * precision)
-        high = max(high, probe.by_edge.min() - _SURE * probe.margin)
-        is_settled = probe.slots >= stages.slots_for(_REQUESTS_TO_SETTLE, last.load)  # its buffers start empty
-        if probe.load + _SURE * probe.margin < (low - precision if is_settled else low / 2):
-            limit, low = probe.load, probe.load - probe.margin
-            doubt = f"it serves less once queues are about {length:,} long"
-    return stages.result(limit, low, high, margin, precision, doubt)
+    follows = reads_demand and _follows_what_it_is_told(stages, first)
+    found, last = (_by_telling if follows else _by_longer_queues)(stages, first, precision)
+    return stages.result(_after_very_long_queues(stages, found, last, precision), precision)
 
 
 def expected_slots(switch: Switch, precision: float) -> int:
@@ -103,6 +81,40 @@ def expected_slots(switch: Switch, precision: float) -> int:
 def _typical_demand(switch: Switch) -> float:
     """That of a request's edge, on average."""
     return float(switch.demand @ switch.demand / switch.demand.sum())
+
+
+def _by_longer_queues(stages: "_Stages", first: Carried, precision: float) -> tuple[_Estimate, Carried]:
+    """From stage to stage, until that changes little. Also returns the last stage."""
+    shorter = stages.go_on(first, _LENGTHS[1], 1.5 * precision, _FEWEST_REQUESTS[1], share=0.25)
+    for length in _LENGTHS[2:]:
+        last = stages.go_on(shorter, length, _FOR_CHANCE * precision, _FEWEST_REQUESTS[2], share=0.7)
+        last, is_starved = _with_laggards_ahead(stages, last, length, precision)
+        rest = _rest_of_trend(shorter, last)
+        low = last.load - last.below + min(rest, 0)
+        high = last.load + last.margin + max(rest, 0)
+        is_precise = max(last.load - low, high - last.load) <= precision
+        if is_precise or is_starved.any() or stages.slots_left < 1.5 * last.slots:
+            break
+        shorter = last
+    limit, doubt = last.load, None
+    if is_starved.any():
+        edge = int(np.where(is_starved, last.by_edge, np.inf).argmin())
+        limit, low = last.by_edge[edge], last.by_edge[edge] - last.margin_by_edge[edge]
+        high = limit + last.margin_by_edge[edge] if limit == 0 else high  # less load might leave it more
+        doubt = f"the queue of edge {edge} kept falling behind"
+    return _Estimate(limit, low if stages.has_settled(last, last.load) else 0, high, last.margin, doubt), last
+
+
+def _after_very_long_queues(stages: "_Stages", found: _Estimate, last: Carried, precision: float) -> _Estimate:
+    for length in _VERY_LONG:
+        probe = stages.probe(last, length, 3 * precision)
+        found = found._replace(high=max(found.high, probe.by_edge.min() - _SURE * probe.margin))
+        # A probe's buffers start empty, so a short one serves less anyway.
+        least = found.low - precision if stages.has_settled(probe, last.load) else found.low / 2
+        if probe.load + _SURE * probe.margin < least:
+            doubt = f"it serves less once queues are about {length:,} long"
+            found = found._replace(limit=probe.load, low=probe.load - probe.margin, doubt=doubt)
+    return found
 
 
 def _with_laggards_ahead(stages: "_Stages", last: Carried, length: float, precision: float) -> tuple[Carried, Array]:
@@ -138,18 +150,21 @@ def _follows_what_it_is_told(stages: "_Stages", first: Carried) -> bool:
     return abs(told_more.load - told_less.load) > 0.01 + _SURE * math.hypot(told_more.margin, told_less.margin)
 
 
-def _limit_by_telling(stages: "_Stages", first: Carried, precision: float) -> Limit:
-    """Bisect for the largest load that it carries when it is told that very load."""
-    held, not_held = 0.0, 1.0
+def _by_telling(stages: "_Stages", first: Carried, precision: float) -> tuple[_Estimate, Carried]:
+    """Bisect for the largest load that it carries when it is told that very load. Also returns that load's stage."""
+    held, not_held, last = 0.0, 1.0, first
     while not_held - held > precision and stages.slots_left > 10 * first.slots:
         told = (held + not_held) / 2
         found = stages.go_on(first, _LENGTHS[2], precision / 2, _FEWEST_REQUESTS[2], 0.25, told)
         carried = found.by_edge.min(where=found.is_lagging, initial=found.load)
-        if abs(carried - told) <= found.margin:
+        if carried + found.margin < told:
+            not_held = told
+        elif carried - found.below > told and stages.has_settled(found, found.load):
+            held, last = told, found
+        else:
             break
-        held, not_held = (told, not_held) if carried > told else (held, told)
     doubt = "what it serves follows the demand that it is told" if not_held - held > precision else None
-    return stages.result(held, held, not_held, 0, precision, doubt)
+    return _Estimate(held, held, not_held, doubt=doubt), last._replace(load=held)
 
 
 class _Stages:
@@ -167,6 +182,9 @@ class _Stages:
     def slots_for(self, requests: int, load: float) -> float:
         """Those in which a typical edge gets so many."""
         return requests / (max(load, 0.25) * _typical_demand(self._switch))
+
+    def has_settled(self, stage: Carried, load: float) -> bool:
+        return stage.slots >= self.slots_for(_REQUESTS_TO_SETTLE, load)
 
     def go_on(
         self, before: Carried, length: float, margin: float, requests: int, share: float, told: float | None = None
@@ -207,10 +225,9 @@ class _Stages:
         if affordable < self.slots_left:
             self.slots_left, self._is_out_of_time = int(affordable), True
 
-    def result(
-        self, limit: float, low: float, high: float, margin: float, precision: float, doubt: str | None
-    ) -> Limit:
+    def result(self, found: _Estimate, precision: float) -> Limit:
         """No limit lies above the capacity."""
+        limit, low, high, margin, doubt = found
         limit, low, high = np.clip([limit, low - max(limit - 1, 0), high], 0, 1).tolist()
         widest = max(limit - low, high - limit, margin)
         surely_not = math.floor(100 * (high + (_SURE - 1) * margin) + 1) / 100

@@ -5,11 +5,10 @@ import time
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import stdtrit
 
 from qswitch_env.common.arrays import Array, Floats, Ints
 from qswitch_env.engine.model import set_demand
-from qswitch_env.simulation.intervals import student_margin
+from qswitch_env.simulation.intervals import is_surely_positive, rate_interval
 from qswitch_env.simulation.player import Player
 from qswitch_env.simulation.trace import BATCHES
 from qswitch_env.switch import Switch
@@ -18,7 +17,7 @@ LONG_SHARE = 0.25  # of the typical queue
 _WARMUP_BATCHES = 5
 _CHANGES_A_RELAXATION = 4  # of the demand, in the time that the queues take to answer it
 _LEAST_LOAD = 0.05  # around which the demand moves, however little is served
-_FALSE_ALARM, _FEW_EVENTS = 1e-3, 100
+_FALSE_ALARM = 1e-3
 _SETTLED = 0.3  # the drain, as a share of the margin
 _ROOM_BELOW = 1.2  # the interval's lower side, as a multiple of the margin
 _FOR_STOPPING = 1.15  # a run that ends once its interval is narrow has too narrow a one
@@ -101,12 +100,13 @@ class SaturatedRun:
         weights = queues[:-1] + 1.0
         by_batch = (weights * served).sum(axis=1) / (weights @ at_load_1)
         squares = (queues.astype(np.float64) ** 2).sum(axis=1) / 2
-        is_lagging = _grow_steadily(queues) | ((self._served[-1] == 0) & (queues[0] > 0))
+        grows = is_surely_positive(np.diff(queues, axis=0), _FALSE_ALARM)
+        is_lagging = grows | ((self._served[-1] == 0) & (queues[0] > 0))
         is_long = queues[-1] >= LONG_SHARE * typical_queue(queues[-1])
         growths = (queues[-1] - queues[0]) / (BATCHES * divisors)
         return Carried(
             load=float(by_batch.mean()),
-            margin=_FOR_STOPPING * _margin(by_batch, served.sum(), at_load_1.sum()),
+            margin=_FOR_STOPPING * float(_margin(by_batch, served.sum(), at_load_1.sum())),
             drain=max(float((squares[0] - squares[-1]) / (weights @ at_load_1).sum()), 0),
             growth=float(growths.max(where=is_long & ~is_lagging, initial=0)),
             by_edge=np.where(has_demand, by_edge.mean(axis=0), np.inf),
@@ -119,12 +119,5 @@ class SaturatedRun:
 
 
 def _margin(loads: Floats, count: int, at_load_1: float) -> float:
-    """Student's, from the batches; or Poisson's where few were served."""
-    poisson = (2 * math.sqrt(count) + 4) / (BATCHES * at_load_1) if count < _FEW_EVENTS else 0
-    return max(student_margin(loads), float(poisson))
-
-
-def _grow_steadily(queues: Ints) -> Array:
-    gains = np.diff(queues, axis=0)
-    critical = stdtrit(BATCHES - 1, 1 - _FALSE_ALARM / gains.shape[1])
-    return np.asarray(gains.mean(axis=0) > critical * gains.std(axis=0, ddof=1) / math.sqrt(BATCHES))
+    """The upper side, which is the longer where few were served."""
+    return rate_interval(count, BATCHES * at_load_1, loads)[1] - count / (BATCHES * at_load_1)

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import stdtrit
 
 from qswitch_env.common.arrays import Array
+from qswitch_env.simulation.intervals import is_surely_positive
 from qswitch_env.simulation.pace import fewest_slots, round_slots
 from qswitch_env.simulation.trace import BATCHES, Trace
 
@@ -55,10 +55,8 @@ def _batch_in_relaxation_times(autocorrelation: float) -> float:
 def _growing(trace: Trace, false_alarm: float) -> Array:
     """For each edge, and last for their sum: growth that is significant and does not level off."""
     steps = np.diff(np.column_stack([trace.queues, trace.queues.sum(axis=1)]), axis=0)
-    critical = stdtrit(BATCHES - 1, 1 - false_alarm / (2 * steps.shape[1]))
-    significant = steps.mean(axis=0) > critical * steps.std(axis=0, ddof=1) / np.sqrt(BATCHES)
     early, late = steps[: BATCHES // 2].sum(axis=0), steps[BATCHES // 2 :].sum(axis=0)
-    return significant & (late > 0.5 * early)
+    return is_surely_positive(steps, false_alarm / 2) & (late > 0.5 * early)
 
 
 def _autocorrelation(traces: Sequence[Trace]) -> float:

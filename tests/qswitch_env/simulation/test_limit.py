@@ -102,6 +102,16 @@ def test_a_scheduler_that_reads_the_demand_is_told_its_own_limit(pace, exact):
     assert found.limit == pytest.approx(exact, abs=0.1)
 
 
+def test_one_that_reads_the_demand_and_fails_only_at_long_queues_holds_nothing():
+    class Paced(Scheduler):
+        def schedule(self, entanglements, requests):
+            return [0] if requests[0] < 10_000 and self.rng.random() < 0.3 + 0.5 * self.switch.demand[0] else []
+
+    switch = Switch([(0, 1)], generation=1, decoherence=0, buffer=1, demand=1)
+    found = measure_limit(switch, Paced, slots=300_000, precision=0.03)
+    assert (found.sustained, found.limit < 0.03, "20,000" in found.doubt) == (0, True, True)
+
+
 def test_too_few_slots_claim_nothing_and_say_how_many_are_needed():
     found = limit_of("bottleneck", "maxweight", slots=1000)
     assert (found.sustained, found.interval[0], found.slots_played <= 1000) == (0, 0, True)
