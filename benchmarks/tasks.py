@@ -5,10 +5,16 @@ put at the place's load and request process, is quick to solve and has MaxWeight
 same traffic, or unstable. So the tasks are picked to be hard for MaxWeight; no other agent had a say. A limit on
 analysers must cost 3% of the capacity.
 
+fibre-v0: each family has the four places of `FIBRE_PLACES`, filled in the same way from the kind "fibre". Here both
+MaxWeight and `price` must be 10% above the optimum; to save time, only seeds are tried on which both are already 5%
+above it at load 0.6. Some link succeeds in under 15% of the slots, and a limit on analysers costs 1% of the capacity.
+A run holds 20,000 requests, so the demand must be large enough for that to be quick.
+
 large-v0: each place of `LARGE` takes the first seed whose hardware is unequal, and on which `price` is stable.
 """
 
 import json
+import math
 import sys
 from itertools import count
 from typing import Any
@@ -18,11 +24,14 @@ from joblib import Parallel, delayed
 from pages import ROOT
 
 from baselines import exact_capacity, least_backlog, make_scheduler
-from baselines.exact.capped_mdp import solve_capped, solve_cost
+from baselines.exact.capped_mdp import expected_caps, solve_capped
 from baselines.exact.fixed_weight import state_count
-from baselines.exact.value_iteration import MAX_SWEEPS, MEMORY_LIMIT
+from baselines.exact.value_iteration import MAX_SWEEPS, MEMORY_LIMIT, sweep_seconds
 from qswitch_env import Scheduler, Switch, TooLargeError, random_switch, simulate, summarize
 from qswitch_env.common.storage import write_atomically
+from qswitch_env.engine.actions import list_matchings
+from qswitch_env.envs.random_fibre import rounded
+from qswitch_env.simulation.pace import slots_holding
 from qswitch_env.tasks import FORMAT_VERSION, JUDGES
 
 FIRST_SEED, SEEDS_A_PLACE = 1_000_000, 10_000
@@ -32,12 +41,14 @@ PLACES = [
     (0.7, "bernoulli", 3), (0.7, "poisson", 3), (0.8, "bernoulli", 3),
     (0.8, "geometric", 2), (0.85, "poisson", 2), (0.9, "bernoulli", 2),
 ]  # fmt: skip
+FIBRE_PLACES = [(0.7, "poisson", 3), (0.75, "bernoulli", 3), (0.8, "geometric", 2), (0.87, "bernoulli", 2)]
 # kind, nodes, edges, load as `random_switch` takes it
 LARGE = [
     ("pairs", 16, 30, 0.9), ("groups", 24, 32, 0.85), ("analysers", 32, 48, 0.9), ("cutoffs", 48, 60, 0.85),
     ("mixed", 20, 28, 0.9), ("mixed", 64, 80, 0.85), ("mixed", 100, 120, 0.8), ("mixed", 200, 220, 0.8),
 ]  # fmt: skip
 HARD, LIMIT_BITES, QUICK_SECONDS, MOST_STATES = 1.1, 1.03, 12, 250
+FIBRE_REQUESTS, FIBRE_STATES, FIBRE_CAPPED_STATES = 20_000, 400, 4_000_000
 SCREENING_SEED, FIRST_RUN_SEED = 99, 7000
 
 
@@ -52,18 +63,47 @@ def backlog(agent: str, switch: Switch, slots: int) -> float:
     return summarize(simulate(switch, make_scheduler(agent, switch), slots, seed=SCREENING_SEED)).observed_backlog
 
 
-def is_hard(switch: Switch) -> bool:
+def sweeping_seconds(switch: Switch, caps: list[int]) -> float:
+    """Roughly what value iteration would take."""
+    states, axes = state_count(switch) * math.prod(cap + 1 for cap in caps), len(switch.nodes) + len(switch.edges)
+    spread = 1 if switch.requests == "bernoulli" else 3
+    return 150 * max(caps) * spread * sweep_seconds(states, axes, len(list_matchings(switch)))
+
+
+def caps_of(switch: Switch) -> list[int]:
     try:
-        if solve_cost(switch, MEMORY_LIMIT) > QUICK_SECONDS:
-            return False
+        return expected_caps(switch, MEMORY_LIMIT).tolist()
     except TooLargeError:
-        return False
+        return [10**6] * len(switch.edges)
+
+
+def is_hard(switch: Switch, rivals: tuple[str, ...], slots: int) -> bool:
+    def best_rival(slots: int) -> float:
+        return min(backlog(rival, switch, slots) for rival in rivals)
+
+    rough = best_rival(slots)
     # A rough solve gives a lower bound, which rules most out.
-    if backlog("maxweight", switch, 10**6) < HARD * solve_capped(switch, 0.1, MAX_SWEEPS, MEMORY_LIMIT).bounds[0]:
+    if any(rough < HARD * solve_capped(switch, each, MAX_SWEEPS, MEMORY_LIMIT).bounds[0] for each in (0.1, 0.01)):
         return False
-    if backlog("maxweight", switch, 10**6) < HARD * solve_capped(switch, 0.01, MAX_SWEEPS, MEMORY_LIMIT).bounds[0]:
-        return False
-    return backlog("maxweight", switch, 4 * 10**6) >= (HARD + 0.01) * backlog("optimal", switch, 4 * 10**6)
+    return best_rival(4 * slots) >= (HARD + 0.01) * backlog("optimal", switch, 4 * slots)
+
+
+def looks_hard(light: Switch, slots: int) -> bool:
+    least = solve_capped(light, 0.1, MAX_SWEEPS, MEMORY_LIMIT).bounds[0]
+    return all(backlog(rival, light, 2 * slots) >= 1.05 * least for rival in ("maxweight", "price"))
+
+
+def has_feature(switch: Switch, family: str) -> bool:
+    features = {"groups": switch.largest_edge > 2, "analysers": switch.max_swaps == 1, "cutoffs": switch.has_cutoffs}
+    return features.get(family, not any(features.values()))
+
+
+def solved_task(switch: Switch, family: str, load: float, seed: int, lengths: tuple[int, ...]) -> dict[str, Any]:
+    least = least_backlog(switch)
+    runs = judge_runs(switch, make_scheduler("optimal", switch), 5, lengths)
+    print(switch, "from seed", seed, least, flush=True)
+    facts = {"family": family, "load": load, "seed": seed, "bounds": least.bounds, "capped_bounds": least.capped_bounds}
+    return facts | {"caps": least.caps, "judge": runs, "switch": switch.to_dict()}
 
 
 def exact_task(index: int) -> dict[str, Any]:
@@ -71,25 +111,40 @@ def exact_task(index: int) -> dict[str, Any]:
     for seed in count(FIRST_SEED + SEEDS_A_PLACE * index):
         nodes = 4 if family == "analysers" else 3 if edges == 2 and family != "groups" else 3 + seed % 2
         drawn = random_switch(seed, family, nodes=nodes, edges=edges)
-        has_feature = {
-            "groups": drawn.largest_edge > 2,
-            "analysers": drawn.max_swaps == 1,
-            "cutoffs": drawn.has_cutoffs,
-        }
-        if state_count(drawn) > MOST_STATES or drawn.demand.min() < 0.02 or not has_feature.get(family, True):
+        if state_count(drawn) > MOST_STATES or drawn.demand.min() < 0.02 or not has_feature(drawn, family):
             continue
         capacity = exact_capacity(drawn).value
         if drawn.max_swaps and exact_capacity(drawn.replace(max_swaps=None)).value < LIMIT_BITES * capacity:
             continue
         demand = np.round(drawn.demand * load * capacity, 5)
         switch = drawn.replace(demand=demand, requests=process, name=f"exact-v0/{index}")
-        if is_hard(switch):
+        if sweeping_seconds(switch, caps_of(switch)) <= QUICK_SECONDS and is_hard(switch, ("maxweight",), 10**6):
             break
-    least = least_backlog(switch)
-    runs = judge_runs(switch, make_scheduler("optimal", switch), 5, (300_000, 1_200_000, 4_800_000))
-    print(switch, "from seed", seed, least, flush=True)
-    facts = {"family": family, "load": load, "seed": seed, "bounds": least.bounds, "capped_bounds": least.capped_bounds}
-    return facts | {"caps": least.caps, "judge": runs, "switch": switch.to_dict()}
+    return solved_task(switch, family, load, seed, (300_000, 1_200_000, 4_800_000))
+
+
+def fibre_task(index: int) -> dict[str, Any]:
+    family, (load, process, edges) = FAMILIES[index // len(FIBRE_PLACES)], FIBRE_PLACES[index % len(FIBRE_PLACES)]
+    for seed in count(FIRST_SEED + SEEDS_A_PLACE * (50 + index)):
+        nodes = 4 if family == "analysers" else 3 if edges == 2 and family != "groups" else 3 + seed % 2
+        drawn = random_switch(seed, "fibre", nodes=nodes, edges=edges)
+        is_usable = drawn.demand.sum() >= 0.005 and drawn.generation.min() < 0.15 and state_count(drawn) <= FIBRE_STATES
+        if not (is_usable and has_feature(drawn, family)):
+            continue
+        capacity = exact_capacity(drawn).value
+        if family == "analysers" and exact_capacity(drawn.replace(max_swaps=None)).value < 1.01 * capacity:
+            continue
+        demand = rounded(drawn.demand * load * capacity)
+        switch = drawn.replace(demand=demand, requests=process, name=f"fibre-v0/{index}")
+        slots = int(float(f"{slots_holding(FIBRE_REQUESTS, switch):.2g}"))
+        is_small = state_count(switch) * math.prod(cap + 1 for cap in caps_of(switch)) <= FIBRE_CAPPED_STATES
+        if (
+            is_small
+            and looks_hard(switch.scaled(0.6 / load), slots)
+            and is_hard(switch, ("maxweight", "price"), 2 * slots)
+        ):
+            break
+    return solved_task(switch, family, load, seed, (slots, 4 * slots))
 
 
 def large_task(index: int) -> dict[str, Any]:
@@ -105,7 +160,11 @@ def large_task(index: int) -> dict[str, Any]:
 
 
 def main(name: str) -> None:
-    make, size = (exact_task, len(FAMILIES) * len(PLACES)) if name == "exact-v0" else (large_task, len(LARGE))
+    make, size = {
+        "exact-v0": (exact_task, len(FAMILIES) * len(PLACES)),
+        "fibre-v0": (fibre_task, len(FAMILIES) * len(FIBRE_PLACES)),
+        "large-v0": (large_task, len(LARGE)),
+    }[name]
     tasks = ",\n".join(map(json.dumps, Parallel(-1)(delayed(make)(index) for index in range(size))))
     header = f'"format_version": {FORMAT_VERSION}, "name": "{name}", "judge": "{JUDGES[name]}"'
     write_atomically(ROOT / "runs" / f"{name}.json", f'{{{header}, "tasks": [\n{tasks}\n]}}\n')

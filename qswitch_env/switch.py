@@ -25,14 +25,13 @@ from qswitch_env.common.values import (
     ANY_UNIT,
     EDGE_FIELDS,
     FIELDS,
-    FORMAT_VERSION,
     NODE_FIELDS,
     WIDER_DEFAULTS,
     check_arguments,
-    checked_process,
-    checked_use,
     checked_value,
+    checked_word,
     describe_edge,
+    version_with,
 )
 from qswitch_env.errors import QSwitchError, TooLargeError, brief
 
@@ -57,6 +56,7 @@ class Switch:
         max_swaps: the most edges attempted in a slot: the number of analysers. None is no limit.
         cutoff: by node: the number of slots in which an entanglement can be used. None, or infinity, is no cut-off.
         use: which stored entanglement an attempt takes: "oldest" or "youngest".
+        when_full: "replace" lets a newcomer push out the oldest of a full buffer; "keep" loses the newcomer.
         fidelity: by node: that of a new entanglement, above 1/4 and at most 1.
         memory_time: by node: the time constant, in slots, of a stored entanglement's depolarisation.
         nodes: the first nodes, in order. The others follow in order of first mention.
@@ -79,6 +79,7 @@ class Switch:
     max_swaps: int | None
     cutoff: Floats
     use: str
+    when_full: str
     fidelity: Floats
     memory_time: Floats
     positions: Mapping[Hashable, tuple[float, float]]
@@ -96,6 +97,7 @@ class Switch:
         max_swaps: int | None = None,
         cutoff: Values = None,
         use: str = "oldest",
+        when_full: str = "replace",
         fidelity: Values = 1.0,
         memory_time: Values = None,
         nodes: Iterable[Hashable] = (),
@@ -126,9 +128,10 @@ class Switch:
             nodes=tuple(index),
             edges=groups,
             members=tuple(tuple(index[node] for node in edge) for edge in groups),
-            requests=checked_process(requests),
+            requests=checked_word("requests", requests),
             max_swaps=None if analysers == math.inf else int(analysers),
-            use=checked_use(use),
+            use=checked_word("use", use),
+            when_full=checked_word("when_full", when_full),
             positions=checked_positions(positions or {}, index),
         )
         if self.requests == "bernoulli" and self.demand.max() > 1:
@@ -227,7 +230,8 @@ class Switch:
         for v in np.setdiff1d(np.arange(len(self.nodes)), self.incidence.nodes):
             nodes[str(self.nodes[v])]["isolated"] = True
         edges = [{"between": list(map(str, edge)), **self.edge_values(e)} for e, edge in enumerate(self.edges)]
-        header = {"format_version": FORMAT_VERSION if self.is_wide else 1, "name": self.name, **self._own_values()}
+        version = max(2 if self.is_wide else 1, *map(version_with, self._own_values()))
+        header = {"format_version": version, "name": self.name, **self._own_values()}
         return {**header, "nodes": nodes, "edges": edges}
 
     def node_values(self, index: int) -> dict[str, Any]:
@@ -253,7 +257,7 @@ class Switch:
         )
 
     def _own_values(self) -> dict[str, Any]:
-        values = {"requests": self.requests, "max_swaps": self.max_swaps, "use": self.use}
+        values = {field: getattr(self, field) for field in ("requests", "max_swaps", "use", "when_full")}
         return {field: value for field, value in values.items() if value != WIDER_DEFAULTS.get(field)}
 
     def _refuse_groups(self, what: str, remedy: str) -> None:
@@ -269,7 +273,7 @@ class Switch:
     @cached_property
     def _identity(self) -> tuple[object, ...]:
         arrays = (getattr(self, field).tobytes() for field in (*NODE_FIELDS, *EDGE_FIELDS))
-        return (tuple(map(str, self.nodes)), self._spaces, self.requests, self.use, *arrays)
+        return (tuple(map(str, self.nodes)), self._spaces, self.requests, self.use, self.when_full, *arrays)
 
     @cached_property
     def _hash(self) -> int:

@@ -54,7 +54,9 @@ def _choose(n: int, k: int) -> int:
     return ways
 
 
-def age_chain(generation: float, decoherence: float, buffer: int, cutoff: int, use: str) -> tuple[csr_array, Ints]:
+def age_chain(
+    generation: float, decoherence: float, buffer: int, cutoff: int, use: str, when_full: str
+) -> tuple[csr_array, Ints]:
     """P(next set | set after service); and by set, the one that an attempt leaves."""
     states = set_count(cutoff, buffer)
     spent, rows, columns, chances = np.zeros(states, np.int64), [], [], []
@@ -67,6 +69,8 @@ def age_chain(generation: float, decoherence: float, buffer: int, cutoff: int, u
             chance = math.prod(1 - decoherence if kept else decoherence for kept in survives)
             older = ages[:, np.array(survives, np.bool_)] + 1
             with_newcomer = np.column_stack([np.zeros(len(ages), np.int64), older])[:, :buffer]
+            if when_full == "keep" and older.shape[1] == buffer:  # one that expires still makes room
+                with_newcomer = np.where(older[:, -1:] < cutoff, older, with_newcomer)
             for landing, arrival in ((older, 1 - generation), (with_newcomer, generation)):
                 rows.append(here)
                 columns.append(_numbers(landing, cutoff))

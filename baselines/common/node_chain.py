@@ -23,7 +23,7 @@ class NodeChain(NamedTuple):
 def node_chain(switch: Switch, v: int) -> NodeChain:
     hardware = float(switch.generation[v]), float(switch.decoherence[v]), int(switch.buffer[v])
     if switch.cutoff[v] < np.inf:
-        return NodeChain(*age_chain(*hardware, int(switch.cutoff[v]), switch.use))
+        return NodeChain(*age_chain(*hardware, int(switch.cutoff[v]), switch.use, switch.when_full))
     return count_chain(entanglement_matrix(*hardware))
 
 

@@ -1,6 +1,5 @@
 """The exact capacity, by column generation over policies that the fixed-weight MDP prices."""
 
-import math
 import time
 from functools import lru_cache
 
@@ -10,22 +9,24 @@ from numpy.typing import ArrayLike
 
 from baselines.common.solvers import SolverError, accepted, new_highs, run_highs
 from baselines.common.weights import by_edge
-from baselines.exact.factored import DAMPING, Axes, Values, best_action, build_axes, expect, further_back, new_values
+from baselines.exact.factored import action_in, further_back
 from baselines.exact.fixed_weight import (
     FixedWeightMdp,
     build_fixed_weight,
     check_fits,
     matching_of,
     node_chains,
+    plain_sweeps,
     solve_cost,
     solve_for,
     warn_unless_converged,
 )
+from baselines.exact.stationary_law import backward_axes, stationary_law
 from baselines.exact.symmetry import edge_orbits
 from baselines.exact.value_iteration import MAX_SWEEPS, MEMORY_LIMIT, Solution, within_memory
 from baselines.lp.rates import lp_bound
 from qswitch_env.catalogue.loading import SwitchSource, load_switch
-from qswitch_env.common.arrays import Floats, Ints
+from qswitch_env.common.arrays import Array, Floats, Ints
 from qswitch_env.common.values import checked_positive
 from qswitch_env.common.waiting import log
 from qswitch_env.engine.compilation import kernel
@@ -36,7 +37,6 @@ from qswitch_env.switch import Switch
 _TOLERANCE = 1e-7
 _MOST_POLICIES = 2000
 _ARRAYS = 8
-_STATIONARY = 1e-13
 _AFFORDABLE_SECONDS = 45
 
 
@@ -120,7 +120,7 @@ def _demanded_part(switch: Switch, tolerance: float = _TOLERANCE) -> tuple[Switc
         [switch.edges[e] for e in edges], nodes=[switch.nodes[v] for v in nodes], name=switch.name,
         generation=switch.generation[nodes], decoherence=switch.decoherence[nodes], buffer=switch.buffer[nodes],
         cutoff=switch.cutoff[nodes], demand=switch.demand[edges], swap_success=switch.swap_success[edges],
-        requests="poisson", max_swaps=switch.max_swaps, use=switch.use,
+        requests="poisson", max_swaps=switch.max_swaps, use=switch.use, when_full=switch.when_full,
     )  # fmt: skip
     return part, float(np.delete(time_alone, edges).sum())
 
@@ -137,20 +137,22 @@ def _solve(whole: Switch, tolerance: float, max_sweeps: int, memory_limit: float
     orbits = edge_orbits(switch)
     orbit_demand = np.bincount(orbits, switch.demand) * ceiling
     master = _Master(len(orbit_demand))
-    backward = build_axes([chain._replace(moves=chain.moves.T.tocsr()) for chain in node_chains(switch)])
+    backward = backward_axes(node_chains(switch))
     prices, low, high = orbit_demand / orbit_demand.sum(), 0.0, 1.0  # in units of the LP bound
-    reported = time.monotonic()
+    sweeps_first, reported = plain_sweeps(switch, memory_limit, _ARRAYS), time.monotonic()
     for _ in range(_MOST_POLICIES):
         gains = (prices / orbit_demand)[orbits] * switch.swap_success
         accuracy = tolerance / 2 if len(prices) == 1 else max(tolerance / 4, (high - low) / 100)
-        gain = solve_for(problem, gains, f"capacity of {switch.name}", accuracy, max_sweeps)
+        gain = solve_for(problem, gains, f"capacity of {switch.name}", accuracy, max_sweeps, sweeps_first)
         high = min(high, gain.bounds[1])
         if len(prices) == 1:
             low = gain.bounds[0]
             break
-        attempts = _attempt_rates(problem, backward, len(gains), max_sweeps)
-        if attempts is None:
+        policy, landing = np.empty(states, np.int32), np.empty(states, np.int64)
+        _write_policy(problem, policy, landing)
+        if (law := stationary_law(backward, landing, max_sweeps, sweeps_first)) is None:
             break
+        attempts = _attempt_rates(problem, law, policy, len(gains))
         low, prices = master.add(np.bincount(orbits, attempts * switch.swap_success) / orbit_demand)
         if high - low <= (tolerance - time_for_rest * ceiling) * high or not gain.converged:
             break
@@ -181,15 +183,7 @@ class _Master:
         return float((shares @ self._coverages).min() / max(shares.sum(), 1)), prices / prices.sum()
 
 
-def _attempt_rates(problem: FixedWeightMdp, backward: Axes, edge_count: int, max_sweeps: int) -> Floats | None:
-    """The greedy policy's stationary rates, from the empty switch; None if its law does not settle."""
-    states = len(problem.values.relative)
-    policy, law, work = np.empty(states, np.int64), np.zeros(states), new_values(states)
-    _write_policy(problem, policy)
-    law[0] = 1
-    burst = min(max_sweeps, math.ceil(5e6 / states))
-    if not any(_settle(problem, backward, policy, law, work, burst) for _ in range(max_sweeps // burst)):
-        return None
+def _attempt_rates(problem: FixedWeightMdp, law: Floats, policy: Array, edge_count: int) -> Floats:
     rates, matching = np.zeros(edge_count), np.empty(edge_count, np.int64)
     for action, share in enumerate(np.bincount(policy, law / law.sum())):
         rates[matching[: matching_of(problem, action, matching)]] += share
@@ -197,25 +191,9 @@ def _attempt_rates(problem: FixedWeightMdp, backward: Axes, edge_count: int, max
 
 
 @kernel
-def _write_policy(problem: FixedWeightMdp, policy: Ints) -> None:
-    for state in range(len(policy)):
-        policy[state] = best_action(problem.mdp, problem.rewards, problem.values.after_service, state)
-
-
-@kernel
-def _settle(problem: FixedWeightMdp, backward: Axes, policy: Ints, law: Floats, work: Values, most: int) -> bool:
+def _write_policy(problem: FixedWeightMdp, policy: Array, landing: Ints) -> None:
+    """By state, the best action and the state that it leaves."""
     mdp = problem.mdp
-    for _ in range(most):
-        work.relative[:] = 0
-        for state in range(len(law)):
-            back = further_back(mdp, state // len(mdp.block_cost), policy[state]) if len(mdp.aged_axes) else 0
-            work.relative[state - back - mdp.outcome_offsets[policy[state]]] += law[state]
-        expect(backward, work)
-        imbalance = 0.0
-        for state in range(len(law)):
-            change = work.after_service[state] - law[state]
-            imbalance += abs(change)
-            law[state] += DAMPING * change
-        if imbalance < _STATIONARY:
-            return True
-    return False
+    for state in range(len(policy)):
+        policy[state] = action = action_in(mdp, problem.rewards, problem.values.after_service, state)
+        landing[state] = state - further_back(mdp, state // len(mdp.block_cost), action) - mdp.outcome_offsets[action]

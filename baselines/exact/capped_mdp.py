@@ -18,14 +18,15 @@ from baselines.exact.factored import (
     Action,
     FactoredMdp,
     Values,
-    best_action,
+    action_in,
     build_mdp,
     expect,
     further_back,
-    new_values,
 )
 from baselines.exact.fixed_weight import chain_bytes, node_chains, state_count
-from baselines.exact.value_iteration import check_memory, iterate, sweep_seconds, within_memory
+from baselines.exact.lattice import along_axes, interpolation
+from baselines.exact.queue_level import QueueLevel, queue_level_bytes
+from baselines.exact.value_iteration import check_memory, has_room_for_steps, iterate, within_memory
 from baselines.rules.price import PriceScheduler
 from qswitch_env.common.arrays import Floats, Ints
 from qswitch_env.common.waiting import log
@@ -33,6 +34,7 @@ from qswitch_env.engine.actions import Matching, list_matchings
 from qswitch_env.engine.compilation import kernel, small_kernel
 from qswitch_env.engine.randomness import uniform
 from qswitch_env.errors import QSwitchError, TooLargeError
+from qswitch_env.simulation.pace import slots_holding
 from qswitch_env.simulation.runner import simulate
 from qswitch_env.switch import Switch
 
@@ -41,7 +43,8 @@ _FIRST_CAP, _CAP_GROWTH, _LARGEST_CAP = 5, 1.3, 2000
 # Up to so many states the first cap is tried at once, and all caps grow together. Beyond, states are worth saving.
 _EASY_START, _EASY_STEP = 1_000_000, 5_000_000
 _WORTH_GROWING = 0.1  # of the time that the fullest queue spends at its cap
-_PILOT_SLOTS, _PILOT_SPREADS = 200_000, 10
+_PILOT_SLOTS, _PILOT_REQUESTS, _PILOT_SPREADS = 200_000, 10_000, 10
+_MOST_PILOTS = 20  # times its usual slots
 _INSTEAD = "the price scheduler"
 
 
@@ -58,15 +61,21 @@ class CappedOptimum:
 
 
 def solve_cost(switch: Switch, memory_limit: float) -> float:
-    """Rough seconds on one core, from the queues in a short run of `price`. Raises if it could not come near them."""
+    """Rough seconds on one core. Raises if it could not come near the caps that it needs."""
+    caps = expected_caps(switch, memory_limit)
+    return 3e-6 * _states(switch, caps)
+
+
+def expected_caps(switch: Switch, memory_limit: float) -> Ints:
+    """From the queues in a short run of `price`."""
     _check_solvable(switch, memory_limit)
-    trace = simulate(switch, PriceScheduler(switch), _PILOT_SLOTS)
-    means = trace.backlog.sum(axis=0) / _PILOT_SLOTS
-    spreads = np.sqrt(np.maximum(trace.backlog_squared / _PILOT_SLOTS - means**2, 0))
-    caps = np.ceil(means + _PILOT_SPREADS * spreads).astype(np.int64)
+    slots = _pilot_slots(switch)
+    trace = simulate(switch, PriceScheduler(switch), slots)
+    means = trace.backlog.sum(axis=0) / slots
+    spreads = np.sqrt(np.maximum(trace.backlog_squared / slots - means**2, 0))
+    caps: Ints = np.ceil(means + _PILOT_SPREADS * spreads).astype(np.int64)
     _check_fits(switch, caps // 3, memory_limit)
-    axes, spread = len(switch.nodes) + len(switch.edges), 1 if switch.requests == "bernoulli" else 3
-    return 150 * float(caps.max()) * spread * sweep_seconds(_states(switch, caps), axes, len(_matchings(switch)))
+    return caps
 
 
 @lru_cache(maxsize=2)
@@ -76,18 +85,21 @@ def solve_capped(switch: Switch, tolerance: float, max_sweeps: int, memory_limit
     _check_solvable(switch, memory_limit)
     matchings, chains = _matchings(switch), node_chains(switch)
     actions = [_action(switch, matching) for matching in matchings]
-    caps, history, values, shape, neglected = _first_caps(switch, memory_limit), [0.0], None, (), 0.0
+    caps, history, neglected, lowest = _first_caps(switch, memory_limit), [0.0], 0.0, 0.0
+    queues, start = QueueLevel(switch, chains, matchings), np.zeros(_states(switch, caps))
     while True:
         requests = [
             count_chain(request_matrix(switch.requests, *edge)) for edge in zip(switch.demand, caps, strict=True)
         ]
         mdp = build_mdp([*chains, *requests], actions, range(len(chains), len(chains) + len(caps)))
-        start = None if values is None else _stretched(values.relative.reshape(shape), mdp.axes.sizes)
-        shape, values = tuple(mdp.axes.sizes), new_values(_states(switch, caps))
-        values.relative[:] = 0 if start is None else start
+        values = Values(start, np.zeros(len(start)), np.zeros(len(start)))
         label = f"least backlog of {switch.name}, cap {caps.max()}"
-        gain = iterate(mdp, np.zeros(len(actions)), values, label, tolerance / 5, max_sweeps, unit=math.inf)
+        sweeps_first = 0 if _has_room_for_steps(switch, caps, memory_limit) else max_sweeps
+        gain = iterate(
+            mdp, np.zeros(len(actions)), values, label, tolerance / 5, max_sweeps, sweeps_first, math.inf, queues
+        )
         expect(mdp.axes, values)
+        lowest = max(lowest, -gain.bounds[1])  # a smaller cap's bound holds too
         history.append(abs(gain.value))
         log.info("%s: %.5g", label, history[-1])
         remainder = _remainder(history, tolerance) + neglected * abs(history[-1] - history[-2])
@@ -100,12 +112,17 @@ def solve_capped(switch: Switch, tolerance: float, max_sweeps: int, memory_limit
                 values=values,
                 matchings=matchings,
                 caps=tuple(caps.tolist()),
-                bounds=(max(0.0, -gain.bounds[1]), max(0.0, -gain.bounds[0])),
+                bounds=(lowest, max(lowest, -gain.bounds[0])),
                 remainder=remainder,
                 settled=settled,
                 is_out_of_memory=is_full,
             )
-        caps = larger
+        del values
+        caps, start = larger, _stretched(start, caps, larger)
+
+
+def _pilot_slots(switch: Switch) -> int:
+    return min(slots_holding(_PILOT_REQUESTS, switch, _PILOT_SLOTS), _MOST_PILOTS * _PILOT_SLOTS)
 
 
 def _check_solvable(switch: Switch, memory_limit: float) -> None:
@@ -127,18 +144,20 @@ def _next_caps(switch: Switch, caps: Ints, mdp: FactoredMdp, values: Values) -> 
     if _states(switch, larger) <= _EASY_STEP:
         return larger, 0.0
     at_caps = np.zeros(len(mdp.axes.sizes))
-    _count_visits_to_caps(mdp, np.zeros(len(mdp.row_needs)), values.after_service, at_caps)
+    _count_visits_to_caps(mdp, np.zeros(len(mdp.row_needs)), values.after_service, 5 * _pilot_slots(switch), at_caps)
     at_caps = at_caps[len(switch.nodes) :] * (caps > 0)
     grows = at_caps >= _WORTH_GROWING * at_caps.max()
     return np.where(grows, larger, caps), float(at_caps[~grows].sum() / max(at_caps[grows].sum(), 1))
 
 
 @kernel
-def _count_visits_to_caps(mdp: FactoredMdp, no_rewards: Floats, after_service: Floats, visits: Floats) -> None:
+def _count_visits_to_caps(
+    mdp: FactoredMdp, no_rewards: Floats, after_service: Floats, slots: int, visits: Floats
+) -> None:
     """By axis, in a run of the capped MDP itself, whose policy may let a queue overflow on purpose."""
     axes, state, draws = mdp.axes, 0, 0
-    for _ in range(5 * _PILOT_SLOTS):
-        action = best_action(mdp, no_rewards, after_service, state)
+    for _ in range(slots):
+        action = action_in(mdp, no_rewards, after_service, state)
         outcome = _pick(mdp.outcome_chances, mdp.outcome_starts[action], mdp.outcome_starts[action + 1], draws)
         served = state - further_back(mdp, state // len(mdp.block_cost), action) - mdp.outcome_offsets[outcome]
         state = 0
@@ -185,9 +204,12 @@ def _action(switch: Switch, matching: Matching) -> Action:
     return Action(nodes + [first_edge + e for e in matching], [outcome for outcome in outcomes if outcome[0] > 0])
 
 
-def _stretched(relative: Floats, sizes: Ints) -> Floats:
-    """The last cap's values as a start for the next."""
-    return np.pad(relative, [(0, new - old) for new, old in zip(sizes, relative.shape, strict=True)], "edge").ravel()
+def _stretched(relative: Floats, caps: Ints, larger: Ints) -> Floats:
+    """The last caps' values as a start for the next. Values grow as the square of the queues, and prices as they do."""
+    growth = larger.max() / caps.max()
+    by_queues = relative.reshape(-1, math.prod((caps + 1).tolist()))
+    scaled = growth * (by_queues + (growth - 1) * by_queues.mean(axis=0))
+    return along_axes(list(map(interpolation, caps + 1, larger + 1)), scaled.T.reshape(*(caps + 1), -1)).ravel()
 
 
 def _matchings(switch: Switch) -> tuple[Matching, ...]:
@@ -204,6 +226,11 @@ def _check_fits(switch: Switch, caps: Ints, memory_limit: float) -> None:
     check_memory(what, _states(switch, caps), memory_limit, _INSTEAD, arrays=5, extra=chain_bytes(switch))
     if caps.max() > _LARGEST_CAP or list_matchings(switch) is None or len(switch.nodes) + len(switch.edges) > 62:
         raise TooLargeError(f"{what} is past the solver's reach; use {_INSTEAD}")
+
+
+def _has_room_for_steps(switch: Switch, caps: Ints, memory_limit: float) -> bool:
+    extra = chain_bytes(switch) + queue_level_bytes(state_count(switch), caps)
+    return has_room_for_steps(_states(switch, caps), memory_limit, 3, extra)
 
 
 def _fits(switch: Switch, caps: Ints, memory_limit: float) -> bool:

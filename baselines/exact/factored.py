@@ -6,6 +6,7 @@ that matrix applied along each axis of the value array, and no transition matrix
 
 import math
 from collections.abc import Sequence
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -79,6 +80,15 @@ def build_axes(chains: Sequence[NodeChain]) -> Axes:
         chances=np.concatenate([matrix.data for matrix in matrices]),
         spent=np.concatenate([chain.spent for chain in chains]),
     )
+
+
+def staying_chances(axes: Axes, leading: int) -> Floats:
+    """By state of the `leading` axes: that nothing changes in an idle slot, with the other axes empty."""
+    rows = np.repeat(np.arange(axes.sizes.sum()), np.diff(axes.row_starts).astype(np.int64))
+    is_diagonal = axes.columns == rows - np.repeat(axes.first_row, axes.sizes)[rows]
+    diagonals = np.split(np.bincount(rows, axes.chances * is_diagonal, axes.sizes.sum()), axes.first_row[1:])
+    others = math.prod(diagonal[0] for diagonal in diagonals[leading:])
+    return np.asarray(others * reduce(np.multiply.outer, diagonals[:leading]).ravel())
 
 
 def build_mdp(chains: Sequence[NodeChain], actions: Sequence[Action], costly: Sequence[int] = ()) -> FactoredMdp:
@@ -185,7 +195,8 @@ def action_value(mdp: FactoredMdp, after_service: Floats, state: int, action: in
     """`state` is less `further_back`."""
     total = 0.0
     for outcome in range(mdp.outcome_starts[action], mdp.outcome_starts[action + 1]):
-        total += mdp.outcome_chances[outcome] * after_service[state - mdp.outcome_offsets[outcome]]
+        at = np.uint64(outcome)
+        total += mdp.outcome_chances[at] * after_service[np.uint64(state - mdp.outcome_offsets[at])]
     return total
 
 
@@ -195,15 +206,23 @@ def is_allowed(mdp: FactoredMdp, row: int, place: int, action: int) -> bool:
 
 
 @small_kernel
-def best_action(mdp: FactoredMdp, rewards: Floats, after_service: Floats, state: int) -> int:
-    row, place = divmod(state, len(mdp.block_cost))
+def best_action(mdp: FactoredMdp, rewards: Floats, after_service: Floats, row: int, place: int) -> tuple[int, float]:
+    """With its value."""
+    state = row * len(mdp.block_cost) + place
     best, best_value = 0, after_service[state]
     for action in range(1, len(rewards)):
         if is_allowed(mdp, row, place, action):
             value = rewards[action] + action_value(mdp, after_service, state - further_back(mdp, row, action), action)
             if value > best_value:
                 best, best_value = action, value
-    return best
+    return best, best_value
+
+
+@small_kernel
+def action_in(mdp: FactoredMdp, rewards: Floats, after_service: Floats, state: int) -> int:
+    """The best."""
+    row, place = divmod(state, len(mdp.block_cost))
+    return best_action(mdp, rewards, after_service, row, place)[0]
 
 
 @vector_kernel

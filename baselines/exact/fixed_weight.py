@@ -1,6 +1,7 @@
 """The paper's MDP: the entanglement queues alone, with endless requests and fixed weights."""
 
 import math
+import sys
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -15,6 +16,7 @@ from baselines.exact.value_iteration import (
     MEMORY_LIMIT,
     Solution,
     check_memory,
+    has_room_for_steps,
     iterate,
     sweep_seconds,
     within_memory,
@@ -28,6 +30,7 @@ from qswitch_env.switch import Switch
 
 _INSTEAD = "the LP bound, or the price scheduler"
 UNREACHABLE = -1e200
+_PLAIN_SWEEPS = 500
 
 
 class FixedWeightMdp(NamedTuple):
@@ -54,7 +57,10 @@ def sweep_cost(switch: Switch) -> float:
 
 
 def solve_cost(switch: Switch) -> float:
-    """Rough seconds for one solve. Sweeps grow with the time a buffer takes to decay or to cross its range."""
+    """Rough seconds for one solve by sweeps, which grow with the time a buffer takes to decay or to cross its range.
+
+    It errs high on slow hardware. It decides what a load is a share of, so it must stay as it is.
+    """
     pace = np.maximum(switch.decoherence, switch.generation / (switch.buffer * np.maximum(switch.buffer / 5, 1)))
     pace = np.maximum(pace, 1 / switch.cutoff)
     return sweep_cost(switch) * (100 + 10 / float(pace.min(where=pace > 0, initial=1)))
@@ -81,10 +87,20 @@ def _most_sets(switch: Switch) -> int:
     return min(matchings, 2 ** len(switch.nodes) * (len(sizes) if switch.max_swaps else 1))
 
 
-def check_fits(switch: Switch, memory_limit: float, arrays: int = 3) -> None:
+def _memory(switch: Switch, arrays: int) -> tuple[int, int]:
+    """Floats a state, and bytes beside them. With ages the tables by row are by state."""
     extra = _most_sets(switch) * (500 + 30 * len(switch.edges)) + chain_bytes(switch)
-    arrays += 4 + int(_aged(switch).sum()) if _aged(switch).any() else 0  # there the tables by row are by state
-    check_memory(f"the MDP of {switch.name}", state_count(switch), memory_limit, _INSTEAD, arrays, extra)
+    return arrays + (4 + int(_aged(switch).sum()) if _aged(switch).any() else 0), extra
+
+
+def check_fits(switch: Switch, memory_limit: float, arrays: int = 3) -> None:
+    check_memory(f"the MDP of {switch.name}", state_count(switch), memory_limit, _INSTEAD, *_memory(switch, arrays))
+
+
+def plain_sweeps(switch: Switch, memory_limit: float, arrays: int = 3) -> int:
+    """How many come before a Krylov solver helps. Quick hardware needs no more, and without room they are all."""
+    has_room = has_room_for_steps(state_count(switch), memory_limit, *_memory(switch, arrays + 1))
+    return _PLAIN_SWEEPS if has_room else sys.maxsize
 
 
 @within_memory
@@ -127,11 +143,13 @@ def matching_of(problem: FixedWeightMdp, action: int, matching: Ints) -> int:
     return size
 
 
-def solve_for(problem: FixedWeightMdp, gains: Floats, label: str, tolerance: float, max_sweeps: int) -> Solution:
+def solve_for(
+    problem: FixedWeightMdp, gains: Floats, label: str, tolerance: float, max_sweeps: int, sweeps_first: int
+) -> Solution:
     """Solve from the values that `problem` holds. `gains` are the expected rewards of an attempt, by edge."""
     unit = float(gains.max()) or 1.0
     set_rewards(problem, gains / unit)
-    found = iterate(problem.mdp, problem.rewards, problem.values, label, tolerance, max_sweeps)
+    found = iterate(problem.mdp, problem.rewards, problem.values, label, tolerance, max_sweeps, sweeps_first)
     low, high = (max(bound, 0.0) * unit for bound in found.bounds)
     return replace(found, value=(low + high) / 2, bounds=(low, high))
 
@@ -149,7 +167,7 @@ def solve_mdp(
     max_sweeps: int = MAX_SWEEPS,
     memory_limit: float = MEMORY_LIMIT,
 ) -> Solution:
-    """The paper's MDP, by value iteration: the largest long-run mean of Σ weight × requests served.
+    """The paper's MDP: the largest long-run mean of Σ weight × requests served.
 
     Args:
         switch: anything that `qswitch_env.load_switch` takes.
@@ -163,6 +181,7 @@ def solve_mdp(
     """
     switch = load_switch(switch)
     gains = by_edge(switch, weights) * switch.swap_success
-    solution = solve_for(build_fixed_weight(switch, memory_limit), gains, switch.name, tolerance, max_sweeps)
+    problem = build_fixed_weight(switch, memory_limit)
+    solution = solve_for(problem, gains, switch.name, tolerance, max_sweeps, plain_sweeps(switch, memory_limit))
     warn_unless_converged("the gain", solution)
     return solution

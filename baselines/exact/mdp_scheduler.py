@@ -6,7 +6,7 @@ import numpy as np
 
 from baselines.common.age_sets import AgeLayout, age_layout
 from baselines.common.frames import DEFAULT_FRAME, frame_code, frame_length
-from baselines.exact.factored import best_action, entanglement_state, sweep
+from baselines.exact.factored import action_in, entanglement_state, sweep
 from baselines.exact.fixed_weight import UNREACHABLE, FixedWeightMdp, build_fixed_weight, matching_of, set_rewards
 from baselines.exact.value_iteration import MEMORY_LIMIT
 from qswitch_env.catalogue.loading import SwitchSource
@@ -53,9 +53,7 @@ def decide_by_mdp(
         policy.offered[e] = policy.gains[e] + _SERVE_ON_TIES if servable else UNREACHABLE
     set_rewards(problem, policy.offered)
     state = entanglement_state(problem.mdp.axes, policy.ages, levels, lifetimes)
-    return matching_of(
-        problem, best_action(problem.mdp, problem.rewards, problem.values.after_service, state), matching
-    )
+    return matching_of(problem, action_in(problem.mdp, problem.rewards, problem.values.after_service, state), matching)
 
 
 class MdpScheduler(CompiledScheduler):

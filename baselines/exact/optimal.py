@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import stdtrit
 
 from baselines.exact.capped_mdp import TOLERANCE, CappedOptimum, solve_capped, solve_cost
-from baselines.exact.factored import FactoredMdp, Values, action_value, best_action, entanglement_state, further_back
+from baselines.exact.factored import FactoredMdp, Values, action_in, action_value, entanglement_state, further_back
 from baselines.exact.fixed_weight import warn_unless_converged
 from baselines.exact.mdp_scheduler import MdpPolicy, MdpScheduler, decide_by_mdp
 from baselines.exact.value_iteration import MAX_SWEEPS, MEMORY_LIMIT, Solution
@@ -21,12 +21,13 @@ from qswitch_env.engine.compilation import small_kernel
 from qswitch_env.engine.model import members_of
 from qswitch_env.errors import TooLargeError
 from qswitch_env.schedulers.compiled import CompiledScheduler
+from qswitch_env.simulation.pace import slots_holding
 from qswitch_env.simulation.runner import simulate
 
 # Near the cap the policy learns to let requests overflow, so it is trusted only up to this share of it.
 _TRUSTED_SHARE = 0.7
 _AUDIT_RUNS, _AUDIT_SLOTS, _AUDIT_CONFIDENCE = 20, 1_000_000, 0.999
-_AUDIT_ACCURACY = 0.01
+_AUDIT_ACCURACY, _AUDIT_REQUESTS = 0.01, 2000
 
 
 class _Policy(NamedTuple):
@@ -51,7 +52,7 @@ def _decide(
         trusted &= requests[e] <= policy.trusted[e]
     after = policy.values.after_service
     if trusted:
-        action = best_action(policy.mdp, policy.no_rewards, after, state)
+        action = action_in(policy.mdp, policy.no_rewards, after, state)
         size = policy.matchings[action, 0]
         for i in range(size):
             matching[i] = policy.matchings[action, 1 + i]
@@ -182,7 +183,9 @@ def least_backlog(
 
 def _audited_backlog(scheduler: OptimalScheduler) -> float:
     """E[next h] − h averages to zero, and cancels nearly all of the backlog's noise below the cap."""
-    slots = _AUDIT_SLOTS if scheduler.optimum.settled else _AUDIT_SLOTS // 10
+    slots = _AUDIT_SLOTS
+    if not scheduler.optimum.settled:  # its queues pass the caps, so the runs must be long enough to show that
+        slots = slots_holding(_AUDIT_REQUESTS, scheduler.switch, _AUDIT_SLOTS // 10)
     estimates = []
     for seed in range(_AUDIT_RUNS):
         trace = simulate(scheduler.switch, scheduler, slots, seed=seed, warmup=0)

@@ -1,19 +1,19 @@
-"""Relative value iteration on all cores, with its limits and its progress."""
+"""The loop that solves an MDP, with its limits and its progress."""
 
 import math
 import os
 import time
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from decimal import Decimal
 from functools import wraps
-from itertools import pairwise
-from typing import Any, ParamSpec, TypeVar
+from itertools import chain
+from typing import ParamSpec, TypeVar
 
-import numba
-
-from baselines.exact.factored import FactoredMdp, Values, apply_axis, axis_buffers, improve, is_tight, sweep
+from baselines.exact.factored import FactoredMdp, Values, improve, is_tight, sweep
+from baselines.exact.passes import Passes
+from baselines.exact.policy_steps import ARRAYS, PolicySteps
+from baselines.exact.queue_level import QueueLevel
 from qswitch_env.common.arrays import Floats
 from qswitch_env.common.values import checked_count, checked_positive
 from qswitch_env.common.waiting import log
@@ -21,7 +21,8 @@ from qswitch_env.errors import TooLargeError
 
 MEMORY_LIMIT = 2.0  # GB
 MAX_SWEEPS = 1_000_000
-_STATES_FOR_THREADS = 150_000
+_MOST_STEPS = 500
+_BETWEEN = 2  # sweeps after each step, which spare a quarter of the steps. Each failure doubles them.
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
@@ -55,6 +56,11 @@ def check_memory(what: str, states: int, memory_limit: float, instead: str, arra
         raise TooLargeError(f"{what} has {count} states and needs {Decimal(needed) / 10**9:.3g} GB, past {past}")
 
 
+def has_room_for_steps(states: int, memory_limit: float, arrays: float, extra: int) -> bool:
+    """Whether policy iteration fits beside `arrays` and `extra`, as `check_memory` takes them."""
+    return 8 * (arrays + ARRAYS) * states + extra <= min(memory_limit, _installed_gigabytes()) * 1e9
+
+
 def _installed_gigabytes() -> float:
     """Linux grants more memory than it has and kills the process later, so asking for it proves nothing."""
     try:
@@ -82,41 +88,45 @@ def sweep_seconds(states: int, axes: int, actions: int) -> float:
 
 
 def iterate(
-    mdp: FactoredMdp, rewards: Floats, values: Values, label: str, tolerance: float, max_sweeps: int, unit: float = 1.0
-) -> Solution:
-    """Sweep `values` in place until the bounds on the gain meet. Progress goes to the "qswitch" logger."""
+    mdp: FactoredMdp, rewards: Floats, values: Values, label: str, tolerance: float, max_sweeps: int,
+    sweeps_first: int, unit: float = 1.0, queues: QueueLevel | None = None,
+) -> Solution:  # fmt: skip
+    """Change `values` in place until the bounds on the gain meet. Progress goes to the "qswitch" logger.
+
+    After `sweeps_first` sweeps of value iteration come steps of policy iteration, whose passes count as sweeps. They
+    are not sure to converge, so sweeps take over again should they fail.
+    """
     checked_positive("tolerance", tolerance)
     checked_count("max_sweeps", max_sweeps)
-    states, threads = len(values.relative), numba.config.NUMBA_NUM_THREADS
-    done, reported = 0, time.monotonic()
-    with ThreadPoolExecutor(threads) as pool:
-        while True:
-            if states >= _STATES_FOR_THREADS and threads > 1:
-                (least, largest), count = _shared_sweep(pool, threads, mdp, rewards, values), 1
+    states = len(values.relative)
+    low, high, done, reported = -math.inf, math.inf, 0, time.monotonic()
+
+    def swept(most: int) -> Iterator[tuple[float, float, int]]:
+        while done < most:
+            if passes.threads > 1:
+                passes.expect(mdp.axes, values)
+                yield *passes.bounds(improve, len(mdp.row_cost), mdp, rewards, values), 1
             else:  # in short bursts, so that Ctrl-C is heard
-                burst = min(max_sweeps - done, math.ceil(5e6 / states))
-                least, largest, count = sweep(mdp, rewards, values, tolerance, unit, burst)
-            done += count
+                yield sweep(mdp, rewards, values, tolerance, unit, min(most - done, math.ceil(5e6 / states)))
+
+    def stepped() -> Iterator[tuple[float, float, int]]:
+        steps, counted, failures = PolicySteps(mdp, rewards, values, passes, queues), 0, 0
+        for _ in range(_MOST_STEPS):
+            least, largest = steps.choose()
+            yield least, largest, steps.sweeps - counted
+            counted = steps.sweeps
+            failures += not steps.evaluate(largest - least, max_sweeps - done - 1)
+            yield from swept(min(done + _BETWEEN * 2**failures, max_sweeps))
+
+    with Passes(states) as passes:
+        for least, largest, count in chain(swept(min(sweeps_first, max_sweeps)), stepped(), swept(max_sweeps)):
+            low, high, done = max(low, least), min(high, largest), done + count
             converged = is_tight(least, largest, tolerance, unit)
             if converged or done >= max_sweeps:
-                return Solution((least + largest) / 2, (least, largest), converged, states)
+                break
             if time.monotonic() - reported > 2:
-                log.info("%s: %s states, sweep %d, bounds %.2g apart", label, f"{states:,}", done, largest - least)
+                log.info("%s: %s states, sweep %d, bounds %.2g apart", label, f"{states:,}", done, high - low)
                 reported = time.monotonic()
-
-
-def _shared_sweep(
-    pool: ThreadPoolExecutor, threads: int, mdp: FactoredMdp, rewards: Floats, values: Values
-) -> tuple[float, float]:
-    """The kernels release the GIL, so plain threads share each pass."""
-
-    def in_parts(function: Callable[..., Any], total: int, *arguments: Any) -> list[Any]:
-        first, *others = pairwise(total * part // threads for part in range(threads + 1))
-        running = [pool.submit(function, *arguments, *part) for part in others]
-        return [function(*arguments, *first), *(future.result() for future in running)]
-
-    for axis, size in enumerate(mdp.axes.sizes.tolist()):
-        source, target = axis_buffers(values, axis, len(mdp.axes.sizes))
-        in_parts(apply_axis, len(source) // size, mdp.axes, axis, source, target)
-    bounds = in_parts(improve, len(mdp.row_cost), mdp, rewards, values)
-    return min(least for least, _ in bounds), max(largest for _, largest in bounds)
+    low, high = sorted((low, high))  # rounding can cross them
+    log.debug("%s: %d sweeps", label, done)
+    return Solution((low + high) / 2, (low, high), converged, states)

@@ -13,7 +13,7 @@ import numpy as np
 
 from qswitch_env.catalogue.scenarios import SCENARIO_BY_ID, SCENARIOS
 from qswitch_env.common.limits import MAX_DEMAND
-from qswitch_env.common.values import FIELDS, as_number, check_arguments, checked_process
+from qswitch_env.common.values import FIELDS, as_number, check_arguments, checked_word
 from qswitch_env.errors import InputWarning, QSwitchError, brief, printable, unknown
 from qswitch_env.physics.fidelity import with_min_fidelity
 from qswitch_env.switch import Switch
@@ -89,7 +89,7 @@ def _loaded(source: SwitchSource, encoding: str | None, any_unit: bool, values: 
 
 def _built(arguments: dict[str, Any], any_unit: bool) -> Switch:
     if any_unit:
-        limit = 1 if checked_process(arguments.get("requests", "bernoulli")) == "bernoulli" else MAX_DEMAND
+        limit = 1 if checked_word("requests", arguments.get("requests", "bernoulli")) == "bernoulli" else MAX_DEMAND
         arguments = arguments | {"demand": _within(limit, arguments.get("demand"))}
     return Switch(**arguments)
 

@@ -71,6 +71,15 @@ _EXPIRY = Switch(
     demand=0.14,
     name="expiry",
 )
+_FIBRE = Switch(
+    [("a", "b"), ("b", "c")],
+    generation=[0.025, 0.014, 0.141],
+    decoherence=[0.3, 0.009, 0.004],
+    buffer=[4, 2, 4],
+    demand=[0.00256, 0.00263],
+    swap_success=0.5,
+    name="fibre",
+)
 _WITH_PURPOSE = (
     (_complete("triangle", 3, 0.3, 0.03, 5, 0.1), "the paper's regime; everything is exactly solvable"),
     (_BOTTLENECK, "b should save itself for c: MaxWeight is not throughput-optimal"),
@@ -83,6 +92,7 @@ _WITH_PURPOSE = (
     (_GHZ, "pairs take the entanglements that a triple needs"),
     (_HUB, "one analyser, and a pair that cannot wait for it"),
     (_EXPIRY, "b should save an entanglement for c, until it is about to expire"),
+    (_FIBRE, "slow links, and swaps that succeed half the time"),
 )
 
 SCENARIOS: Mapping[str, Switch] = MappingProxyType({switch.name: switch for switch, _ in _WITH_PURPOSE})

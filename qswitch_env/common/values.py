@@ -12,23 +12,29 @@ import numpy as np
 from qswitch_env.common.limits import MAX_BUFFER, MAX_CUTOFF, MAX_DEMAND
 from qswitch_env.errors import ArgumentError, QSwitchError, TooLargeError, brief, nearest, unknown
 
-FORMAT_VERSION = 2  # of switch files. Version 1 has the paper's model.
+FORMAT_VERSION = 3  # of switch files. Version 1 has the paper's model, and version 2 all but `when_full`.
 AGE_FIELDS = ("cutoff", "fidelity", "memory_time")
 NODE_FIELDS = ("generation", "decoherence", "buffer", *AGE_FIELDS)
 EDGE_FIELDS = ("demand", "swap_success")
-FIELDS = (*NODE_FIELDS, *EDGE_FIELDS, "requests", "max_swaps", "use")
-# The values that came with version 2, each as it is in the paper's model.
+FIELDS = (*NODE_FIELDS, *EDGE_FIELDS, "requests", "max_swaps", "use", "when_full")
+# The values beyond the paper's model, each as it is there.
 WIDER_DEFAULTS: dict[str, Any] = {
     "cutoff": math.inf,
     "fidelity": 1.0,
     "memory_time": math.inf,
     "max_swaps": None,
     "use": "oldest",
+    "when_full": "replace",
 }
 DEFAULTS = {"swap_success": 1.0, **WIDER_DEFAULTS}
 PAPER_FIELDS = tuple(field for field in FIELDS if field not in WIDER_DEFAULTS)
-USES = ("oldest", "youngest")
 REQUEST_PROCESSES = ("bernoulli", "poisson", "geometric")
+# The values that are words: what a message calls each, and its choices.
+WORDS = {
+    "requests": ("process", REQUEST_PROCESSES),
+    "use": ("order", ("oldest", "youngest")),
+    "when_full": ("rule", ("replace", "keep")),
+}
 ANY_UNIT = "for traffic in another unit, give --load (baselines.at_load in Python)"
 
 _RANGES: dict[str, tuple[Callable[[float], bool], str]] = {
@@ -115,18 +121,17 @@ def checked_entry(field: str, value: object, owner: str = "") -> float:
     return as_number(value) if is_traffic else checked_value(field, value, owner)
 
 
-def checked_process(name: object) -> str:
-    process = name.strip().lower() if isinstance(name, str) else None
-    if process is None or process not in REQUEST_PROCESSES:
-        raise QSwitchError("requests: " + unknown("process", name, REQUEST_PROCESSES))
-    return process
+def checked_word(field: str, name: object) -> str:
+    kind, choices = WORDS[field]
+    word = name.strip().lower() if isinstance(name, str) else None
+    if word is None or word not in choices:
+        raise QSwitchError(f"{field}: " + unknown(kind, name, choices))
+    return word
 
 
-def checked_use(name: object) -> str:
-    use = name.strip().lower() if isinstance(name, str) else None
-    if use is None or use not in USES:
-        raise QSwitchError("use: " + unknown("order", name, USES))
-    return use
+def version_with(field: str) -> int:
+    """The first format of switch files that has it."""
+    return 3 if field == "when_full" else 2 if field in WIDER_DEFAULTS else 1
 
 
 def checked_count(name: str, value: object, least: int = 1, most: int | None = None) -> int:

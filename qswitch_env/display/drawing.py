@@ -117,6 +117,7 @@ def draw_switch(switch: Switch) -> Figure:
     applies = {
         f"max swaps {switch.max_swaps}": switch.max_swaps,
         "uses the youngest": switch.use == "youngest",
+        "keeps when full": switch.when_full == "keep",
         "◆: a group": switch.largest_edge > 2,
         f"no room for {left_out} labels": left_out,
     }

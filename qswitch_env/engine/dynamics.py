@@ -75,7 +75,7 @@ def advance(
 def _age(model: Model, v: int, life: Ints, before_decay: int, after_decay: int, arrived: bool) -> int:
     """Let the node's entanglements grow a slot older, and store a new one. Returns how many expired."""
     expired = grow_older(life, before_decay)
-    if arrived:
+    if arrived and not (model.nodes[v]["keeps"] and after_decay - expired == len(life)):
         store(life, after_decay - expired, model.nodes[v]["life"])
     return expired
 

@@ -20,6 +20,7 @@ ENDLESS = 2**62  # the life of an entanglement that has an age and no cut-off
 _NODE = np.dtype([
     ("generation", "i8"), ("buffer", "i8"), ("survival", "i8"),
     ("life", "i8"),  # of a new entanglement; 0 where ages are not kept
+    ("keeps", "i8"),  # whether a full buffer loses the newcomer
     ("lifetimes", "i8"),  # where the node's own start
     ("werner", "f8"), ("memory_time", "f8"),
 ])  # fmt: skip
@@ -43,6 +44,7 @@ def build_model(switch: Switch, wide: bool = False) -> Model:
     nodes["buffer"] = switch.buffer
     nodes["survival"][1:] = np.cumsum(switch.buffer + 1)[:-1]
     nodes["life"], nodes["lifetimes"], _ = lifetime_layout(switch)
+    nodes["keeps"] = switch.when_full == "keep"
     nodes["werner"], nodes["memory_time"] = fresh_werners(switch), switch.memory_time
     survival = [(1 - mu) ** np.arange(b + 1) for mu, b in zip(switch.decoherence, switch.buffer, strict=True)]
 

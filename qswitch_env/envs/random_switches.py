@@ -5,21 +5,20 @@ from typing import Any
 
 import numpy as np
 
-from qswitch_env.common.arrays import Array, Floats, Ints
+from qswitch_env.common.arrays import Array, Floats
 from qswitch_env.common.limits import MAX_NODES
 from qswitch_env.common.values import REQUEST_PROCESSES, checked_count, checked_positive
-from qswitch_env.engine.actions import longest_first
-from qswitch_env.engine.compilation import kernel
-from qswitch_env.engine.dynamics import advance
-from qswitch_env.engine.model import Model, build_model
-from qswitch_env.engine.randomness import uniform
-from qswitch_env.engine.states import split_state, start_state
+from qswitch_env.envs.random_fibre import fibre_hardware, rounded
+from qswitch_env.envs.trial import TRIAL_SLOTS, rates_served
 from qswitch_env.errors import QSwitchError, unknown
 from qswitch_env.switch import Switch
 
 KINDS = ("pairs", "groups", "analysers", "cutoffs", "mixed")
 LARGEST_BUFFER, MOST_EDGES_A_NODE = 10, 4
-_TRIAL_SLOTS = 20_000
+FIBRE = "fibre"  # a kind that is drawn only when asked for
+_FEW_REQUESTS, _TRIAL_REQUESTS, _MOST_TRIALS = 20, 300, 100
+_DEMAND_SPREAD = 30
+_FIBRE_FEATURES = {"pairs": 0.35, "groups": 0.2, "analysers": 0.15, "cutoffs": 0.2, "mixed": 0.1}
 
 
 def random_switch(
@@ -29,7 +28,8 @@ def random_switch(
 
     Args:
         seed: the same arguments always give the same switch.
-        kind: "pairs", "groups", "analysers", "cutoffs", or "mixed" for several of those; by default any.
+        kind: "pairs", "groups", "analysers", "cutoffs", or "mixed" for several of those; by default any of these.
+            "fibre" has any of those features, on slow links with swaps that often fail.
         nodes: how many, 3 or more; by default 3 to 5, or as many as `edges` needs.
         edges: how many; by default from a tree's number to four a node.
         load: the demand, as a share of what a simple random rule served in a trial with endless requests. So the true
@@ -39,29 +39,39 @@ def random_switch(
         A `Switch` in which fragile nodes often stand beside durable ones.
     """
     rng = np.random.default_rng(checked_count("seed", seed, least=0))
-    if kind not in (None, *KINDS):
-        raise QSwitchError(unknown("kind", kind, KINDS))
+    if kind not in (None, *KINDS, FIBRE):
+        raise QSwitchError(unknown("kind", kind, (*KINDS, FIBRE)))
     drawn_kind, drawn_nodes = str(rng.choice(KINDS)), int(rng.integers(3, 6))
-    kind = kind or drawn_kind
+    is_fibre, load = kind == FIBRE, checked_positive("load", load)
+    kind = str(rng.choice(list(_FIBRE_FEATURES), p=list(_FIBRE_FEATURES.values()))) if is_fibre else kind or drawn_kind
     size = _size_for(edges, drawn_nodes) if nodes is None else checked_count("nodes", nodes, 3, MAX_NODES)
     if kind == "mixed":  # two of the three, or all
         has_groups, has_limit, has_cutoffs = rng.permutation([True, True, rng.random() < 0.5])
     else:
         has_groups, has_limit, has_cutoffs = kind == "groups", kind == "analysers", kind == "cutoffs"
     members = _graph(rng, size, edges, has_groups, has_limit)
-    hardware, is_fragile = _hardware(rng, size, has_cutoffs)
-    success = rng.choice([1, 0.9, 0.75, 0.6], len(members)) if rng.random() < 0.25 else 1
-    bare = Switch(members, nodes=range(size), **hardware, swap_success=success, demand=0, name=f"random-{seed}")
+    if is_fibre:
+        bare, is_fragile = fibre_hardware(rng, members, size, has_limit, has_cutoffs)
+    else:
+        hardware, is_fragile = _hardware(rng, size, has_cutoffs)
+        success = rng.choice([1, 0.9, 0.75, 0.6], len(members)) if rng.random() < 0.25 else 1
+        bare = Switch(members, nodes=range(size), **hardware, swap_success=success, demand=0)
     # Edges to fragile nodes take every chance, and others often let one pass, as holding back would make them.
     is_urgent = bare.incidence.over_members(np.logical_or, is_fragile)
     eagerness = np.where(is_urgent | (rng.random(len(members)) < 0.4), 1, rng.uniform(0.1, 1, len(members)))
+    if is_fibre:  # on the time scale of the edge's slowest link
+        slowest = bare.incidence.over_members(np.minimum, bare.generation)
+        eagerness = np.where(eagerness < 1, 3 * eagerness**2 * slowest, 1)
     ranks = rng.uniform(0.4, 1, len(members)) * (1 + is_urgent)
     if has_limit:
-        free_attempts = (_rates_served(bare, eagerness, ranks) / bare.swap_success).sum()
+        free_attempts = (rates_served(bare, eagerness, ranks) / bare.swap_success).sum()
         bare = bare.replace(max_swaps=max(round(free_attempts * rng.uniform(0.8, 1.3)), 1))
-    demand = np.maximum(checked_positive("load", load) * _rates_served(bare, eagerness, ranks), 1e-4)
+    if is_fibre:
+        demand = load * _slow_demand(bare, eagerness, ranks)
+    else:
+        demand = np.maximum(load * rates_served(bare, eagerness, ranks), 1e-4)
     process = str(rng.choice(REQUEST_PROCESSES, p=[0.5, 0.25, 0.25])) if demand.max() <= 1 else "poisson"
-    return bare.replace(demand=_rounded(demand), requests=process)
+    return bare.replace(demand=rounded(demand), requests=process, name=f"random-{seed}")
 
 
 def _size_for(edges: int | None, drawn: int) -> int:
@@ -106,8 +116,8 @@ def _hardware(rng: np.random.Generator, size: int, has_cutoffs: bool) -> tuple[d
     count = 1 if is_even else size
     is_fragile = rng.random(count) < (0.1 if is_even else 0.35)
     values: dict[str, Any] = {
-        "generation": _rounded(np.where(is_fragile, rng.uniform(0.15, 0.75, count), rng.uniform(0.2, 0.95, count))),
-        "decoherence": _rounded(np.where(is_fragile, rng.uniform(0.3, 1, count), 10 ** rng.uniform(-2.5, -1, count))),
+        "generation": rounded(np.where(is_fragile, rng.uniform(0.15, 0.75, count), rng.uniform(0.2, 0.95, count))),
+        "decoherence": rounded(np.where(is_fragile, rng.uniform(0.3, 1, count), 10 ** rng.uniform(-2.5, -1, count))),
         "buffer": np.where(is_fragile, 1, rng.choice([1, 2, 2, 2, 3, 3, 3, 4, 5, LARGEST_BUFFER], count)),
     }
     if has_cutoffs:
@@ -121,45 +131,26 @@ def _hardware(rng: np.random.Generator, size: int, has_cutoffs: bool) -> tuple[d
         values |= {
             "cutoff": lives,
             "fidelity": np.full(count, 0.98),
-            "memory_time": _rounded(np.where(lives < np.inf, 10 * lives, 1000)),
+            "memory_time": rounded(np.where(lives < np.inf, 10 * lives, 1000)),
         }
     use = "youngest" if has_cutoffs and rng.random() < 0.15 else "oldest"
     return {key: np.resize(value, size) for key, value in values.items()} | {"use": use}, np.resize(is_fragile, size)
 
 
-def _rounded(values: Array) -> Floats:
-    return np.array([float(f"{value:.3g}") for value in values])
-
-
-def _rates_served(switch: Switch, eagerness: Floats, ranks: Floats) -> Floats:
-    levels, requests, lifetimes = map(np.copy, split_state(switch, start_state(switch, None)[0]))
-    scratch, served = np.zeros((3, len(requests)), np.int64), np.zeros(len(requests))
-    _trial(
-        build_model(switch, wide=True),
-        eagerness,
-        ranks,
-        levels,
-        requests,
-        lifetimes,
-        levels.copy(),
-        scratch,
-        served.copy(),
-        served,
+def _slow_demand(switch: Switch, eagerness: Floats, ranks: Floats) -> Floats:
+    """The rule's rates, drawn together to `_DEMAND_SPREAD`; and then as much of those proportions as a trial serves."""
+    rates = rates_served(switch, eagerness, ranks)
+    if rates.min() < _FEW_REQUESTS / TRIAL_SLOTS:
+        rates = rates_served(switch, eagerness, ranks, _slots_for(_FEW_REQUESTS, rates))
+    rates = np.maximum(rates, rates.max() / 1000 or 1e-7)
+    shares = (rates / rates.max()) ** (
+        math.log(_DEMAND_SPREAD) / math.log(max(rates.max() / rates.min(), _DEMAND_SPREAD))
     )
-    return served / _TRIAL_SLOTS
+    slots = _slots_for(_TRIAL_REQUESTS, rates)
+    multiple = max((rates_served(switch, np.ones(len(rates)), ranks, slots, shares) / shares).min(), 0.5 / slots)
+    return np.asarray(multiple * shares)
 
 
-@kernel
-def _trial(
-    model: Model, eagerness: Floats, ranks: Floats, levels: Ints, requests: Ints, lifetimes: Ints,
-    busy: Ints, scratch: Ints, fidelities: Floats, totals: Floats,
-) -> None:  # fmt: skip
-    wanted, matching, served = scratch[0], scratch[1], scratch[2]
-    for slot in range(_TRIAL_SLOTS):
-        for e in range(len(requests)):
-            wanted[e] = uniform(1, slot * len(requests) + e) < eagerness[e]
-            requests[e] = 1 + int(1000 * ranks[e] * uniform(2, slot * len(requests) + e))  # the longest is served first
-        size = longest_first(model.edges, model.max_swaps, wanted, levels, requests, busy, matching)
-        advance(model, 0, slot, levels, requests, lifetimes, matching[:size], served, fidelities)
-        for e in matching[:size]:
-            totals[e] += served[e]
+def _slots_for(requests: int, rates: Floats) -> int:
+    """For so many on the quietest edge."""
+    return int(np.clip(requests / max(rates.min(), 1e-9), TRIAL_SLOTS, _MOST_TRIALS * TRIAL_SLOTS))

@@ -18,14 +18,16 @@ from qswitch_env.common.values import (
     OTHER_WAYS,
     PAPER_FIELDS,
     WIDER_DEFAULTS,
+    WORDS,
     check_arguments,
     checked_entry,
-    checked_use,
     checked_value,
+    checked_word,
     describe_edge,
     plain_key,
     stray_node,
     unknown_value,
+    version_with,
 )
 from qswitch_env.errors import InputWarning, QSwitchError, brief, nearest, unknown
 from qswitch_env.files.documents import unique_keys
@@ -78,6 +80,7 @@ class _File(_Table):
     max_swaps: Any = None
     cutoff: Any = None
     use: Any = None
+    when_full: Any = None
     fidelity: Any = None
     memory_time: Any = None
     nodes: Any = None
@@ -108,8 +111,7 @@ def from_document(document: object, overrides: Mapping[str, Any], name: str = "s
     for number, edge in enumerate(edges, 1):
         if len(edge.between) < 2:
             raise QSwitchError(f"edges, entry {number}: between has {brief(edge.between)}; give two node names or more")
-    if file.format_version == 1:
-        _check_is_version_1([file, *nodes.values()], edges)
+    _check_has_a_place(file.format_version, [file, *nodes.values()], edges)
     check_no_value_is_a_member([tuple(edge.between) for edge in edges], nodes)
     joined = {node for edge in edges for node in edge.between}
     for node, table in nodes.items():
@@ -188,7 +190,7 @@ def _wider_value(field: str, value: Any, belongs: bool, owner: str) -> dict[str,
     try:
         if not belongs:
             raise QSwitchError(f"{field} belongs to {'nodes' if field in NODE_FIELDS else 'the graph'}")
-        return {field: checked_use(value) if field == "use" else checked_value(field, value, owner)}
+        return {field: checked_word(field, value) if field in WORDS else checked_value(field, value, owner)}
     except QSwitchError as error:
         warnings.warn(f"{error}, so that attribute is ignored", InputWarning, stacklevel=3)
         return {}
@@ -203,11 +205,14 @@ def _check_version(document: object) -> None:
         )
 
 
-def _check_is_version_1(tables: Sequence[_Table], edges: Sequence[_Edge]) -> None:
-    newer = [field for table in tables for field in WIDER_DEFAULTS if field in table.model_fields_set]
-    newer += [describe_edge(edge.between) for edge in edges if len(edge.between) > 2]
-    if newer:
-        raise QSwitchError(f"format_version is 1, which has no place for {newer[0]}; set it to 2, or leave it out")
+def _check_has_a_place(version: int, tables: Sequence[_Table], edges: Sequence[_Edge]) -> None:
+    needs = {field: version_with(field) for table in tables for field in FIELDS if field in table.model_fields_set}
+    needs |= {describe_edge(edge.between): 2 for edge in edges if len(edge.between) > 2}
+    if newer := [name for name, needed in needs.items() if needed > version]:
+        raise QSwitchError(
+            f"format_version is {version}, which has no place for {newer[0]}; "
+            f"set it to {max(needs.values())}, or leave it out"
+        )
 
 
 def _node_tables(nodes: object) -> dict[str, Any]:

@@ -30,6 +30,11 @@ def fewest_slots(demand: Floats, significant: Array | None = None) -> float:
     return max([_FEWEST_SLOTS, *(events / max(float(rate), 1e-30) for events, rate in needs if rate)])
 
 
+def slots_holding(requests: int, switch: Switch, least: int = 1) -> int:
+    """Those in which so many requests are expected, or `least` if that is more."""
+    return max(math.ceil(requests / (switch.demand.sum() or math.inf)), least)
+
+
 def round_slots(slots: float) -> int:
     """Up to the next of 1, 2, 5, 10, 20, and so on."""
     power = 10 ** max(math.floor(math.log10(slots)), 0)

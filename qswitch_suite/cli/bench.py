@@ -13,7 +13,7 @@ from qswitch_suite.cli.reporting import end_on_problems, where_saved
 @with_option_groups
 def bench(
     sweep: options.BenchOptions,
-    tasks: Annotated[str, Option(metavar="exact-v0|large-v0", help="The frozen set.")] = "exact-v0",
+    tasks: Annotated[str, Option(metavar="exact-v0|fibre-v0|large-v0", help="The frozen set.")] = "exact-v0",
     seeds: Annotated[int, Option(metavar="K", help="Training seeds, for {seed} in an agent's name.")] = 1,
     score: Annotated[
         str, Option(metavar="backlog|throughput", help="The backlog against a judge's, or the limit against capacity.")

@@ -46,6 +46,7 @@ Agents = Annotated[
 ]
 Weights = Annotated[str | None, Option(metavar="W,W,...", help="One for each edge. [default: all 1]")]
 _FIRST_IN_HELP = ("switch", "env", "agents")
+_WHOLE_VALUES = ("requests", "max_swaps", "use", "when_full", "min_fidelity", "encoding")
 _VALUES = ("generation", "decoherence", "buffer", "demand", "swap_success", "cutoff", "fidelity", "memory_time")
 
 
@@ -69,6 +70,9 @@ class SwitchOptions:
     max_swaps: Annotated[str | None, Option(metavar="N", help="The most edges attempted in a slot, or none.")] = None
     cutoff: Annotated[str | None, _by("node", "Slots in which an entanglement can be used, or none")] = None
     use: Annotated[str | None, Option(metavar="oldest|youngest", help="Which entanglement an attempt takes.")] = None
+    when_full: Annotated[
+        str | None, Option(metavar="replace|keep", help="A full buffer drops its oldest, or the newcomer.")
+    ] = None
     fidelity: Annotated[str | None, _by("node", "Fidelity of a new entanglement")] = None
     memory_time: Annotated[str | None, _by("node", "Time constant of its depolarisation, in slots")] = None
     min_fidelity: Annotated[
@@ -90,7 +94,7 @@ class SwitchOptions:
         texts = {key: getattr(self, key) for key in _VALUES}
         values: dict[str, Any] = {key: text.split(",") if text and "," in text else text for key, text in texts.items()}
         source = self.env or (default if self.switch is None else self.switch)
-        values |= {key: getattr(self, key) for key in ("requests", "max_swaps", "use", "min_fidelity", "encoding")}
+        values |= {key: getattr(self, key) for key in _WHOLE_VALUES}
         return load_switch(source, any_unit=any_unit, **values)
 
 

@@ -43,6 +43,8 @@ def show(
         title += f", max_swaps {switch.max_swaps}"
     if switch.use == "youngest":
         title += ", uses the youngest"
+    if switch.when_full == "keep":
+        title += ", keeps when full"
     emit(
         switch.to_dict(),
         as_json,

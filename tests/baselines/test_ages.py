@@ -10,7 +10,16 @@ from oracles import gain_by_plain_iteration, wide_switches
 
 import baselines
 from baselines import make_scheduler
-from qswitch_env import SCENARIOS, QSwitchError, TooLargeError, load_switch, paired_difference, simulate, summarize
+from qswitch_env import (
+    SCENARIOS,
+    QSwitchError,
+    Switch,
+    TooLargeError,
+    load_switch,
+    paired_difference,
+    simulate,
+    summarize,
+)
 
 EXPIRY = SCENARIOS["expiry"]
 
@@ -33,6 +42,22 @@ def test_cutoff_1_is_decoherence_1_and_a_long_one_is_none():
 def test_the_youngest_first_loses_capacity_and_the_guarantee_is_null():
     assert baselines.exact_capacity(EXPIRY.replace(use="youngest")).value == pytest.approx(1.1898431, abs=1e-6)
     assert baselines.coherence_factor(EXPIRY) is None
+
+
+@pytest.mark.parametrize(
+    ("generation", "cutoff", "rates"),
+    [(0.5, 2, (0.33333, 0.35)), (0.3, 3, (0.17748, 0.19010)), (0.1, 6, (0.04819, 0.05244))],
+)
+def test_the_rate_of_one_link_by_what_a_full_buffer_does(generation, cutoff, rates):
+    """The rates under "keep" are those of Iñesta, Vardoyan, Scavuzzo and Wehner's code."""
+    for when_full, rate in zip(("keep", "replace"), rates, strict=True):
+        link = Switch(
+            [(0, 1)], generation=generation, decoherence=0, buffer=1, cutoff=cutoff, demand=1, when_full=when_full
+        )
+        assert baselines.exact_capacity(link).value == pytest.approx(rate, abs=6e-6)
+        for agent in ("maxweight", "price"):
+            served = summarize(simulate(link, make_scheduler(agent, link), 1_000_000)).throughput
+            assert served == pytest.approx(rate, rel=0.012)
 
 
 def test_too_many_sets_of_ages_are_refused_at_once():

@@ -41,6 +41,7 @@ VALUES = {"generation": 0.3, "decoherence": 0.03, "buffer": 5, "demand": 0.1}
         ({"fidelity": 0.25}, "fidelity is 0.25; it must be a number above 0.25 and at most 1"),
         ({"fidelity": 1.01}, "fidelity is 1.01"),
         ({"memory_time": 0}, "memory_time is 0"),
+        ({"when_full": "drop"}, "when_full: unknown rule 'drop'"),
         ({"use": "newest"}, "use: unknown order 'newest'"),
         ({"edges": [(1, "1")]}, "read the same"),
         ({"edges": []}, "at least one"),

@@ -58,10 +58,11 @@ def wide_switches(draw, max_nodes=5, max_edges=5, max_buffer=2, ages=False, gene
         max_swaps=draw(st.sampled_from([None, None, 1, 2])),
         cutoff=each(st.sampled_from([None, 1, 2, 3]), size) if ages else None,
         use=draw(st.sampled_from(["oldest", "youngest"])) if ages else "oldest",
+        when_full=draw(st.sampled_from(["replace", "keep"])) if ages else "replace",
     )
 
 
-def aged_node_law(ages, attempted, generation, decoherence, buffer, cutoff, use):
+def aged_node_law(ages, attempted, generation, decoherence, buffer, cutoff, use, when_full):
     """The next sorted tuple of ages of a node that holds `ages`."""
     ages, law = sorted(ages), defaultdict(float)
     if attempted:
@@ -70,7 +71,7 @@ def aged_node_law(ages, attempted, generation, decoherence, buffer, cutoff, use)
         chance = prod(1 - decoherence if kept else decoherence for kept in survives)
         after = [age + 1 for age, kept in zip(ages, survives, strict=True) if kept and age + 1 < cutoff] + [0] * arrived
         if len(after) > buffer:
-            after.remove(max(after))
+            after.remove(max(after) if when_full == "replace" else 0)
         law[tuple(sorted(after))] += chance * (generation if arrived else 1 - generation)
     return law
 
@@ -82,7 +83,7 @@ def gain_by_plain_iteration(switch, weights):
         hardware = switch.generation[v], switch.decoherence[v], switch.buffer[v]
         if np.isinf(switch.cutoff[v]):
             return node_law(state - attempted, *hardware)
-        return aged_node_law(state, attempted, *hardware, switch.cutoff[v], switch.use)
+        return aged_node_law(state, attempted, *hardware, switch.cutoff[v], switch.use, switch.when_full)
 
     own = [
         range(size + 1)

@@ -22,7 +22,7 @@ from baselines import (
     solve_mdp,
     solve_occupancy_lp,
 )
-from baselines.exact import capacity, optimal, value_iteration
+from baselines.exact import capacity, optimal, passes
 from baselines.exact.capped_mdp import solve_capped
 from qswitch_env import SCENARIOS, QSwitchError, Switch, TooLargeError, load_switch
 
@@ -94,10 +94,11 @@ def test_a_slice_nests_its_regions():
 
 
 def test_threads_change_nothing(monkeypatch):
-    alone = solve_mdp("k4", [3, 1, 2, 0, 5, 1])
-    monkeypatch.setattr(value_iteration, "_STATES_FOR_THREADS", 1)
-    monkeypatch.setattr(value_iteration.numba.config, "NUMBA_NUM_THREADS", 3)
+    alone, capped = solve_mdp("k4", [3, 1, 2, 0, 5, 1]), solve_capped(SCENARIOS["hub"], 0.01, 10**4, 2.0)
+    monkeypatch.setattr(passes, "_STATES_FOR_THREADS", 1)
+    monkeypatch.setattr(passes.numba.config, "NUMBA_NUM_THREADS", 3)
     assert solve_mdp("k4", [3, 1, 2, 0, 5, 1]).bounds == pytest.approx(alone.bounds, rel=1e-10)
+    assert solve_capped(SCENARIOS["hub"], 0.01, 10**4, 1.9).bounds == capped.bounds
 
 
 @pytest.mark.parametrize(

@@ -28,10 +28,11 @@ from qswitch_env import (
 
 
 @pytest.mark.parametrize("use", ["oldest", "youngest"])
+@pytest.mark.parametrize("when_full", ["replace", "keep"])
 @pytest.mark.parametrize("serve", [0, 1])
-def test_one_step_frequencies_of_ages_follow_a_plain_law(use, serve):
+def test_one_step_frequencies_of_ages_follow_a_plain_law(use, when_full, serve):
     hardware = {"generation": [0.6, 0.3, 0.5], "decoherence": [0.3, 0.1, 0], "buffer": [3, 2, 1], "cutoff": [5, 9, 3]}
-    switch, ages = Switch([(0, 1, 2)], **hardware, demand=0, use=use), [[0, 2, 4], [1, 6], [1]]
+    switch, ages = Switch([(0, 1, 2)], **hardware, demand=0, use=use, when_full=when_full), [[0, 2, 4], [1, 6], [1]]
     envs = QuantumSwitchVectorEnv(60_000, switch)
     assert envs.reset(seed=0, options={"ages": ages, "requests": [1]})[0][0].tolist() == [3, 2, 1, 1, 5, 3, 1, 8, 3, 2]
     rows = envs.step(np.full(60_000, serve))[0].astype(int)
@@ -42,7 +43,8 @@ def test_one_step_frequencies_of_ages_follow_a_plain_law(use, serve):
         for life, cutoff in zip(lifetimes, hardware["cutoff"], strict=True)
     )
     counts = Counter(zip(*by_node, strict=True))
-    law = joint([aged_node_law(held, serve, *node, use) for held, *node in zip(ages, *hardware.values(), strict=True)])
+    nodes = zip(ages, *hardware.values(), strict=True)
+    law = joint([aged_node_law(held, serve, *node, use, when_full) for held, *node in nodes])
     assert counts.keys() <= law.keys()
     assert stats.chisquare([counts[outcome] for outcome in law], [60_000 * p for p in law.values()]).pvalue > 1e-4
 
@@ -186,9 +188,11 @@ def test_the_limit_holds_in_both_action_forms():
 @given(wide_switches(ages=True))
 def test_a_wide_switch_survives_its_file_and_a_graph_drops_nothing(switch):
     switch = switch.replace(fidelity=0.9)
-    assert (switch.to_dict()["format_version"], Switch.from_dict(switch.to_dict())) == (2, switch)
-    with pytest.raises(QSwitchError, match="format_version is 1, which has no place"):
-        Switch.from_dict(switch.to_dict() | {"format_version": 1})
+    version = 3 if switch.when_full == "keep" else 2
+    assert (switch.to_dict()["format_version"], Switch.from_dict(switch.to_dict())) == (version, switch)
+    for older in range(1, version):
+        with pytest.raises(QSwitchError, match=f"format_version is {older}, which has no place.*set it to {version}"):
+            Switch.from_dict(switch.to_dict() | {"format_version": older})
     if switch.largest_edge == 2:
         assert Switch.from_networkx(switch.to_networkx()) == switch
     else:

@@ -25,6 +25,17 @@ def test_the_true_load_is_at_most_about_the_one_asked_for():
     assert 0.5 < np.median(loads) < max(loads) < 0.83
 
 
+def test_fibre_has_every_feature_on_slow_links_and_its_load_is_about_the_one_asked_for():
+    drawn = [random_switch(seed, "fibre", nodes=3) for seed in range(40)]
+    for feature in (lambda s: s.largest_edge > 2, lambda s: s.max_swaps, lambda s: s.when_full == "keep"):
+        assert 0 < sum(bool(feature(switch)) for switch in drawn) < 30
+    assert np.median([switch.generation.min() for switch in drawn]) < 0.1
+    assert {0.25, 0.5} < {success for switch in drawn for success in switch.swap_success}
+    assert max(switch.demand.max() / switch.demand.min() for switch in drawn) == pytest.approx(30, rel=0.02)
+    loads = [1 / exact_capacity(switch, tolerance=1e-3).value for switch in drawn if state_count(switch) < 200]
+    assert 0.7 < np.median(loads) < max(loads) < 0.87
+
+
 def test_each_copy_is_its_own_switch_on_its_own_traffic_until_the_next_reset():
     envs = gym.make_vec("QuantumSwitch-Random-v0", 12, max_episode_steps=60)
     seen, _ = envs.reset(seed=0)
