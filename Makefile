@@ -27,10 +27,12 @@ results: $(INSTALLED)
 
 leaderboard: $(INSTALLED)
 	$(BIN)/python benchmarks/leaderboard.py
+	$(BIN)/python benchmarks/fresh.py
 
 benchmarks: $(INSTALLED)
 	$(BIN)/python benchmarks/speed.py
 	$(BIN)/python benchmarks/beside_release.py
+	$(BIN)/python benchmarks/exact.py
 
 $(INSTALLED): pyproject.toml constraints.txt
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv

@@ -13,7 +13,9 @@ from qswitch_env.switch import Switch
 
 # Nodes + edges up to which the default step count stands; beyond, it shrinks to keep the time alike.
 _SMALL_SWITCH = 10
-_MOST_ROLLOUT_COUNTS, _FEWEST_UPDATES = 2**22, 30
+_SLOW, _ATTEMPTS_A_STEP = 0.15, 0.6  # attempts at the busiest node: in a slot, and in a step of slow hardware
+_MOST_SLOTS_A_STEP, _MOST_DEFAULT_SLOTS = 10_000, 4 * 10**9
+_MOST_ROLLOUT_COUNTS, _FEWEST_UPDATES, _FEWEST_COPIES = 2**22, 30, 4
 
 
 class Settings(BaseModel):
@@ -41,6 +43,11 @@ class Settings(BaseModel):
     muon_rate: float = Field(default=0, ge=0)
     twins: int = Field(default=1, ge=1)
     validation_slots: int = Field(default=200_000, ge=1000, le=10**9)
+    slots_a_step: int = Field(default=1, ge=1, le=10**6)
+
+    @property
+    def rollout_slots(self) -> int:
+        return self.n_envs * self.n_steps * self.slots_a_step
 
 
 def settings_for(switch: Switch, changes: Mapping[str, Any] | None = None) -> Settings:
@@ -48,6 +55,7 @@ def settings_for(switch: Switch, changes: Mapping[str, Any] | None = None) -> Se
     values = tables["default"]
     size = len(switch.nodes) + len(switch.edges)
     values["n_timesteps"] = int(values["n_timesteps"] * min(1, _SMALL_SWITCH / size) ** 1.2)
+    values |= tables["slow"] if (stride := slots_a_step(switch)) > 1 else {}
     values |= tables["large"] if size > _SMALL_SWITCH else {}
     values["validation_slots"] = min(
         values["validation_slots"], max(3 * values["validation_slots"] // len(switch.edges), 1000)
@@ -55,15 +63,25 @@ def settings_for(switch: Switch, changes: Mapping[str, Any] | None = None) -> Se
     values |= tables.get(scenario_of(switch) or "", {})
     changes = dict(changes or {})
     values |= tables["generalist"] if changes.get("init") == "generalist" else {}
-    steps = checked_settings(values | changes).n_timesteps
-    values["validation_slots"] = min(values["validation_slots"], max(steps // 20, 20_000))
+    values["n_timesteps"] = min(stride * values["n_timesteps"], _MOST_DEFAULT_SLOTS)
+    slots = checked_settings(values | changes).n_timesteps
+    values["slots_a_step"] = min(stride, max(slots // (_FEWEST_UPDATES * _FEWEST_COPIES * values["n_steps"]), 1))
+    values["episode_slots"] *= (stride := checked_settings(values | changes).slots_a_step)
+    values["validation_slots"] = min(values["validation_slots"] * max(stride // 2, 1), max(slots // 20, 20_000), 10**9)
+    steps = slots / stride
     # Fewer copies where a rollout would not fit in memory, or would leave a short run too few updates.
-    while values["n_envs"] > 4 and values["n_envs"] * values["n_steps"] > min(
+    while values["n_envs"] > _FEWEST_COPIES and values["n_envs"] * values["n_steps"] > min(
         _MOST_ROLLOUT_COUNTS / size, steps / _FEWEST_UPDATES
     ):
         values["n_envs"] //= 2
         values["batch_size"] = min(values["batch_size"], values["n_envs"] * values["n_steps"] // 4)
     return checked_settings(values | changes)
+
+
+def slots_a_step(switch: Switch, attempts: float = _ATTEMPTS_A_STEP) -> int:
+    """On slow hardware, those in which the busiest node makes so many `attempts`; else 1."""
+    busiest = switch.incidence.at_nodes(switch.demand / switch.swap_success).max()
+    return int(min(attempts / busiest, _MOST_SLOTS_A_STEP)) if 0 < busiest <= _SLOW else 1
 
 
 def checked_settings(values: Mapping[str, Any]) -> Settings:

@@ -57,10 +57,12 @@ WARM = {
 }
 
 
-def seconds_printed(script: str, source: Path, cache: Path) -> list[float]:
+def seconds_printed(script: str, source: Path, cache: Path, timeout: float | None = None) -> list[float]:
     environment = os.environ | {"PYTHONPATH": str(source), "NUMBA_CACHE_DIR": str(cache)}
     command = [sys.executable, "-c", IMPORTS + script]
-    done = subprocess.run(command, env=environment, cwd=source, capture_output=True, text=True, check=True)
+    done = subprocess.run(
+        command, env=environment, cwd=source, capture_output=True, text=True, check=True, timeout=timeout
+    )
     return list(map(float, done.stdout.split()))
 
 
@@ -70,6 +72,13 @@ def cold_seconds(setup: str, job: str, source: Path) -> float:
         return seconds_printed(script, source, Path(cache))[0]
 
 
+def unpack_release(folder: Path) -> Path:
+    folder.mkdir()
+    archive = subprocess.check_output(["git", "archive", RELEASE], cwd=ROOT)
+    subprocess.run(["tar", "x", "-C", folder], input=archive, check=True)
+    return folder
+
+
 def row(name: str, released: float, ours: float, target: str) -> list[str]:
     return [name, f"{released:.3g}", f"{ours:.3g}", f"{released / ours:.2f}×", f"{target}×"]
 
@@ -77,10 +86,7 @@ def row(name: str, released: float, ours: float, target: str) -> list[str]:
 def main() -> None:
     rows = []
     with tempfile.TemporaryDirectory() as scratch:
-        release, cache = Path(scratch, "release"), Path(scratch, "cache")
-        release.mkdir()
-        archive = subprocess.check_output(["git", "archive", RELEASE], cwd=ROOT)
-        subprocess.run(["tar", "x", "-C", release], input=archive, check=True)
+        release, cache = unpack_release(Path(scratch, "release")), Path(scratch, "cache")
         for name, (setup, job, target) in COLD.items():
             rounds = [[cold_seconds(setup, job, source) for source in (release, ROOT)] for _ in range(COLD_ROUNDS)]
             rows.append(row(f"{name}, nothing compiled", *map(statistics.median, zip(*rounds, strict=True)), target))

@@ -32,6 +32,7 @@ PLANS = {
     "ghz": ("optimal", 1, 5 * 10**6),
     "hub": ("optimal", 1, 5 * 10**6),
     "expiry": ("optimal", 1, 5 * 10**6),
+    "fibre": ("optimal", 1, 2 * 10**8),
 }
 JUDGING_SEED = 1000
 LONGER = {"triangle": "-n 12000000 --hyperparams n_envs:1024"}  # its default is short, for a quick first run

@@ -12,7 +12,7 @@ from policy_map import draw_policy_map
 from baselines import capacity_slice
 from qswitch_env import SCENARIOS, Switch, from_fibre
 from qswitch_suite import compare, fidelity_trade, stability
-from qswitch_suite.loading.resolve import AGENTS
+from qswitch_suite.loading import resolve
 from qswitch_suite.reports import figures, paper_study
 from qswitch_suite.reports.fidelity import draw_trade
 from qswitch_suite.reports.summaries import VERDICTS, gap_to, limit_text, with_margin
@@ -32,6 +32,7 @@ SLOTS = {
     "ghz": (5_000_000, 1_000_000),
     "hub": (5_000_000, 1_000_000),
     "expiry": (5_000_000, 500_000),
+    "fibre": (100_000_000, 20_000_000),
 }
 HEADLINE = ("optimal", "ppo", "generalist", "price", "maxweight", "lp")
 LIMIT_COLUMNS = (
@@ -40,6 +41,7 @@ LIMIT_COLUMNS = (
     ("lp", "lp's guarantee", "lp23", "lp23's guarantee"),
 )
 LIMIT_SECONDS = {"k8": 30, "k32": 30, "metro": 30}  # the others take less
+AGENTS = [agent for agent in resolve.AGENTS if agent != "generalist-v0"]
 SEED = 2000
 Cells = dict[str, dict[str, str]]  # by agent and column
 

@@ -24,7 +24,8 @@ from joblib import Parallel, delayed
 from pages import ROOT
 
 from baselines import exact_capacity, least_backlog, make_scheduler
-from baselines.exact.capped_mdp import expected_caps, solve_capped
+from baselines.exact.capped_mdp import solve_capped
+from baselines.exact.estimate import expected_caps
 from baselines.exact.fixed_weight import state_count
 from baselines.exact.value_iteration import MAX_SWEEPS, MEMORY_LIMIT, sweep_seconds
 from qswitch_env import Scheduler, Switch, TooLargeError, random_switch, simulate, summarize

@@ -35,7 +35,7 @@ def bench(
     Args:
         agents: as for `compare`. In a name, {task} stands for each task, such as exact-v0/7, and {seed} for each
             training seed. An agent may also be a dict from each task's name to an agent, or to a list of them by seed.
-        tasks: "exact-v0" or "large-v0".
+        tasks: "exact-v0", "fibre-v0" or "large-v0".
         seeds: how many training seeds {seed} counts, from 0.
         score: "backlog" is the judge's backlog over the agent's, or 0 if it is unstable. "throughput" is the
             agent's limit, as a share of the exact capacity or else of the LP bound.
@@ -73,7 +73,7 @@ def _scored_rows(sweep: Sweep, scoring: Score, tasks: Sequence[Task], entrants: 
         outcomes_by_task = [[next(outcomes) for _ in jobs] for jobs in jobs_by_task]
         if all(map(all, outcomes_by_task)):
             scored = list(map(scoring.of_task, tasks, jobs_by_task, outcomes_by_task))
-            rows.append(_row(label, jobs_by_task[0][0].agent.mode, scored))
+            rows.append(_row(label, [job.agent for jobs in jobs_by_task for job in jobs], scored))
     return rows
 
 
@@ -103,12 +103,13 @@ def _interval(scores: Floats, tasks: Sequence[TaskScore]) -> list[float]:
     return propagated_interval(scores[0], np.array([task["runs"][0]["interval"] for task in tasks]))
 
 
-def _row(label: str, mode: str | None, tasks: list[TaskScore]) -> BenchRow:
+def _row(label: str, agents: Sequence[AgentSpec], tasks: list[TaskScore]) -> BenchRow:
     scores = np.transpose([[run["score"] for run in task["runs"]] for task in tasks])
     families, worst = np.array([task["family"] for task in tasks]), min(tasks, key=lambda task: task["score"])
     return BenchRow(
         agent=label,
-        mode=mode,
+        mode=agents[0].mode,
+        network=agents[0].network if len({agent.network for agent in agents}) == 1 else None,
         score=interquartile_mean(scores),
         interval=_interval(scores, tasks),
         mean=float(scores.mean()),

@@ -217,7 +217,7 @@ def _rows(load: float, everyone: Sequence[_Measured]) -> list[ComparisonRow]:
     rows = []
     for agent, pooled, metrics, _ in everyone:
         traces = pooled.runs
-        row = cast(ComparisonRow, {"agent": agent.label, "mode": agent.mode, "load": load, **asdict(metrics)})
+        row = cast(ComparisonRow, {**agent.described(), "load": load, **asdict(metrics)})
         row["demand"] = float(traces[0].demand.sum())
         row["intervals"] = {key: list(pair) if pair else None for key, pair in metrics.intervals.items()}
         row["precision"] = relative_margin(metrics)

@@ -5,10 +5,17 @@ long. A name that ends in a number h is a count c taken as c / (c + h). A node's
 edges. "By demand" is a mean over its edges, weighted by their part of its demand; of a group's other members, the least
 ready one counts.
 
+Version 3 is in **relative units**, so that the length of a slot does not matter. Its counts are of attempts (requests
+over `swap_success`), and end at `MOST_COUNTED`, beyond which only their ratios tell. Its rates are held against each
+other, as `layout.py` defines them. What is left of the slot is what a slot limits: `busy`, `analyser_load`, and an
+entanglement's last slots. These vanish as slots get short.
+
 Saved agents depend on all this. Never change a feature or a version: add new ones.
 """
 
 from typing import NamedTuple
+
+MOST_COUNTED = 200
 
 
 class NodeFeatures(NamedTuple):
@@ -51,6 +58,17 @@ class NodeFeatures(NamedTuple):
     # The rest of the switch, where it competes for analysers; else 0
     elsewhere_5: float  # the requests on other nodes' edges
     backlog_share: float  # its own requests over all, plus 1
+    # Only in relative units
+    busy: float  # the attempts a slot that its edges need
+    lost_before_use: float  # the root of the chance that an entanglement is lost before the next attempt is due
+    expiring_share: float  # the part of its losses that is due to the cut-off
+    keeps: float  # whether it has a cut-off, and loses the newcomer when it is full
+    success: float  # of its attempts
+    partners_load: float  # the utilisation of the busiest, by demand; at most 1
+    most_scarcity: float  # among its edges
+    variance: float  # of its requests in a slot, over twice their mean: 1/2 for Poisson's
+    next_spare_for_use: float  # as `next_spare`, against the slots between attempts
+    urgent_share: float  # as `scarce_share`, weighted by the partners' fragility too
 
 
 class EdgeFeatures(NamedTuple):
@@ -78,6 +96,14 @@ class EdgeFeatures(NamedTuple):
     analyser_load: float  # the attempts that the demand needs, over `max_swaps`; at most 1
     rival_share: float  # the longest other servable queue, over itself and this one
     contention: float  # the servable edges, over themselves and `max_swaps`
+    # Only in relative units
+    partners_fragility: float
+    partners_pace: float  # their supply, over itself and the member's λ
+    outlasts: float  # the chance that the member's entanglement lasts until the partners are ready
+    others_success: float  # of the attempts that wait on the member's other edges
+    worth_share: float  # of the member's requests, each weighted by its swap's success
+    urgent_others_share: float  # as `scarce_others_share`, weighted by the partners' fragility too
+    unready_others_share: float  # those on edges whose partners hold none, over themselves and this queue
 
 
 class Block(NamedTuple):
@@ -108,7 +134,19 @@ _AGES_AND_RATIOS = Block(
         "analyser_load", "inverse_partners", "queue_60", "queue_over_longest", "others_1", "rival_share", "contention",
     ),
 )  # fmt: skip
-VERSIONS = {1: (_STOCK_AND_QUEUES,), 2: (_STOCK_AND_QUEUES, _AGES_AND_RATIOS)}
+_IN_RELATIVE_UNITS = Block(
+    node=(
+        *(name for name in _STOCK_AND_QUEUES.node + _AGES_AND_RATIOS.node if name not in ("generation", "burstiness")),
+        "busy", "lost_before_use", "expiring_share", "keeps", "success", "partners_load", "most_scarcity", "variance",
+        "next_spare_for_use", "urgent_share",
+    ),
+    edge=(
+        *_STOCK_AND_QUEUES.edge, *_AGES_AND_RATIOS.edge, "partners_fragility", "partners_pace", "outlasts",
+        "others_success", "worth_share", "urgent_others_share", "unready_others_share",
+    ),
+)  # fmt: skip
+VERSIONS = {1: (_STOCK_AND_QUEUES,), 2: (_STOCK_AND_QUEUES, _AGES_AND_RATIOS), 3: (_IN_RELATIVE_UNITS,)}
+FIRST_RELATIVE_VERSION = 3
 NEWEST_VERSION = max(VERSIONS)
 
 

@@ -18,11 +18,21 @@ def _soft(count: float, half: float) -> float:
 
 
 @small_kernel
+def _counted(layout: Layout, count: float, half: float) -> float:
+    return _soft(min(count, layout.most_counted), half)
+
+
+@small_kernel
+def _queue(layout: Layout, requests: Ints, e: int) -> float:
+    return float(requests[e] * layout.request_sizes[e])
+
+
+@small_kernel
 def _node_features(layout: Layout, v: int, level: int, lifetimes: Ints) -> NodeFeatures:
     hardware, sums, backlog = layout.hardware[v], layout.node_sums[v], layout.switch_sums[0]["backlog"]
     waiting, is_limited = sums["waiting"], layout.max_swaps > 0
     share_of_one = 1 / (waiting + 1)
-    next_expires, next_spare, second_spare, most_spare = _lives(layout, v, level, lifetimes)
+    next_expires, next_spare, second_spare, most_spare, next_spare_for_use = _lives(layout, v, level, lifetimes)
     return NodeFeatures(
         generation=hardware["generation"],
         fragility=hardware["fragility"],
@@ -39,13 +49,13 @@ def _node_features(layout: Layout, v: int, level: int, lifetimes: Ints) -> NodeF
         next_spare=next_spare,
         second_spare=second_spare,
         most_spare=most_spare,
-        waiting_2=_soft(waiting, 2.0),
-        waiting_12=_soft(waiting, 12.0),
-        waiting_60=_soft(waiting, 60.0),
-        longest_5=_soft(sums["longest"], 5.0),
-        ready_5=_soft(sums["ready"], 5.0),
-        on_fragile_4=_soft(sums["on_fragile"], 4.0),
-        on_fast_2=_soft(sums["on_fast"], 2.0),
+        waiting_2=_counted(layout, waiting, 2.0),
+        waiting_12=_counted(layout, waiting, 12.0),
+        waiting_60=_counted(layout, waiting, 60.0),
+        longest_5=_counted(layout, sums["longest"], 5.0),
+        ready_5=_counted(layout, sums["ready"], 5.0),
+        on_fragile_4=_counted(layout, sums["on_fragile"], 4.0),
+        on_fast_2=_counted(layout, sums["on_fast"], 2.0),
         longest_share=sums["longest"] * share_of_one,
         ready_share=sums["ready"] * share_of_one,
         fragile_share=sums["on_fragile"] * share_of_one,
@@ -56,21 +66,32 @@ def _node_features(layout: Layout, v: int, level: int, lifetimes: Ints) -> NodeF
         partners_fill=sums["partners_fill"],
         edges_active=sums["edges_active"],
         partners_others_5=sums["partners_others"],
-        elsewhere_5=is_limited * _soft(backlog - waiting, 5.0),
+        elsewhere_5=is_limited * _counted(layout, backlog - waiting, 5.0),
         backlog_share=is_limited * waiting / (backlog + 1),
+        busy=hardware["busy"],
+        lost_before_use=hardware["lost_before_use"],
+        expiring_share=hardware["expiring_share"],
+        keeps=hardware["keeps"],
+        success=hardware["success"],
+        partners_load=hardware["partners_load"],
+        most_scarcity=hardware["most_scarcity"],
+        variance=hardware["variance"],
+        next_spare_for_use=next_spare_for_use,
+        urgent_share=sums["on_urgent"] * share_of_one,
     )
 
 
 @small_kernel
-def _lives(layout: Layout, v: int, level: int, lifetimes: Ints) -> tuple[float, float, float, float]:
+def _lives(layout: Layout, v: int, level: int, lifetimes: Ints) -> tuple[float, float, float, float, float]:
     if not (level and layout.ages.cutoffs[v]):
-        return 0.0, 1.0 * (level > 0), 1.0 * (level > 1), 1.0 * (level > 0)
+        return 0.0, 1.0 * (level > 0), 1.0 * (level > 1), 1.0 * (level > 0), 1.0 * (level > 0)
     life = lifetimes[layout.ages.starts[v] :]
     first, second = (0, 1) if layout.uses_youngest else (level - 1, level - 2)
     between_arrivals = max(3.0, 1 / max(layout.hardware[v]["generation"], 1e-9))
     next_spare, most_spare = _soft(life[first] - 1.0, between_arrivals), _soft(life[0] - 1.0, between_arrivals)
     second_spare = _soft(life[second] - 1.0, between_arrivals) if level > 1 else 0.0
-    return 1.0 * (life[first] == 1), next_spare, second_spare, most_spare
+    for_use = _soft((life[first] - 1.0) * layout.hardware[v]["busy"], 1.0)
+    return 1.0 * (life[first] == 1), next_spare, second_spare, most_spare, for_use
 
 
 @small_kernel
@@ -82,25 +103,35 @@ def _edge_features(layout: Layout, e: int, queue: float, side: Any, sums: Any, p
     fragile_others = max(sums["on_fragile"] - queue * side["partners_fragility"], 0.0)
     fast_others = max(sums["on_fast"] - queue * side["partners_generation"], 0.0)
     scarce_others = max(sums["on_scarce"] - queue * side["scarcity"], 0.0)
+    urgent_others = max(sums["on_urgent"] - queue * side["scarcity"] * side["partners_fragility"], 0.0)
+    success = layout.swap_success[e]
+    others_success = (sums["requests"] - queue * success) / others if others > 0.5 else success
     return EdgeFeatures(
         demand_share=side["demand_share"],
-        swap_success=layout.swap_success[e],
+        swap_success=success,
         scarcity=side["scarcity"],
         inverse_partners=1 / partners,
-        queue_2=_soft(queue, 2.0),
-        queue_10=_soft(queue, 10.0),
-        queue_60=_soft(queue, 60.0),
+        queue_2=_counted(layout, queue, 2.0),
+        queue_10=_counted(layout, queue, 10.0),
+        queue_60=_counted(layout, queue, 60.0),
         queue_share=queue / sums["waiting"],
         queue_over_longest=queue / sums["longest"],
-        others_1=_soft(others, 1.0),
-        others_4=_soft(others, 4.0),
-        fragile_others_1=_soft(fragile_others, 1.0),
+        others_1=_counted(layout, others, 1.0),
+        others_4=_counted(layout, others, 4.0),
+        fragile_others_1=_counted(layout, fragile_others, 1.0),
         fragile_others_share=_soft(fragile_others, queue),
         fast_others_share=_soft(fast_others, queue),
         scarce_others_share=_soft(scarce_others, queue / 2),
         analyser_load=layout.analyser_load,
         rival_share=is_limited * _soft(rival, queue),
         contention=is_limited * _soft(whole["servable"], layout.max_swaps + 1e-9),
+        partners_fragility=side["partners_fragility"],
+        partners_pace=side["partners_generation"],
+        outlasts=side["outlasts"],
+        others_success=others_success,
+        worth_share=queue * success**2 / sums["worth"],
+        urgent_others_share=_soft(urgent_others, queue / 4),
+        unready_others_share=_soft(max(sums["waiting"] - sums["ready"], 0.0), queue),
     )
 
 
@@ -112,28 +143,32 @@ def add_up(layout: Layout, levels: Ints, requests: Ints) -> None:
         sums[v] = sums[len(levels)]
     whole["backlog"] = whole["servable"] = whole["longest_servable"] = whole["second_servable"] = 0
     for e in range(len(edges)):
-        whole["backlog"] += requests[e]
+        queue = _queue(layout, requests, e)
+        whole["backlog"] += queue
         for v in members_of(edges, e):
-            sums[v]["waiting"] += requests[e]
+            sums[v]["waiting"] += queue
         if is_wide(edges) and is_servable(edges, e, levels, requests):
             whole["servable"] += 1
-            whole["second_servable"] = max(whole["second_servable"], min(whole["longest_servable"], requests[e]))
-            whole["longest_servable"] = max(whole["longest_servable"], requests[e])
+            whole["second_servable"] = max(whole["second_servable"], min(whole["longest_servable"], queue))
+            whole["longest_servable"] = max(whole["longest_servable"], queue)
     for e in range(len(edges)):
-        queue, members = requests[e], members_of(edges, e)
+        queue, members = _queue(layout, requests, e), members_of(edges, e)
         for place, v in enumerate(members):
             are_stocked, fill, others = True, 1.0, 0.0
             for partner in members:
                 if partner != v:
                     are_stocked &= levels[partner] > 0
                     fill = min(fill, levels[partner] * layout.hardware[partner]["inverse_buffer"])
-                    others = max(others, _soft(sums[partner]["waiting"] - queue, 5.0))
+                    others = max(others, _counted(layout, sums[partner]["waiting"] - queue, 5.0))
             own, side = sums[v], layout.sides[e, place]
             own["longest"] = max(own["longest"], queue)
             own["ready"] += queue * are_stocked
             own["on_fragile"] += queue * side["partners_fragility"]
             own["on_fast"] += queue * side["partners_generation"]
             own["on_scarce"] += queue * side["scarcity"]
+            own["on_urgent"] += queue * side["scarcity"] * side["partners_fragility"]
+            own["requests"] += requests[e]
+            own["worth"] += requests[e] * layout.swap_success[e]
             own["on_groups"] += queue * (len(members) > 2)
             own["partners_stocked"] += side["demand_share"] * are_stocked
             own["partners_fill"] += side["demand_share"] * fill
@@ -166,7 +201,7 @@ def write_actor_inputs(
         _write_node(layout, np.int64(v), levels, lifetimes, by_node)
     for place, v in enumerate(members):
         side, row = layout.sides[e, place], by_member[place]
-        features = _edge_features(layout, e, 1.0 * requests[e], side, layout.node_sums[v], len(members) - 1)
+        features = _edge_features(layout, e, _queue(layout, requests, e), side, layout.node_sums[v], len(members) - 1)
         _write(features, layout.edge_columns, row)
         for i in range(len(layout.blocks)):
             block = layout.blocks[i]
@@ -198,12 +233,12 @@ def score_terms(layout: Layout, requests: Ints, e: int) -> tuple[float, float]:
     The second grows with the requests around the edge. In version 1 it is bounded, so with very long queues that policy
     is MaxWeight again.
     """
-    queue, members = 1.0 * requests[e], members_of(layout.edges, e)
+    queue, members = _queue(layout, requests, e), members_of(layout.edges, e)
     around = queue
     for v in members:
         around += layout.node_sums[v]["waiting"] - queue
     scale = 1 + 16 * _soft(around, 32.0) if layout.version == 1 else (1 + around / 4) * 2 / len(members)
-    return layout.maxweight_share * queue * layout.swap_success[e], scale
+    return layout.maxweight_share * requests[e] * layout.swap_success[e], scale
 
 
 @small_kernel

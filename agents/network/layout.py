@@ -2,11 +2,19 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from agents.network.features import VERSIONS, EdgeFeatures, NodeFeatures, actor_inputs, critic_inputs
+from agents.network.features import (
+    FIRST_RELATIVE_VERSION,
+    MOST_COUNTED,
+    VERSIONS,
+    EdgeFeatures,
+    NodeFeatures,
+    actor_inputs,
+    critic_inputs,
+)
 from baselines.common.age_sets import AgeLayout, age_layout
 from qswitch_env.common.arrays import Array, Floats, Ints
 from qswitch_env.common.values import REQUEST_PROCESSES
@@ -18,10 +26,13 @@ def _record(*names: str) -> np.dtype[np.void]:
     return np.dtype([(name, "f8") for name in names])
 
 
-_HARDWARE = _record("generation", "fragility", "inverse_buffer", "utilisation", "partners_fragility")
-_SIDE = _record("demand_share", "partners_fragility", "partners_generation", "scarcity")
+_HARDWARE = _record(
+    "generation", "fragility", "inverse_buffer", "utilisation", "partners_fragility",
+    "busy", "lost_before_use", "expiring_share", "keeps", "success", "partners_load", "most_scarcity", "variance",
+)  # fmt: skip
+_SIDE = _record("demand_share", "partners_fragility", "partners_generation", "scarcity", "outlasts")
 _NODE_SUMS = _record(
-    "waiting", "longest", "ready", "on_fragile", "on_fast", "on_scarce", "on_groups",
+    "waiting", "longest", "ready", "on_fragile", "on_fast", "on_scarce", "on_urgent", "on_groups", "requests", "worth",
     "partners_stocked", "partners_fill", "edges_active", "partners_others", "is_written",
 )  # fmt: skip
 _SWITCH_SUMS = _record("backlog", "servable", "longest_servable", "second_servable")
@@ -41,6 +52,8 @@ class Layout(NamedTuple):
     buffer: Ints
     sides: Array  # by edge and member
     swap_success: Floats
+    request_sizes: Floats  # by edge: what a request counts as
+    most_counted: float
     ages: AgeLayout
     uses_youngest: bool
     max_swaps: int  # 0 for no limit
@@ -54,6 +67,8 @@ class Layout(NamedTuple):
 def build_layout(switch: Switch, version: int, init: str) -> Layout:
     attempts = switch.demand / switch.swap_success
     hardware, sides = _hardware_and_sides(switch, attempts)
+    if is_relative := version >= FIRST_RELATIVE_VERSION:
+        _make_relative(switch, attempts, hardware, sides)
     actor, critic = actor_inputs(version), critic_inputs(version)
     node_names = [block.node for block in VERSIONS[version]]
     blocks = [(critic.index(names[0]), actor.index(f"member.{names[0]}"), len(names)) for names in node_names]
@@ -68,6 +83,8 @@ def build_layout(switch: Switch, version: int, init: str) -> Layout:
         buffer=np.array(switch.buffer),
         sides=sides,
         swap_success=np.array(switch.swap_success),
+        request_sizes=1 / switch.swap_success if is_relative else np.ones(len(switch.edges)),
+        most_counted=float(MOST_COUNTED) if is_relative else math.inf,
         ages=age_layout(switch),
         uses_youngest=switch.use == "youngest",
         max_swaps=switch.max_swaps or 0,
@@ -101,3 +118,40 @@ def _hardware_and_sides(switch: Switch, attempts: Floats) -> tuple[Array, Array]
             side["scarcity"] = min(attempts[e] / max(math.prod(stocked_if_idle[u] for u in partners), _TINY), 1)
             hardware[v]["partners_fragility"] += side["demand_share"] * side["partners_fragility"]
     return hardware, sides
+
+
+def _make_relative(switch: Switch, attempts: Floats, hardware: Array, sides: Array) -> None:
+    """Hold each rate against another, in place.
+
+    A node's fragility becomes the root of the chance that an entanglement is lost before the next arrives; the
+    partners' that one of theirs is lost before the member's arrives. The partners' **supply** is the rate at which they
+    could all be ready. Scarcity is the edge's attempts over that, and their λ becomes their pace.
+    """
+    generation, expiry = np.maximum(switch.generation, _TINY), (1 - switch.decoherence) / switch.cutoff
+    loss, busy = switch.decoherence + expiry, np.clip(switch.incidence.at_nodes(attempts), _TINY, 1)
+    empty_if_idle = _comes_first(loss, generation)
+    hardware["fragility"], hardware["partners_fragility"], hardware["busy"] = np.sqrt(empty_if_idle), 0, busy
+    hardware["lost_before_use"] = np.sqrt(_comes_first(loss, busy))
+    hardware["expiring_share"] = expiry / np.maximum(loss, _TINY)
+    hardware["keeps"] = np.isfinite(switch.cutoff) & (switch.when_full == "keep")
+    variance = np.minimum(1 + (REQUEST_PROCESSES.index(switch.requests) - 1) * switch.demand, 2) / 2
+    for e, members in enumerate(switch.members):
+        for place, v in enumerate(members):
+            side, own = sides[e, place], hardware[v]
+            partners = sorted((u for u in members if u != v), key=lambda u: -empty_if_idle[u])
+            # The most fragile partner's entanglement serves only if the others hold one when it arrives.
+            supply = generation[partners[0]] * math.prod(1 - empty_if_idle[u] for u in partners[1:])
+            supply = max(min(supply, *generation[partners]), _TINY)
+            side["partners_fragility"] = math.sqrt(_comes_first(loss[partners].max(), generation[v]))
+            side["partners_generation"] = supply / (supply + generation[v])
+            side["scarcity"], side["outlasts"] = min(attempts[e] / supply, 1), 1 - _comes_first(loss[v], supply)
+            own["most_scarcity"] = max(own["most_scarcity"], side["scarcity"])
+            own["partners_fragility"] += side["demand_share"] * side["partners_fragility"]
+            own["partners_load"] += side["demand_share"] * min(hardware["utilisation"][partners].max(), 1)
+            own["success"] += side["demand_share"] * switch.swap_success[e]
+            own["variance"] += side["demand_share"] * variance[e]
+
+
+def _comes_first(chance: Any, other: Any) -> Any:
+    """Of two events with these chances a slot. It wins a tie."""
+    return chance / (chance + other * (1 - chance))

@@ -23,7 +23,8 @@ from qswitch_env.common.values import checked_count
 from qswitch_env.errors import QSwitchError
 from qswitch_env.switch import Switch
 
-FORMAT_VERSION = 2  # version 1 has the first features only, and keeps the latest weights alone
+# Version 1 has the first features only, and keeps the latest weights alone. Version 2 lacks relative units.
+FORMAT_VERSION = 3
 AGENT_FILE = "agent.json"
 RUN_MODEL_FOLDER = "model"
 _LATEST = "latest."

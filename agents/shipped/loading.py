@@ -4,17 +4,19 @@ import os
 from functools import cache
 from pathlib import Path
 
+from agents.network.ranges import warn_if_outside
 from agents.network.scheduler import LearnedScheduler
 from agents.shipped.checkpoints import AGENT_FILE, FORMAT_VERSION, load_checkpoint, read_arrays
 from qswitch_env.catalogue.loading import SwitchSource, load_switch
 from qswitch_env.catalogue.scenarios import same_hardware, scenario_of
 from qswitch_env.common.arrays import Array
 from qswitch_env.common.storage import read_json
+from qswitch_env.common.values import checked_count
 from qswitch_env.errors import QSwitchError
 from qswitch_env.switch import Switch
 
 SHIPPED = Path(__file__).parent
-GENERALIST = SHIPPED / "generalist"
+NEWEST_GENERALIST = 1
 
 
 def shipped_folder(switch: Switch) -> Path:
@@ -52,20 +54,35 @@ def load_agent(
     return checkpoint.scheduler(actions)
 
 
+def generalist_folder(version: int | None = None) -> Path:
+    version = NEWEST_GENERALIST if version is None else checked_count("version", version, least=0)
+    if version > NEWEST_GENERALIST:
+        raise QSwitchError(f"there is no generalist-v{version}; this release has versions 0 to {NEWEST_GENERALIST}")
+    return SHIPPED / f"generalist-v{version}"
+
+
 @cache
-def generalist_arrays() -> dict[str, Array]:
-    document = read_json(GENERALIST / AGENT_FILE, FORMAT_VERSION, ("weights", "sha256", "settings"))
-    return read_arrays(GENERALIST, document, document["settings"]["width"])
+def read_generalist(folder: Path) -> tuple[dict[str, Array], dict[str, list[float]]]:
+    """Its weights, and the ranges of the values that it was trained on."""
+    document = read_json(folder / AGENT_FILE, FORMAT_VERSION, ("weights", "sha256", "settings", "ranges"))
+    return read_arrays(folder, document, document["settings"]["width"]), document["ranges"]
 
 
-def load_generalist(switch: SwitchSource, *, actions: str | None = None) -> LearnedScheduler:
+def load_generalist(
+    switch: SwitchSource, *, actions: str | None = None, version: int | None = None
+) -> LearnedScheduler:
     """The network that was trained on random switches, for any switch.
 
     Args:
-        switch: anything that `qswitch_env.load_switch` takes. The network reads its hardware and its demand.
+        switch: anything that `qswitch_env.load_switch` takes. The network reads its hardware and its demand. A value
+            outside the range that it was trained on gives an `InputWarning`.
         actions: the environment's action form, for `predict`.
+        version: 0 for `generalist-v0`, and so on; by default the newest.
 
     Returns:
         A `Scheduler`, for `simulate` or the environment.
     """
-    return LearnedScheduler(load_switch(switch), generalist_arrays(), "generalist", actions=actions)
+    switch, folder = load_switch(switch), generalist_folder(version)
+    weights, ranges = read_generalist(folder)
+    warn_if_outside(ranges, switch, folder.name)
+    return LearnedScheduler(switch, weights, "generalist", actions=actions)

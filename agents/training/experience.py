@@ -23,20 +23,21 @@ class Experience(NamedTuple):
     observations: Ints
     actions: Array  # by edge
     old_log_probs: Array
-    returns: Floats  # the mean over its visits
+    returns: Floats  # the mean over its visits at the start of a step
     value_scales: Floats  # of its value's error
     # The rest are sums over its visits, divided by the number of all visits.
     visits: Floats
+    value_visits: Floats  # only those at the start of a step, over the number of steps
     positive_advantages: Floats  # PPO clips the two signs apart
     negative_advantages: Floats
 
 
 def generalised_advantages(td_errors: Floats, decay: float) -> Floats:
-    """Copy × slot. `decay` is γλ."""
-    by_slot = td_errors.T.copy()
-    for slot in range(len(by_slot) - 2, -1, -1):
-        by_slot[slot] += decay * by_slot[slot + 1]
-    return by_slot.T
+    """Copy × step. `decay` is γλ."""
+    by_step = td_errors.T.copy()
+    for step in range(len(by_step) - 2, -1, -1):
+        by_step[step] += decay * by_step[step + 1]
+    return by_step.T
 
 
 def less_twins_mean(advantages: Floats, twins: int) -> Floats:
@@ -54,32 +55,36 @@ def experience_of(
     values = _values(policy, rollout)
     # Noise and advantages both grow with the queues, and long ones must not drown the rest.
     scales = 1 + rollout.backlogs[:, :-1] / (2 * nodes)
-    td_errors = settings.gamma * values[:, 1:] - values[:, :-1] - reward_scale * rollout.backlogs[:, 1:]
+    td_errors = settings.gamma * values[:, 1:] - values[:, :-1] - reward_scale * rollout.costs
     average_reward = np.average(td_errors, weights=scales**-2)
     advantages = generalised_advantages(td_errors - average_reward, settings.gamma * settings.gae_lambda)
     returns = (advantages + values[:, :-1]).ravel()
     normalised = (less_twins_mean(advantages, twins) / scales).ravel()
     normalised /= normalised.std() + 1e-12
 
-    keys = (rollout.state_keys[:, :-1] + rollout.action_keys).ravel()
+    # Every decision of a step gets that step's advantage.
+    rows = np.flatnonzero(rollout.steps >= 0)
+    steps, keys = rollout.steps[rows], rollout.state_keys[rows] + rollout.action_keys[rows]
     _, first_visit, row_of, visits = np.unique(keys, return_index=True, return_inverse=True, return_counts=True)
-    copy_and_slot = np.divmod(first_visit, settings.n_steps)
+    is_first = np.diff(steps, prepend=-1) > 0
+    value_visits, kept = np.bincount(row_of, is_first), rows[first_visit]
     return Experience(
-        observations=rollout.observations[copy_and_slot],
-        actions=rollout.actions[copy_and_slot],
-        old_log_probs=rollout.log_probs[copy_and_slot],
-        returns=np.bincount(row_of, returns) / visits,
-        value_scales=scales[copy_and_slot],
-        visits=visits / keys.size,
-        positive_advantages=np.bincount(row_of, np.maximum(normalised, 0)) / keys.size,
-        negative_advantages=np.bincount(row_of, np.minimum(normalised, 0)) / keys.size,
+        observations=rollout.observations[kept],
+        actions=rollout.actions[kept],
+        old_log_probs=rollout.log_probs[kept],
+        returns=np.bincount(row_of, is_first * returns[steps]) / np.maximum(value_visits, 1),
+        value_scales=scales.ravel()[steps[first_visit]],
+        visits=visits / len(rows),
+        value_visits=value_visits / returns.size,
+        positive_advantages=np.bincount(row_of, np.maximum(normalised[steps], 0)) / len(rows),
+        negative_advantages=np.bincount(row_of, np.minimum(normalised[steps], 0)) / len(rows),
     )
 
 
 def _values(policy: SharedPolicy, rollout: Rollout) -> Floats:
-    observations = rollout.observations.reshape(-1, rollout.observations.shape[2])
-    _, first_visit, state_of = np.unique(rollout.state_keys, return_index=True, return_inverse=True)
+    rows = rollout.first_rows.ravel()
+    _, first_visit, state_of = np.unique(rollout.state_keys[rows], return_index=True, return_inverse=True)
     with torch.no_grad():
-        chunks = torch.from_numpy(observations[first_visit]).split(_STATES_AT_ONCE)
+        chunks = torch.from_numpy(rollout.observations[rows[first_visit]]).split(_STATES_AT_ONCE)
         by_state = torch.cat([policy.predict_values(chunk) for chunk in chunks])[:, 0].cpu().numpy()
     return by_state.astype(np.float64)[state_of].reshape(rollout.backlogs.shape)

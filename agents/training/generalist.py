@@ -1,39 +1,37 @@
 """Training `generalist`: PPO on a pool of random switches that share one actor and one critic. It has no teacher."""
 
-import math
 import time
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from agents.network.ranges import ranges_of
 from agents.network.scheduler import LearnedScheduler
 from agents.policy import SharedPolicy
-from agents.settings import Settings, settings_for
+from agents.settings import Settings, settings_for, slots_a_step
 from agents.shipped.checkpoints import save_arrays
 from agents.training.model_arrays import policy_arrays
 from agents.training.optimizer import Optimizer
+from agents.training.pool import RULES, backlog_of
 from agents.training.ppo import update
 from agents.training.trainer import Collector, new_policy, one_thread
-from baselines import exact_capacity, make_scheduler
-from baselines.exact.fixed_weight import state_count
-from qswitch_env import Switch, random_switch, simulate
+from baselines import make_scheduler
+from qswitch_env import Switch
 from qswitch_env.common.arrays import Array
 from qswitch_env.common.waiting import log
 
 _SETTINGS = {
-    "width": 64, "init": "scratch", "n_envs": 128, "n_steps": 128, "batch_size": 256, "n_epochs": 1, "twins": 8,
-    "learning_rate": 3e-3, "muon_rate": 0.012, "gae_lambda": 0.96, "ent_coef": 0.01, "score_coef": 0.005,
-    "long_starts": 0.15, "episode_slots": 2048, "vf_coef": 0.5,
+    "width": 64, "init": "scratch", "n_envs": 64, "n_steps": 256, "batch_size": 256, "n_epochs": 1, "twins": 8,
+    "learning_rate": 3e-3, "muon_rate": 0.01, "gae_lambda": 0.985, "ent_coef": 0.02, "score_coef": 0.012,
+    "long_starts": 0.15, "vf_coef": 0.5,
 }  # fmt: skip
+_EPISODE_STEPS, _ATTEMPTS_A_STEP = 2048, 0.3
 _AT_ONCE = 8  # switches in each update
 _BIAS_RATE = 0.03
-_BUSY = 0.94  # the load that a pool's switch is drawn at, before it is scaled at random
-_SOLVED_STATES = 600  # up to so many, that load is of the exact capacity
-_HARD = 1.5  # MaxWeight's backlog over price's
-_DRAWS = 40  # seeds that are tried for each switch
-_FIRST_VALIDATION, _VALIDATION_SWITCHES, _VALIDATIONS = 20_000, 32, 10  # all seeds stay below the tasks'
+_VALIDATIONS, _VALIDATION_REQUESTS = 8, 30_000
 
 
 class _PoolPolicy(SharedPolicy):
@@ -48,55 +46,13 @@ class _PoolPolicy(SharedPolicy):
         return self.critic[1:](self.critic[0](nodes) + self.node_biases)
 
 
-def pool_switch(number: int) -> Switch:
-    """Half are hard, and a quarter have equal hardware. Few random switches are either, and each needs its own play."""
-    rng = np.random.default_rng([number, 1])
-    seeds = range(_DRAWS * number, _DRAWS * (number + 1))
-    nodes = int(rng.choice([3, 3, 3, 3, 4, 4, 4, 4, 5, 6, 8, 12]))
-    if number % 2:
-        busy = _hard_switch(seeds, nodes, rng)
-    elif number % 4:
-        busy = _equal_switch(seeds, rng)
-    else:
-        busy = _near_capacity(random_switch(seeds[0], nodes=nodes, load=_BUSY))
-    return busy.scaled(rng.uniform(0.72, 1.02))
-
-
-def _hard_switch(seeds: range, nodes: int, rng: np.random.Generator) -> Switch:
-    """The first on which MaxWeight is far behind `price`, or else the last."""
-    for seed in seeds:
-        switch = _near_capacity(random_switch(seed, nodes=nodes, edges=nodes - 1 + int(rng.random() < 0.3), load=_BUSY))
-        if _backlog(switch, make_scheduler("maxweight", switch)) > _HARD * _price_backlog(switch):
-            break
-    return switch
-
-
-def _equal_switch(seeds: range, rng: np.random.Generator) -> Switch:
-    """The first whose nodes are all alike, or else the last. It has cycles, so the choice of matching matters."""
-    nodes, kind = int(rng.choice([4, 5, 6, 7, 8, 10, 12])), "pairs" if rng.random() < 0.5 else None
-    edges = min(round(nodes * rng.choice([1, 1, 1.5, 2, 4])), math.comb(nodes, 2))
-    for seed in seeds:
-        switch = random_switch(seed, kind, nodes=nodes, edges=edges, load=_BUSY)
-        if np.ptp(switch.generation) == 0:
-            break
-    return _near_capacity(switch)
-
-
-def _near_capacity(switch: Switch) -> Switch:
-    """By its exact capacity where that is quick."""
-    scale = 1.0
-    if state_count(switch) <= _SOLVED_STATES and len(switch.edges) <= 6:
-        scale = _BUSY * exact_capacity(switch, tolerance=1e-2).value
-    return switch.scaled(min(scale, 0.97 / switch.demand.max()))
-
-
-def train_generalist(folder: Path, updates: int, pool: int, seed: int = 0, command: str = "") -> None:
-    """Save to `folder` the weights that do best on other random switches, against `price`."""
-    began, rng = time.monotonic(), np.random.default_rng(seed)
-    switches = [pool_switch(number) for number in range(pool)]
+def train_generalist(
+    folder: Path, switches: Sequence[Switch], others: Sequence[Switch], updates: int, seed: int = 0, command: str = ""
+) -> None:
+    """Save to `folder` the weights that do best on the `others`, against MaxWeight or `price`."""
+    began, rng, pool = time.monotonic(), np.random.default_rng(seed), len(switches)
     settings = settings_for(switches[0], _SETTINGS)
-    others = map(pool_switch, range(_FIRST_VALIDATION, _FIRST_VALIDATION + _VALIDATION_SWITCHES))
-    judged = {switch: _price_backlog(switch) for switch in others}
+    judged = {switch: _best_rule(switch) for switch in others}
     curve: list[dict[str, float]] = []
     with one_thread():
         shared = new_policy(switches[0], settings, seed)
@@ -114,34 +70,34 @@ def train_generalist(folder: Path, updates: int, pool: int, seed: int = 0, comma
             if done * _VALIDATIONS // updates > (done - 1) * _VALIDATIONS // updates:
                 weights = policy_arrays(shared)
                 score, seconds = _score(weights, judged), time.monotonic() - began
-                log.info("update %d, after %.0f seconds: price's backlog over ours is %.4f", done, seconds, score)
+                log.info(
+                    "update %d, after %.0f seconds: the better rule's backlog over ours is %.4f", done, seconds, score
+                )
                 curve.append({"updates": done, "score": score})
                 if score == max(point["score"] for point in curve):
                     best, selected = weights, done
                 facts = {"command": command, "seed": seed, "pool": pool, "selected_updates": selected, "curve": curve}
-                save_arrays(best, facts | {"seconds": seconds, "settings": settings.model_dump()}, folder)
+                facts |= {"seconds": seconds, "settings": settings.model_dump(), "ranges": ranges_of(switches)}
+                save_arrays(best, facts, folder)
 
 
 def _collector(switch: Switch, shared: SharedPolicy, settings: Settings, rng: np.random.Generator) -> Collector:
     """A larger switch gets fewer copies, so that each takes about as long."""
     wanted = 8 * settings.n_envs // (len(switch.nodes) + len(switch.edges))
     groups = min(max(wanted, 4 * settings.twins), settings.n_envs) // settings.twins
-    own = settings.model_copy(update={"n_envs": groups * settings.twins})
+    stride = slots_a_step(switch, _ATTEMPTS_A_STEP)
+    changes = {"n_envs": groups * settings.twins, "slots_a_step": stride, "episode_slots": _EPISODE_STEPS * stride}
+    own = settings.model_copy(update=changes)
     policy = new_policy(switch, own, 0, kind=_PoolPolicy)
     assert isinstance(policy, _PoolPolicy)
     policy.join(shared)
     return Collector(policy, switch, own, rng)
 
 
-def _backlog(switch: Switch, scheduler: object) -> float:
-    slots = 240_000 // len(switch.edges)
-    return float(simulate(switch, scheduler, slots).backlog.sum() / slots)
-
-
-def _price_backlog(switch: Switch) -> float:
-    return _backlog(switch, make_scheduler("price", switch))
+def _best_rule(switch: Switch) -> float:
+    return min(backlog_of(switch, make_scheduler(name, switch), _VALIDATION_REQUESTS) for name in RULES)
 
 
 def _score(weights: dict[str, Array], judged: dict[Switch, float]) -> float:
-    ours = [_backlog(switch, LearnedScheduler(switch, weights, "scratch")) for switch in judged]
-    return float(np.mean(np.divide(list(judged.values()), ours)))
+    ours = [backlog_of(switch, LearnedScheduler(switch, weights, "scratch"), _VALIDATION_REQUESTS) for switch in judged]
+    return float(np.exp(np.log(np.divide(list(judged.values()), ours)).mean()))

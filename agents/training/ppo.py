@@ -55,7 +55,7 @@ def ppo_losses(batch: Batch, rows: Ints, row_weights: Floats, clip_range: float)
     policy_loss = -(surrogate_where_better + surrogate_where_worse)
 
     value_error = (new.values[:, 0] - tensor(experience.returns[rows])) / tensor(experience.value_scales[rows])
-    value_loss = visits @ value_error**2
+    value_loss = tensor(experience.value_visits[rows] * row_weights) @ value_error**2
 
     entropy_loss = -(visits @ new.entropies)
     score_size = visits @ new.score_sizes

@@ -1,4 +1,8 @@
-"""Collecting PPO's rollouts in one compiled loop, from twins on the same traffic."""
+"""Collecting PPO's rollouts in one compiled loop, from twins on the same traffic.
+
+On slow hardware a step is many slots, in which the policy decides anew only when something has happened. If it drew
+in every slot, it would hardly ever hold an entanglement back for long enough to see what that gains.
+"""
 
 import math
 from typing import NamedTuple
@@ -9,27 +13,46 @@ from agents.network.matching_distribution import LOG_PROB
 from agents.network.scheduler import Sampler, sample
 from agents.settings import Settings
 from qswitch_env.common.arrays import Array, Floats, Ints
-from qswitch_env.engine.compilation import kernel
-from qswitch_env.engine.dynamics import advance
+from qswitch_env.engine.compilation import kernel, small_kernel
+from qswitch_env.engine.dynamics import advance, is_servable
 from qswitch_env.engine.model import Model, build_model
-from qswitch_env.engine.randomness import stream_of
+from qswitch_env.engine.randomness import SCALE, stream_of, uniform
 from qswitch_env.engine.states import observation_bounds, split_state, start_state
 from qswitch_env.switch import Switch
 
 _FIRST_TRAINING_SEED = 2**63  # evaluation uses small seeds, so no agent is judged on traffic that it trained on
 _LEAST_LONG, _MOST_LONG = 3, 300  # requests at a node, in a long start
+_MOST_DECISIONS = 6  # that are kept, on average, of a step of many slots
 _BALANCE = 0.7  # the shape of a gamma distribution, by which its queues differ
 
 
 class Rollout(NamedTuple):
-    """All are copy × slot. The first three have one slot more, for the state at the end."""
+    """A row for each decision, and for each copy's last state."""
 
     observations: Ints
     state_keys: Ints  # equal for equal observations
-    backlogs: Floats
     actions: Array  # by edge
     action_keys: Ints
     log_probs: Array
+    steps: Ints  # the step that it belongs to, counted over all copies; -1 for a last state
+    # These are copy × step. The first two have one step more, for the last state.
+    first_rows: Ints
+    backlogs: Floats  # at the step's start
+    costs: Floats  # the mean backlog after each of its slots
+
+
+class _Play(NamedTuple):
+    """What the loop needs beside the model, and its work space."""
+
+    first_slot: int
+    slots_a_step: int
+    hashing: Ints
+    watched: Ints  # by node: the stock up to which a change calls for a decision
+    swap_success: Floats
+    attempts: Ints  # by edge, in this rollout
+    matching: Ints
+    served: Array
+    fidelities: Floats
 
 
 class Rollouts:
@@ -46,21 +69,36 @@ class Rollouts:
         self._restart(np.ones(len(self._leaders), np.bool_))
 
     def collect(self, sampler: Sampler) -> Rollout:
-        settings, edges = self._settings, len(self._switch.edges)
+        settings, switch, edges = self._settings, self._switch, len(self._switch.edges)
         steps, ends = (settings.n_envs, settings.n_steps), (settings.n_envs, settings.n_steps + 1)
+        rows = math.prod(ends) * min(settings.slots_a_step, _MOST_DECISIONS)
         rollout = Rollout(
-            observations=np.empty((*ends, len(observation_bounds(self._switch))), np.int64),
-            state_keys=np.empty(ends, np.int64),
+            observations=np.empty((rows, len(observation_bounds(switch))), np.int64),
+            state_keys=np.empty(rows, np.int64),
+            actions=np.zeros((rows, edges), np.bool_),
+            action_keys=np.zeros(rows, np.int64),
+            log_probs=np.empty(rows, np.float32),
+            steps=np.full(rows, -1),
+            first_rows=np.empty(ends, np.int64),
             backlogs=np.empty(ends),
-            actions=np.zeros((*steps, edges), np.bool_),
-            action_keys=np.zeros(steps, np.int64),
-            log_probs=np.empty(steps, np.float32),
+            costs=np.empty(steps),
+        )
+        play = _Play(
+            first_slot=self._slot,
+            slots_a_step=settings.slots_a_step,
+            hashing=self._hashing,
+            watched=np.where(switch.generation * settings.slots_a_step <= 1, switch.buffer, 1),
+            swap_success=np.array(switch.swap_success),
+            attempts=np.empty(edges, np.int64),
+            matching=np.empty(edges, np.int64),
+            served=np.empty(edges, np.int8),
+            fidelities=np.empty(edges),
         )
         states, streams = np.repeat(self._leaders, self.twins, axis=0), np.repeat(self._streams, self.twins)
-        matching, served, fidelities = np.empty(edges, np.int64), np.empty(edges, np.int8), np.empty(edges)
-        _play(self._model, sampler, states, streams, self._slot, self._hashing, rollout, matching, served, fidelities)
-        self._leaders, self._slot = states[:: self.twins], self._slot + settings.n_steps
-        self._restart(self._rng.random(len(self._leaders)) < settings.n_steps / settings.episode_slots)
+        _play(self._model, sampler, play, states, streams, rollout)
+        slots = settings.n_steps * settings.slots_a_step
+        self._leaders, self._slot = states[:: self.twins], self._slot + slots
+        self._restart(self._rng.random(len(self._leaders)) < slots / settings.episode_slots)
         return rollout
 
     def _restart(self, chosen: Array) -> None:
@@ -76,27 +114,83 @@ class Rollouts:
 
 
 @kernel
-def _play(
-    model: Model, sampler: Sampler, states: Ints, streams: Ints, first_slot: int, hashing: Ints, out: Rollout,
-    matching: Ints, served: Array, fidelities: Floats,
-) -> None:  # fmt: skip
-    n, m, steps, observed = len(model.nodes), len(model.edges), out.actions.shape[1], out.observations.shape[2]
+def _play(model: Model, sampler: Sampler, play: _Play, states: Ints, streams: Ints, out: Rollout) -> None:
+    n, m, steps, observed = len(model.nodes), len(model.edges), out.costs.shape[1], out.observations.shape[1]
+    row, decisions, spare_rows = 0, 0, len(out.steps) - out.first_rows.size
     for copy in range(len(states)):
-        state = states[copy]
+        state, stream = states[copy], streams[copy]
         levels, requests, lifetimes = state[:n], state[n : n + m], state[n + m :]
-        for step in range(steps + 1):
-            key = backlog = 0
-            for i in range(observed):
-                out.observations[copy, step, i] = state[i]
-                key += hashing[i] * state[i]
-            for queue in requests:
-                backlog += queue
-            out.state_keys[copy, step], out.backlogs[copy, step] = key, backlog
-            if step < steps:
-                size = sample(sampler, model.edges, copy * steps + step, levels, requests, lifetimes, matching)
-                out.log_probs[copy, step] = sampler.draws.totals[LOG_PROB, 0]
-                for e in matching[:size]:
-                    out.actions[copy, step, e] = True
-                    out.action_keys[copy, step] += hashing[observed + e]
-                slot = first_slot + step
-                advance(model, streams[copy], slot, levels, requests, lifetimes, matching[:size], served, fidelities)
+        play.attempts[:] = 0
+        for step in range(steps):
+            out.first_rows[copy, step], out.backlogs[copy, step] = row, _total(requests)
+            cost = decided_in = size = 0
+            for i in range(play.slots_a_step):
+                situation = _situation(play, levels, requests, state[n + m : observed]) if play.slots_a_step > 1 else 0
+                if i == 0 or ((size or situation != decided_in) and _any_servable(model.edges, levels, requests)):
+                    size = sample(sampler, model.edges, decisions, levels, requests, lifetimes, play.matching)
+                    decisions += 1
+                    if i == 0 or spare_rows:
+                        _write_state(play, state, out, row)
+                        out.log_probs[row], out.steps[row] = sampler.draws.totals[LOG_PROB, 0], copy * steps + step
+                        for e in play.matching[:size]:
+                            out.actions[row, e] = True
+                            out.action_keys[row] += play.hashing[observed + e]
+                        row, spare_rows = row + 1, spare_rows - (i > 0)
+                else:
+                    size = 0
+                decided_in, matching = situation, play.matching[:size]
+                _settle_swaps(model, play, stream, matching)
+                slot = play.first_slot + step * play.slots_a_step + i
+                advance(model, stream, slot, levels, requests, lifetimes, matching, play.served, play.fidelities)
+                cost += _total(requests)
+            out.costs[copy, step] = cost / play.slots_a_step
+        out.first_rows[copy, steps], out.backlogs[copy, steps] = row, _total(requests)
+        _write_state(play, state, out, row)
+        row += 1
+
+
+@small_kernel
+def _total(requests: Ints) -> int:
+    total = 0
+    for queue in requests:
+        total += queue
+    return total
+
+
+@small_kernel
+def _write_state(play: _Play, state: Ints, out: Rollout, row: int) -> None:
+    key = 0
+    for i in range(out.observations.shape[1]):
+        out.observations[row, i] = state[i]
+        key += play.hashing[i] * state[i]
+    out.state_keys[row] = key
+
+
+@small_kernel
+def _situation(play: _Play, levels: Ints, requests: Ints, lifetimes: Ints) -> int:
+    """A hash of all that calls for a decision when it changes. A fast link's stock changes too often to count."""
+    key = 0
+    for v in range(len(levels)):
+        key += play.hashing[v] * min(levels[v], play.watched[v])
+    for e in range(len(requests)):
+        key += play.hashing[len(levels) + e] * requests[e]
+    for life in lifetimes:
+        key += life == 1
+    return key
+
+
+@small_kernel
+def _any_servable(edges: Array, levels: Ints, requests: Ints) -> bool:
+    found = False
+    for e in range(len(edges)):
+        found |= is_servable(edges, e, levels, requests)
+    return found
+
+
+@small_kernel
+def _settle_swaps(model: Model, play: _Play, stream: int, matching: Ints) -> None:
+    """An edge's n-th attempt has the same luck in all twins, in whichever slot they make it."""
+    for e in matching:
+        luck = uniform(~stream, (play.first_slot + play.attempts[e]) * len(model.edges) + e)
+        model.edges[e]["swap_success"] = SCALE * (luck < play.swap_success[e])
+        play.attempts[e] += 1

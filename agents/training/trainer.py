@@ -17,7 +17,7 @@ from agents.network.scheduler import SamplingScheduler, features_version
 from agents.policy import SharedPolicy
 from agents.settings import Settings
 from agents.shipped.checkpoints import Checkpoint, save_checkpoint
-from agents.shipped.loading import generalist_arrays
+from agents.shipped.loading import generalist_folder, read_generalist
 from agents.training.experience import experience_of
 from agents.training.model_arrays import policy_arrays, restore_arrays
 from agents.training.optimizer import Optimizer
@@ -35,7 +35,7 @@ _REWARD_SCALE = 0.01  # which makes values of about 1
 
 def new_checkpoint(switch: Switch, settings: Settings, seed: int, command: str = "") -> Checkpoint:
     """The starting point of a run: no steps, and no agent yet."""
-    weights = generalist_arrays() if settings.init == "generalist" else {}
+    weights = read_generalist(generalist_folder())[0] if settings.init == "generalist" else {}
     if weights and (width := len(weights["actor.0.bias"])) != settings.width:
         raise QSwitchError(f"hyperparameter width is {settings.width}, but generalist's is {width}; leave it out")
     return Checkpoint(
@@ -80,7 +80,7 @@ def train_from(
                 break
             progress_remaining = 1 - checkpoint.steps / settings.n_timesteps
             scalars = update(optimizer, [collector.collect()], settings, progress_remaining, rng)
-            checkpoint = replace(checkpoint, steps=checkpoint.steps + settings.n_envs * settings.n_steps)
+            checkpoint = replace(checkpoint, steps=checkpoint.steps + settings.rollout_slots)
     if interrupted.is_set():
         raise KeyboardInterrupt
     return checkpoint

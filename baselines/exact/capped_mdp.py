@@ -4,10 +4,11 @@ Requests beyond the cap are dropped at no cost, so every cap gives a lower bound
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from itertools import product
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -27,7 +28,6 @@ from baselines.exact.fixed_weight import chain_bytes, node_chains, state_count
 from baselines.exact.lattice import along_axes, interpolation
 from baselines.exact.queue_level import QueueLevel, queue_level_bytes
 from baselines.exact.value_iteration import check_memory, has_room_for_steps, iterate, within_memory
-from baselines.rules.price import PriceScheduler
 from qswitch_env.common.arrays import Floats, Ints
 from qswitch_env.common.waiting import log
 from qswitch_env.engine.actions import Matching, list_matchings
@@ -35,7 +35,6 @@ from qswitch_env.engine.compilation import kernel, small_kernel
 from qswitch_env.engine.randomness import uniform
 from qswitch_env.errors import QSwitchError, TooLargeError
 from qswitch_env.simulation.pace import slots_holding
-from qswitch_env.simulation.runner import simulate
 from qswitch_env.switch import Switch
 
 TOLERANCE = 5e-4
@@ -43,8 +42,10 @@ _FIRST_CAP, _CAP_GROWTH, _LARGEST_CAP = 5, 1.3, 2000
 # Up to so many states the first cap is tried at once, and all caps grow together. Beyond, states are worth saving.
 _EASY_START, _EASY_STEP = 1_000_000, 5_000_000
 _WORTH_GROWING = 0.1  # of the time that the fullest queue spends at its cap
-_PILOT_SLOTS, _PILOT_REQUESTS, _PILOT_SPREADS = 200_000, 10_000, 10
+_PILOT_SLOTS, _PILOT_REQUESTS = 200_000, 10_000
 _MOST_PILOTS = 20  # times its usual slots
+# With many states at the first cap, value iteration is the faster for as long as a cap needs so few sweeps.
+_MANY_AT_FIRST, _QUICK_SWEEPS = 100_000, 120
 _INSTEAD = "the price scheduler"
 
 
@@ -58,35 +59,25 @@ class CappedOptimum:
     remainder: float  # an estimate of what still larger caps would add
     settled: bool
     is_out_of_memory: bool
-
-
-def solve_cost(switch: Switch, memory_limit: float) -> float:
-    """Rough seconds on one core. Raises if it could not come near the caps that it needs."""
-    caps = expected_caps(switch, memory_limit)
-    return 3e-6 * _states(switch, caps)
-
-
-def expected_caps(switch: Switch, memory_limit: float) -> Ints:
-    """From the queues in a short run of `price`."""
-    _check_solvable(switch, memory_limit)
-    slots = _pilot_slots(switch)
-    trace = simulate(switch, PriceScheduler(switch), slots)
-    means = trace.backlog.sum(axis=0) / slots
-    spreads = np.sqrt(np.maximum(trace.backlog_squared / slots - means**2, 0))
-    caps: Ints = np.ceil(means + _PILOT_SPREADS * spreads).astype(np.int64)
-    _check_fits(switch, caps // 3, memory_limit)
-    return caps
+    is_last: bool  # no larger caps follow
+    sweeps: int  # at these caps
 
 
 @lru_cache(maxsize=2)
 @within_memory
 def solve_capped(switch: Switch, tolerance: float, max_sweeps: int, memory_limit: float) -> CappedOptimum:
     """Raise the caps until what larger ones would add, judged by the shrinking steps, is within `tolerance`."""
-    _check_solvable(switch, memory_limit)
+    return next(filter(attrgetter("is_last"), rising_caps(switch, tolerance, max_sweeps, memory_limit)))
+
+
+def rising_caps(switch: Switch, tolerance: float, max_sweeps: int, memory_limit: float) -> Iterator[CappedOptimum]:
+    """The optimum at each of the caps in turn."""
+    check_solvable(switch, memory_limit)
     matchings, chains = _matchings(switch), node_chains(switch)
     actions = [_action(switch, matching) for matching in matchings]
-    caps, history, neglected, lowest = _first_caps(switch, memory_limit), [0.0], 0.0, 0.0
-    queues, start = QueueLevel(switch, chains, matchings), np.zeros(_states(switch, caps))
+    caps, history, neglected, lowest = first_caps(switch, memory_limit), [0.0], 0.0, 0.0
+    queues, start = QueueLevel(switch, chains, matchings), np.zeros(capped_states(switch, caps))
+    quick_sweeps = _QUICK_SWEEPS * (len(start) > _MANY_AT_FIRST)
     while True:
         requests = [
             count_chain(request_matrix(switch.requests, *edge)) for edge in zip(switch.demand, caps, strict=True)
@@ -94,57 +85,67 @@ def solve_capped(switch: Switch, tolerance: float, max_sweeps: int, memory_limit
         mdp = build_mdp([*chains, *requests], actions, range(len(chains), len(chains) + len(caps)))
         values = Values(start, np.zeros(len(start)), np.zeros(len(start)))
         label = f"least backlog of {switch.name}, cap {caps.max()}"
-        sweeps_first = 0 if _has_room_for_steps(switch, caps, memory_limit) else max_sweeps
-        gain = iterate(
+        sweeps_first = quick_sweeps if _has_room_for_steps(switch, caps, memory_limit) else max_sweeps
+        gain, sweeps = iterate(
             mdp, np.zeros(len(actions)), values, label, tolerance / 5, max_sweeps, sweeps_first, math.inf, queues
         )
+        quick_sweeps *= sweeps <= quick_sweeps
         expect(mdp.axes, values)
         lowest = max(lowest, -gain.bounds[1])  # a smaller cap's bound holds too
         history.append(abs(gain.value))
         log.info("%s: %.5g", label, history[-1])
-        remainder = _remainder(history, tolerance) + neglected * abs(history[-1] - history[-2])
+        remainder = remainder_after(history, tolerance) + neglected * abs(history[-1] - history[-2])
         settled = gain.converged and remainder <= tolerance * history[-1]
         larger, neglected = _next_caps(switch, caps, mdp, values)
         is_full = not (settled or _fits(switch, larger, memory_limit))
-        if settled or is_full or not gain.converged:
-            return CappedOptimum(
-                mdp=mdp,
-                values=values,
-                matchings=matchings,
-                caps=tuple(caps.tolist()),
-                bounds=(lowest, max(lowest, -gain.bounds[0])),
-                remainder=remainder,
-                settled=settled,
-                is_out_of_memory=is_full,
-            )
+        is_last = settled or is_full or not gain.converged
+        yield CappedOptimum(
+            mdp=mdp,
+            values=values,
+            matchings=matchings,
+            caps=tuple(caps.tolist()),
+            bounds=(lowest, max(lowest, -gain.bounds[0])),
+            remainder=remainder,
+            settled=settled,
+            is_out_of_memory=is_full,
+            is_last=is_last,
+            sweeps=sweeps,
+        )
+        if is_last:
+            return
         del values
         caps, start = larger, _stretched(start, caps, larger)
 
 
-def _pilot_slots(switch: Switch) -> int:
+def pilot_slots(switch: Switch) -> int:
+    """Of a short run that shows roughly how long the queues get."""
     return min(slots_holding(_PILOT_REQUESTS, switch, _PILOT_SLOTS), _MOST_PILOTS * _PILOT_SLOTS)
 
 
-def _check_solvable(switch: Switch, memory_limit: float) -> None:
-    _check_fits(switch, np.sign(switch.demand).astype(np.int64), memory_limit)
+def check_solvable(switch: Switch, memory_limit: float) -> None:
+    check_caps_fit(switch, np.sign(switch.demand).astype(np.int64), memory_limit)
     if switch.demand.any() and (capacity := exact_capacity(switch, memory_limit=memory_limit).bounds[0]) <= 1:
         load = 1 / capacity if capacity else math.inf
         raise QSwitchError(f"optimal: the load is {load:.3g}, so no scheduler has a finite backlog; lower the demand")
 
 
-def _first_caps(switch: Switch, memory_limit: float) -> Ints:
+def first_caps(switch: Switch, memory_limit: float) -> Ints:
     asked = (switch.demand > 0).astype(np.int64)
-    easy = (cap * asked for cap in (_FIRST_CAP, 3, 2) if _states(switch, cap * asked) <= _EASY_START)
+    easy = (cap * asked for cap in (_FIRST_CAP, 3, 2) if capped_states(switch, cap * asked) <= _EASY_START)
     return next((caps for caps in easy if _fits(switch, caps, memory_limit)), asked)
+
+
+def grown(caps: Ints) -> Ints:
+    return np.maximum(np.ceil(caps * _CAP_GROWTH).astype(np.int64), caps + np.minimum(caps, 1 + (caps > 2)))
 
 
 def _next_caps(switch: Switch, caps: Ints, mdp: FactoredMdp, values: Values) -> tuple[Ints, float]:
     """And how much the queues whose caps stay are at them, beside those whose caps grow."""
-    larger = np.maximum(np.ceil(caps * _CAP_GROWTH).astype(np.int64), caps + np.minimum(caps, 1 + (caps > 2)))
-    if _states(switch, larger) <= _EASY_STEP:
+    larger = grown(caps)
+    if capped_states(switch, larger) <= _EASY_STEP:
         return larger, 0.0
     at_caps = np.zeros(len(mdp.axes.sizes))
-    _count_visits_to_caps(mdp, np.zeros(len(mdp.row_needs)), values.after_service, 5 * _pilot_slots(switch), at_caps)
+    _count_visits_to_caps(mdp, np.zeros(len(mdp.row_needs)), values.after_service, 5 * pilot_slots(switch), at_caps)
     at_caps = at_caps[len(switch.nodes) :] * (caps > 0)
     grows = at_caps >= _WORTH_GROWING * at_caps.max()
     return np.where(grows, larger, caps), float(at_caps[~grows].sum() / max(at_caps[grows].sum(), 1))
@@ -181,7 +182,7 @@ def _pick(chances: Floats, first: Any, stop: Any, draw: int) -> int:
     return int(pick)
 
 
-def _remainder(history: list[float], tolerance: float) -> float:
+def remainder_after(history: list[float], tolerance: float) -> float:
     """The rest of a geometric series. Caps grow geometrically and tails fall faster, so it errs high."""
     if len(history) < 3:
         return math.inf
@@ -217,25 +218,25 @@ def _matchings(switch: Switch) -> tuple[Matching, ...]:
     return tuple(matching for matching in list_matchings(switch) or () if switch.demand[list(matching)].all())
 
 
-def _states(switch: Switch, caps: Ints) -> int:
+def capped_states(switch: Switch, caps: Ints) -> int:
     return state_count(switch) * math.prod((caps + 1).tolist())
 
 
-def _check_fits(switch: Switch, caps: Ints, memory_limit: float) -> None:
+def check_caps_fit(switch: Switch, caps: Ints, memory_limit: float) -> None:
     what = f"the least-backlog MDP of {switch.name}, with queues up to {caps.max()},"
-    check_memory(what, _states(switch, caps), memory_limit, _INSTEAD, arrays=5, extra=chain_bytes(switch))
+    check_memory(what, capped_states(switch, caps), memory_limit, _INSTEAD, arrays=5, extra=chain_bytes(switch))
     if caps.max() > _LARGEST_CAP or list_matchings(switch) is None or len(switch.nodes) + len(switch.edges) > 62:
         raise TooLargeError(f"{what} is past the solver's reach; use {_INSTEAD}")
 
 
 def _has_room_for_steps(switch: Switch, caps: Ints, memory_limit: float) -> bool:
     extra = chain_bytes(switch) + queue_level_bytes(state_count(switch), caps)
-    return has_room_for_steps(_states(switch, caps), memory_limit, 3, extra)
+    return has_room_for_steps(capped_states(switch, caps), memory_limit, 3, extra)
 
 
 def _fits(switch: Switch, caps: Ints, memory_limit: float) -> bool:
     try:
-        _check_fits(switch, caps, memory_limit)
+        check_caps_fit(switch, caps, memory_limit)
     except TooLargeError:
         return False
     return True

@@ -149,7 +149,7 @@ def solve_for(
     """Solve from the values that `problem` holds. `gains` are the expected rewards of an attempt, by edge."""
     unit = float(gains.max()) or 1.0
     set_rewards(problem, gains / unit)
-    found = iterate(problem.mdp, problem.rewards, problem.values, label, tolerance, max_sweeps, sweeps_first)
+    found, _ = iterate(problem.mdp, problem.rewards, problem.values, label, tolerance, max_sweeps, sweeps_first)
     low, high = (max(bound, 0.0) * unit for bound in found.bounds)
     return replace(found, value=(low + high) / 2, bounds=(low, high))
 

@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import stdtrit
 
-from baselines.exact.capped_mdp import TOLERANCE, CappedOptimum, solve_capped, solve_cost
+from baselines.exact.capped_mdp import TOLERANCE, CappedOptimum, solve_capped
+from baselines.exact.estimate import expected_caps
 from baselines.exact.factored import FactoredMdp, Values, action_in, action_value, entanglement_state, further_back
 from baselines.exact.fixed_weight import warn_unless_converged
 from baselines.exact.mdp_scheduler import MdpPolicy, MdpScheduler, decide_by_mdp
@@ -92,7 +93,7 @@ class OptimalScheduler(CompiledScheduler):
     ) -> None:
         super().__init__(switch, actions=actions)
         if optimum is None:
-            solve_cost(self.switch, memory_limit)  # refuses at once what could only end in a lower bound
+            expected_caps(self.switch, memory_limit)  # refuses at once what could only end in a lower bound
         self.optimum = optimum or solve_capped(self.switch, TOLERANCE, MAX_SWEEPS, memory_limit)
         if optimum is None and not self.optimum.settled:
             raise TooLargeError(

@@ -90,8 +90,8 @@ def sweep_seconds(states: int, axes: int, actions: int) -> float:
 def iterate(
     mdp: FactoredMdp, rewards: Floats, values: Values, label: str, tolerance: float, max_sweeps: int,
     sweeps_first: int, unit: float = 1.0, queues: QueueLevel | None = None,
-) -> Solution:  # fmt: skip
-    """Change `values` in place until the bounds on the gain meet. Progress goes to the "qswitch" logger.
+) -> tuple[Solution, int]:  # fmt: skip
+    """Change `values` in place until the bounds on the gain meet, and count the sweeps. Progress is logged.
 
     After `sweeps_first` sweeps of value iteration come steps of policy iteration, whose passes count as sweeps. They
     are not sure to converge, so sweeps take over again should they fail.
@@ -128,5 +128,4 @@ def iterate(
                 log.info("%s: %s states, sweep %d, bounds %.2g apart", label, f"{states:,}", done, high - low)
                 reported = time.monotonic()
     low, high = sorted((low, high))  # rounding can cross them
-    log.debug("%s: %d sweeps", label, done)
-    return Solution((low + high) / 2, (low, high), converged, states)
+    return Solution((low + high) / 2, (low, high), converged, states), done

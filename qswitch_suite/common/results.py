@@ -26,6 +26,7 @@ class ComparisonRow(TypedDict):
 
     agent: str
     mode: str | None  # "deterministic" or "sampled", for a policy
+    network: str | None  # which of our networks played: "generalist-v1", or the name of a trained agent's weights
     load: float
     demand: float  # requests a slot, over all edges
     stable: bool | None
@@ -68,6 +69,7 @@ class Difference(TypedDict):
 class StabilityRow(TypedDict):
     agent: str
     mode: str | None
+    network: str | None
     limit: float  # the largest load at which its queues stay bounded
     interval: Interval
     sustained: float  # a load that is surely held, in hundredths
@@ -155,6 +157,7 @@ class TaskScore(TypedDict):
 class BenchRow(TypedDict):
     agent: str
     mode: str | None
+    network: str | None  # None too where tasks or seeds have different ones
     score: float  # the interquartile mean over tasks and runs
     interval: Interval
     mean: float

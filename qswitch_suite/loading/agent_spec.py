@@ -1,21 +1,23 @@
 """An agent as a recipe that any process can build a scheduler from."""
 
+import json
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import partial
 from numbers import Real
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 from baselines.common.frames import DEFAULT_FRAME, frame_code
 from baselines.common.solvers import pulp_solver
-from baselines.exact.capped_mdp import solve_cost
+from baselines.exact.estimate import solve_cost
 from baselines.exact.fixed_weight import check_fits
 from baselines.exact.value_iteration import MEMORY_LIMIT
 from baselines.lp.linear_program import scaling
 from baselines.registry import BASELINES, make_scheduler
-from qswitch_env import QSwitchError, Scheduler, Switch, as_scheduler
+from qswitch_env import InputWarning, QSwitchError, Scheduler, Switch, as_scheduler
 from qswitch_env.common.storage import digest_of
 from qswitch_env.common.values import checked_positive
 from qswitch_suite.common.dependencies import FileDigests
@@ -24,6 +26,7 @@ from qswitch_suite.loading.saved_models import open_model
 from qswitch_suite.loading.user_code import IMPORT_LOCK, user_scheduler, users_imports
 
 GENERALIST = "generalist"
+GENERALISTS = {GENERALIST: None, "generalist-v0": 0, "generalist-v1": 1}  # each name's version; None is the newest
 
 
 @dataclass(frozen=True)
@@ -53,6 +56,7 @@ class AgentSpec:
     source: Any
     is_portable: bool = True  # else only this process holds all that decides how it acts
     digest: str = ""  # of a trained agent's weights
+    network: str | None = None  # their name, for the results
     folder: Path | None = None  # where a user's code is looked up
     files: FileDigests = field(default_factory=dict)  # what that code read as it was imported
     mode: str | None = None  # "deterministic" or "sampled", for a policy
@@ -71,9 +75,17 @@ class AgentSpec:
         return self.kind == "baseline" and self.source == "optimal"
 
     @property
+    def is_generalist(self) -> bool:
+        return self.kind == "trained" and self.source in GENERALISTS
+
+    @property
     def may_read_demand(self) -> bool:
         """Its size, that is. `stationary` reads only its proportions, and `ppo` keeps that of its training."""
-        return self.is_users or self.source == GENERALIST
+        return self.is_users or self.is_generalist
+
+    def described(self) -> dict[str, str | None]:
+        """How a row of results starts."""
+        return {"agent": self.label, "mode": self.mode, "network": self.network}
 
     def identity(self, options: SchedulerOptions) -> list[Any] | None:
         """What decides how it acts, or None where that cannot be known."""
@@ -122,24 +134,34 @@ class AgentSpec:
         if self.kind == "baseline":
             return BASELINES[self.source].slot_cost(switch, frame_code(options.frame) or DEFAULT_FRAME)
         if self.kind == "trained":
-            return (3e-7 if self.source == GENERALIST else 1.2e-7) * (len(switch.nodes) + len(switch.edges))
+            return (3e-7 if self.is_generalist else 1.2e-7) * (len(switch.nodes) + len(switch.edges))
         return 1e-5 if self.is_batched else 4e-5
 
     def _unchanged_trained(self, switch: Switch) -> Scheduler:
-        scheduler, digest = load_trained(switch, self.source)
-        if digest != self.digest:
+        with warnings.catch_warnings(action="ignore", category=InputWarning):  # they were given as it was resolved
+            found = load_trained(switch, self.source)
+        if found.digest != self.digest:
             raise QSwitchError("its files changed during the sweep; run the sweep again")
-        return scheduler
+        return found.scheduler
 
 
-def load_trained(switch: Switch, folder: Any) -> tuple[Scheduler, str]:
-    """From a run's `folder`; None is the scenario's own agent. With a digest of its weights."""
+class Trained(NamedTuple):
+    scheduler: Scheduler
+    digest: str  # of its file, which holds that of its weights
+    network: str  # a generalist's version, or else the name of the weights
+
+
+def load_trained(switch: Switch, folder: Any) -> Trained:
+    """From a run's `folder`, or by a generalist's name; None is the scenario's own agent."""
     with IMPORT_LOCK:
         require_ours("agents")
         from agents.shipped import loading
         from agents.shipped.checkpoints import agent_file
 
-    if folder == GENERALIST:
-        return loading.load_generalist(switch), digest_of(agent_file(loading.GENERALIST).read_bytes())
-    place = folder or loading.shipped_folder(switch)
-    return loading.load_agent(switch, folder), digest_of(agent_file(place).read_bytes())
+    if folder in GENERALISTS:
+        place = loading.generalist_folder(GENERALISTS[folder])
+        scheduler = loading.load_generalist(switch, version=GENERALISTS[folder])
+        return Trained(scheduler, digest_of(agent_file(place).read_bytes()), place.name)
+    scheduler = loading.load_agent(switch, folder)
+    content = agent_file(folder or loading.shipped_folder(switch)).read_bytes()
+    return Trained(scheduler, digest_of(content), Path(json.loads(content)["weights"]).stem)

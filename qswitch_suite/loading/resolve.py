@@ -14,14 +14,15 @@ from qswitch_env.schedulers.policies.actors import actor_for
 from qswitch_env.schedulers.policies.declarations import MODES, checked_mode
 from qswitch_env.schedulers.policies.scheduler import PolicyScheduler
 from qswitch_suite.common.dependencies import MAIN, files_read
-from qswitch_suite.loading.agent_spec import GENERALIST, AgentSpec, load_trained
+from qswitch_suite.loading.agent_spec import GENERALIST, GENERALISTS, AgentSpec, load_trained
 from qswitch_suite.loading.saved_models import open_model, saved_model
 from qswitch_suite.loading.user_code import shares_modules_with_caller, user_scheduler, users_imports
 
 Agents: TypeAlias = str | Sequence[Any] | Mapping[str, Any]
 AGENTS = {name: baseline.about for name, baseline in BASELINES.items()} | {
     "ppo": "the agent shipped for the scenario",
-    GENERALIST: "one shipped network for any switch",
+    GENERALIST: "one shipped network for any switch; the newest, which is generalist-v1",
+    "generalist-v0": "the first such network, trained on fast links only",
 }
 
 
@@ -76,18 +77,22 @@ def _resolve(label: str, source: Any, switch: Switch, allow_pickle: bool) -> Age
         warnings.warn(message, InputWarning, stacklevel=2)
     if name in BASELINES:
         return AgentSpec(label, "baseline", name)
-    if name == GENERALIST and not Path(name, "run.json").exists():  # a run's folder of that name was an agent first
-        return AgentSpec(label, "trained", name, digest=load_trained(switch, name)[1], mode="deterministic")
+    if name in GENERALISTS and not Path(name, "run.json").exists():  # a run's folder of that name was an agent first
+        return _resolve_trained(label, name, switch)
     if name != "ppo" and (model := saved_model(Path(name))):
         return _resolve_saved(label, model, switch, allow_pickle)
     if name == "ppo" or (Path(name).exists() and not name.endswith(".py")):
-        folder = None if name == "ppo" else Path(name).absolute()
-        return AgentSpec(label, "trained", folder, digest=load_trained(switch, folder)[1], mode="deterministic")
+        return _resolve_trained(label, None if name == "ppo" else Path(name).absolute(), switch)
     if ":" in name or name.endswith(".py"):
         return _resolve_code(label, name, switch)
     if "/" in name:
         raise QSwitchError(f"agent {name}: there is no such folder; name a run's folder")
     raise QSwitchError(unknown("agent", name, AGENTS))
+
+
+def _resolve_trained(label: str, source: str | Path | None, switch: Switch) -> AgentSpec:
+    found = load_trained(switch, source)
+    return AgentSpec(label, "trained", source, digest=found.digest, network=found.network, mode="deterministic")
 
 
 def _resolve_saved(label: str, model: Path, switch: Switch, allow_pickle: bool) -> AgentSpec:

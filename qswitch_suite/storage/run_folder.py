@@ -17,7 +17,7 @@ from qswitch_suite.loading.agent_spec import SchedulerOptions
 from qswitch_suite.storage.outputs import locked
 from qswitch_suite.storage.results_folder import RUN_FILE
 
-FORMAT_VERSION = 2  # version 1 lacks the settings that have defaults
+FORMAT_VERSION = 3  # versions 1 and 2 lack settings that have defaults
 _LOCK_FILE = ".lock"
 
 

@@ -15,6 +15,7 @@ from qswitch_suite.sweeps.sweep import Job, Sweep
 
 _FINEST_PRECISION = 1e-4
 _ROUGHLY_SHORTER = 8
+_EASY_EDGES = 40
 
 
 def checked_precision(precision: float | None) -> float:
@@ -39,13 +40,19 @@ def limit_job(
     if rough is None:
         return None
     setup = agent.setup_seconds(scale.switch, sweep.options)
-    seconds = setup + min(_ROUGHLY_SHORTER * (rough - setup), time_limit)
+    seconds = setup + min(_ROUGHLY_SHORTER * (rough - setup) + expected * _matching_seconds(agent, scale), time_limit)
     arguments = scale.capacity, seed, slots, precision, time_limit
     return Job(limit_of, agent, scale.switch, arguments, seconds)
 
 
+def _matching_seconds(agent: AgentSpec, scale: LoadScale) -> float:
+    """What long queues add to a slot. With them most edges are servable, and the best matching is hard to find."""
+    switch, finds_best = scale.switch, agent.kind == "trained" or agent.source in ("maxweight", "price")
+    return 2.5e-7 * (len(switch.nodes) + len(switch.edges)) * (finds_best and len(switch.edges) > _EASY_EDGES)
+
+
 def limit_row(agent: AgentSpec, found: Mapping[str, Any]) -> StabilityRow:
-    return cast(StabilityRow, {"agent": agent.label, "mode": agent.mode, **found})
+    return cast(StabilityRow, {**agent.described(), **found})
 
 
 def limit_of(

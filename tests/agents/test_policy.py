@@ -19,7 +19,7 @@ from qswitch_env.engine.model import build_model
 from qswitch_env.engine.states import split_state
 
 
-def policy_for(name, actions, noise=0.3, features=2):
+def policy_for(name, actions, noise=0.3, features=3):
     torch.manual_seed(0)
     env = QuantumSwitchEnv(name, actions=actions)
     policy = SharedPolicy(
@@ -128,16 +128,39 @@ def test_the_distribution_is_the_one_that_it_samples_from():
         )
 
 
-def test_each_input_is_the_feature_that_its_name_says():
-    switch = Switch([(0, 1), (1, 2)], generation=[0.9, 0.3, 0.2], decoherence=0.04, buffer=4, demand=[0.1, 0.05])
-    levels, requests, layout = np.array([1, 3, 0]), np.array([2, 8]), build_layout(switch, 2, "scratch")
-    by_node, by_member = (
-        np.zeros((3, len(critic_inputs(2))), np.float32),
-        np.zeros((2, len(actor_inputs(2))), np.float32),
-    )
+def inputs_from_the_middle(switch, version, levels=(1, 3, 0), requests=(2, 8)):
+    """Of the first edge of a path."""
+    levels, requests, layout = np.array(levels), np.array(requests), build_layout(switch, version, "scratch")
+    by_node = np.zeros((3, len(critic_inputs(version))), np.float32)
+    by_member = np.zeros((2, len(actor_inputs(version))), np.float32)
     add_up(layout, levels, requests)
     write_actor_inputs(layout, levels, requests, levels[:0], 0, by_node, by_member)
-    from_the_middle = dict(zip(actor_inputs(2), (by_member[1] + 1) / 2, strict=True))
+    return dict(zip(actor_inputs(version), (by_member[1] + 1) / 2, strict=True))
+
+
+def test_relative_inputs_ignore_the_length_of_a_slot_and_count_attempts():
+    def seen(slot, version):
+        rates = {"generation": [9, 3, 2], "decoherence": [1, 0.2, 8], "demand": [0.5, 0.25]}
+        by_slot = {name: np.multiply(values, slot) for name, values in rates.items()}
+        return inputs_from_the_middle(Switch([(0, 1), (1, 2)], **by_slot, buffer=4, swap_success=[0.5, 0.25]), version)
+
+    assert seen(1e-3, 3) == pytest.approx(seen(1e-6, 3), abs=0.004)
+    assert seen(1e-3, 2) != pytest.approx(seen(1e-6, 2), abs=0.05)
+    expected = {
+        "edge.queue_10": 4 / 14, "edge.others_4": 32 / 36, "edge.others_success": 0.25, "edge.worth_share": 1 / 3,
+        "edge.partners_pace": 0.75, "edge.scarcity": 1 / 9, "member.fragility": 0.25, "member.utilisation": 2 / 3,
+    }  # fmt: skip
+    assert {name: seen(1e-6, 3)[name] for name in expected} == pytest.approx(expected, abs=1e-5)
+
+
+def test_very_long_queues_look_alike_in_relative_units():
+    long, longer = (inputs_from_the_middle(SCENARIOS["bottleneck"], 3, requests=(n, 2 * n)) for n in (3000, 300_000))
+    assert long == pytest.approx(longer, abs=0.002)
+
+
+def test_each_input_is_the_feature_that_its_name_says():
+    switch = Switch([(0, 1), (1, 2)], generation=[0.9, 0.3, 0.2], decoherence=0.04, buffer=4, demand=[0.1, 0.05])
+    from_the_middle = inputs_from_the_middle(switch, 2)
     expected = {
         "member.generation": 0.3, "partners.generation": 0.9, "member.fragility": 0.2, "member.utilisation": 0.5,
         "member.fill": 0.75, "partners.has_two": 0, "member.waiting_12": 10 / 22, "member.longest_share": 8 / 11,

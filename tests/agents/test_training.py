@@ -3,6 +3,7 @@ import json
 import pickle
 import shutil
 import signal
+import warnings
 from dataclasses import replace
 from hashlib import sha256
 
@@ -18,10 +19,21 @@ from agents.shipped.checkpoints import load_checkpoint, save_checkpoint
 from agents.shipped.loading import SHIPPED
 from agents.training import generalist as generalist_training
 from agents.training.export import export_sb3
+from agents.training.pool import pool_switch
 from agents.training.trainer import new_checkpoint, train_from
 from agents.training.validation import measure
 from baselines import make_scheduler
-from qswitch_env import SCENARIOS, QSwitchError, load_switch, paired_difference, random_switch, simulate, summarize
+from qswitch_env import (
+    SCENARIOS,
+    TASKS,
+    InputWarning,
+    QSwitchError,
+    load_switch,
+    paired_difference,
+    random_switch,
+    simulate,
+    summarize,
+)
 
 BOTTLENECK = SCENARIOS["bottleneck"]
 
@@ -38,6 +50,13 @@ def test_ppo_learns_from_nothing_to_beat_maxweight_on_bottleneck(tmp_path):
         for agent in (load_agent(BOTTLENECK, tmp_path), make_scheduler("maxweight", BOTTLENECK))
     )
     assert paired_difference(learned, maxweight)["backlog"][1][1] < -0.3 * summarize(maxweight).backlog
+
+
+def test_ppo_learns_to_hold_back_on_slow_links(tmp_path):
+    fibre = SCENARIOS["fibre"]
+    trained = train_from(new_checkpoint(fibre, settings_for(fibre, {"n_timesteps": 60_000_000}), seed=0), tmp_path)
+    learned, price = (simulate(fibre, each, 10**7) for each in (trained.scheduler(), make_scheduler("price", fibre)))
+    assert paired_difference(learned, price)["backlog_ratio"][1][1] < 1
 
 
 def test_the_agent_handed_back_is_the_best_in_validation(tmp_path):
@@ -112,7 +131,7 @@ def test_shipped_agents_drain_queues_of_500(name):
     switch = SCENARIOS[name]
     # Filling all of k32's 496 edges would take a minute to drain, so one edge at each node is filled.
     filled = [name != "k32" or v == u + 16 for u, v, *_ in switch.members]
-    slots = {"k32": 15_000, "k8": 60_000}.get(name, 80_000)
+    slots = {"k32": 15_000, "k8": 60_000, "fibre": 5_000_000}.get(name, 80_000)
     trace = simulate(switch, load_agent(name), slots, warmup=0, start={"requests": np.multiply(filled, 500)})
     assert trace.queues[-1].max() < 50
     assert load_checkpoint(SHIPPED / name).command.startswith(f"qswitch train --switch {name}")
@@ -135,11 +154,22 @@ def test_generalist_is_fine_tuned_from_its_own_decisions(tmp_path):
     assert trained.curve[0]["backlog"] == own.observed_backlog
 
 
+def test_generalist_names_the_value_that_it_was_not_trained_on():
+    with pytest.warns(InputWarning, match="has swap_success 0.001 .* generalist-v1 was trained on"):
+        load_generalist(load_switch("fibre", swap_success=0.001))
+    with pytest.warns(InputWarning, match="fibre has generation 0.014 .* and swap_success 0.5 "):
+        load_generalist("fibre", version=0)
+    with warnings.catch_warnings(action="error"):
+        for switch in (*SCENARIOS.values(), *(switch for tasks in TASKS.values() for switch in tasks)):
+            load_generalist(switch)
+    with pytest.raises(QSwitchError, match="no generalist-v2"):
+        load_generalist("fibre", version=2)
+
+
 def test_training_on_a_pool_learns(tmp_path, monkeypatch):
-    monkeypatch.setattr(generalist_training, "_VALIDATION_SWITCHES", 3)
     monkeypatch.setattr(generalist_training, "_VALIDATIONS", 1)
-    monkeypatch.setattr(generalist_training, "pool_switch", lambda number: random_switch(number, "pairs", nodes=3))
-    generalist_training.train_generalist(tmp_path, updates=8, pool=3)
+    switches = [random_switch(number, "pairs", nodes=3) for number in range(6)]
+    generalist_training.train_generalist(tmp_path, [*switches[:3], pool_switch(3)], switches[3:], updates=8)
     assert json.loads((tmp_path / "agent.json").read_text())["curve"][-1]["score"] > 0.5
 
 
@@ -161,7 +191,7 @@ def with_pickled_weights(folder, document):
         (lambda folder, document: (folder / document["weights"]).unlink() or document, "damaged"),
         (lambda folder, document: (folder / document["weights"]).write_bytes(pickle.dumps(1)) and document, "checksum"),
         (with_pickled_weights, "damaged"),
-        (lambda folder, document: document | {"format_version": 3}, "upgrade"),
+        (lambda folder, document: document | {"format_version": 4}, "upgrade"),
         (lambda folder, document: document | {"steps": "many"}, "damaged"),
         (lambda folder, document: document | {"settings": document["settings"] | {"width": 7}}, "actor.0.weight"),
         (lambda folder, document: [], "damaged"),

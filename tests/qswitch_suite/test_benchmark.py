@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from agents.shipped.loading import SHIPPED
 from baselines import exact_capacity, make_scheduler
 from qswitch_env import TASKS, QSwitchError, load_switch, simulate, summarize
 from qswitch_env.tasks import FOLDER, task_set
@@ -17,7 +18,10 @@ from qswitch_suite import bench
 from qswitch_suite.common.statistics import bootstrap_interval, interquartile_mean
 
 
-@pytest.mark.parametrize(("name", "digest"), [("exact-v0", "a0beafcc52f0f1ee"), ("large-v0", "a13145c6aabca5c8")])
+@pytest.mark.parametrize(
+    ("name", "digest"),
+    [("exact-v0", "a0beafcc52f0f1ee"), ("large-v0", "a13145c6aabca5c8"), ("fibre-v0", "e459e0ff4c167a7e")],
+)
 def test_the_sets_are_frozen(name, digest):
     contents = json.dumps(json.loads((FOLDER / f"{name}.json").read_text()))
     assert hashlib.sha256(contents.encode()).hexdigest()[:16] == digest
@@ -37,7 +41,9 @@ def test_the_sets_are_what_the_manual_says():
         load_switch("exact-v0/24")
 
 
-@pytest.mark.parametrize("name", ["exact-v0/3", "exact-v0/10", "exact-v0/16", "exact-v0/21", "large-v0/0"])
+@pytest.mark.parametrize(
+    "name", ["exact-v0/3", "exact-v0/10", "exact-v0/16", "exact-v0/21", "fibre-v0/7", "large-v0/0"]
+)
 def test_a_task_is_solved_again_and_its_judge_runs_again(name):
     task = task_set(name.partition("/")[0])[int(name.partition("/")[2])]
     judge = make_scheduler("optimal" if task.bounds else "price", task.switch)
@@ -46,6 +52,23 @@ def test_a_task_is_solved_again_and_its_judge_runs_again(name):
     seed, runs = next(iter(task.judge.items()))
     backlog = summarize(simulate(task.switch, judge, min(runs), seed=seed)).observed_backlog
     assert backlog == pytest.approx(runs[min(runs)], rel=2e-3)  # another processor may break a near tie the other way
+
+
+def test_the_fibre_set_is_what_the_manual_says():
+    tasks = task_set("fibre-v0")
+    assert Counter(task.family for task in tasks) == dict.fromkeys(("pairs", "groups", "analysers", "cutoffs"), 4)
+    for task in tasks:
+        assert 1 / exact_capacity(task.switch, tolerance=1e-4).value == pytest.approx(task.load, abs=4e-3)
+        assert min(task.judge[7000]) * task.switch.demand.sum() == pytest.approx(20_000, rel=0.05)
+        assert task.bounds[0] <= task.bounds[1] < 1.01 * task.bounds[0]
+        assert np.mean([runs[max(runs)] for runs in task.judge.values()]) == pytest.approx(task.bounds[0], rel=0.05)
+
+
+def test_results_say_which_network_played(qswitch):
+    rows = qswitch("compare --agents generalist,generalist-v0,ppo,greedy --slots 2000 --jobs 1 --json").json["results"]
+    weights = next((SHIPPED / "triangle").glob("*.npz")).stem
+    assert [row["network"] for row in rows] == ["generalist-v1", "generalist-v0", weights, None]
+    assert "has generation 0.014" in qswitch("compare --switch fibre --agents generalist-v0 --slots 2000").err
 
 
 def test_the_statistics_equal_scipys():

@@ -24,7 +24,7 @@ def test_a_run_its_folder_and_its_charts(qswitch, scalars):
     folder = Path(found["folder"])
     assert "from maxweight. Kept is the agent of step" in (folder / "results.md").read_text()
     record = json.loads((folder / "run.json").read_text())
-    assert (record["format_version"], record["seeds"], record["settings"]["n_timesteps"]) == (2, [3], 1000)
+    assert (record["format_version"], record["seeds"], record["settings"]["n_timesteps"]) == (3, [3], 1000)
     assert "torch" in record["versions"]
     assert all(
         (folder / name).stat().st_size for name in ("model.zip", "results.json", "results.csv", "comparison.png")

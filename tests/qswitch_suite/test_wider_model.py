@@ -41,8 +41,8 @@ def test_groups_and_a_limit_through_the_commands(qswitch):
     assert qswitch("schedule --switch ghz --weights 1,1,9 --json").json["rates"] == pytest.approx([0.1, 0, 0.3])
     assert "(3/7)Γ′" in qswitch("capacity --switch ghz").out
     assert qswitch("capacity --switch expiry --slice 0,1 --json").json["gamma"] is None
-    shown = qswitch("show --switch ghz --cutoff 3,none,1 --use youngest --max-swaps 1 --json").json
-    assert load_switch(shown) == load_switch("ghz", cutoff=[3, None, 1], use="youngest", max_swaps=1)
+    shown = qswitch("show --switch ghz --cutoff 3,none,1 --use youngest --when-full keep --max-swaps 1 --json").json
+    assert load_switch(shown) == load_switch("ghz", cutoff=[3, None, 1], use="youngest", when_full="keep", max_swaps=1)
     assert "max_swaps is 0" in qswitch("show --max-swaps 0").err
 
 

@@ -6,6 +6,7 @@
 import hashlib
 import json
 import sys
+from functools import partial
 from pathlib import Path
 
 import gymnasium as gym
@@ -108,7 +109,8 @@ def outcome(case):
     """The backlog and the fidelity of a short run, which any other decision would change."""
     agent, name, *mode = case.split()
     switch = qswitch_env.load_switch(name)
-    load = {"generalist": agents.load_generalist, "ppo": agents.load_agent}.get(agent)
+    # `generalist` names the newest network. The one that this release shipped is version 0.
+    load = {"generalist": partial(agents.load_generalist, version=0), "ppo": agents.load_agent}.get(agent)
     scheduler = load(switch) if load else baselines.make_scheduler(agent, switch)
     scheduler = qswitch_env.as_scheduler(scheduler, switch, mode=mode[0] if mode else None)
     slots = 300 if len(switch.edges) > 15 else 3000

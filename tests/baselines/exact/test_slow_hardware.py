@@ -1,5 +1,10 @@
 """Slow links: policy iteration, against a separate solver's values and against plain sweeps."""
 
+import _thread
+import threading
+import time
+import tracemalloc
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -8,7 +13,7 @@ from scipy.sparse import diags_array, eye_array, kron
 from scipy.sparse.linalg import spsolve
 
 from baselines import at_load, exact_capacity, solve_mdp, solve_occupancy_lp
-from baselines.exact import capped_mdp
+from baselines.exact import capped_mdp, estimate
 from baselines.exact.capped_mdp import solve_capped
 from baselines.exact.lattice import Lattice
 from baselines.exact.policy_steps import PolicySteps
@@ -32,8 +37,8 @@ def slowed(switch, factor):
 @pytest.fixture
 def at_cap(monkeypatch):
     def solve(switch, cap, max_sweeps=2000, has_room=True):
-        monkeypatch.setattr(capped_mdp, "_first_caps", lambda *_: np.full(len(switch.edges), cap))
-        monkeypatch.setattr(capped_mdp, "_remainder", lambda *_: 0)
+        monkeypatch.setattr(capped_mdp, "first_caps", lambda *_: np.full(len(switch.edges), cap))
+        monkeypatch.setattr(capped_mdp, "remainder_after", lambda *_: 0)
         monkeypatch.setattr(capped_mdp, "_has_room_for_steps", lambda *_: has_room)
         found = solve_capped.__wrapped__(switch, 1e-4, max_sweeps, 2.0)
         assert found.settled
@@ -71,8 +76,8 @@ def test_policy_iteration_agrees_with_plain_sweeps(switch):
         stepped = solve_capped(loaded, 0.01, 3000, 2.0)
         with pytest.MonkeyPatch.context() as patch:
             patch.setattr(capped_mdp, "_has_room_for_steps", lambda *_: False)
-            patch.setattr(capped_mdp, "_first_caps", lambda *_: np.array(stepped.caps))
-            patch.setattr(capped_mdp, "_remainder", lambda *_: 0)
+            patch.setattr(capped_mdp, "first_caps", lambda *_: np.array(stepped.caps))
+            patch.setattr(capped_mdp, "remainder_after", lambda *_: 0)
             swept = solve_capped(loaded, 0.01, 10**5, 1.9)
         assert stepped.settled and swept.settled
         assert max(stepped.bounds[0], swept.bounds[0]) <= min(stepped.bounds[1], swept.bounds[1]) + 1e-9
@@ -95,6 +100,35 @@ def test_the_gain_and_the_capacity_of_very_slow_hardware_take_few_sweeps():
         solve_occupancy_lp(slowed(SCENARIOS["mixed"], 300), [3, 1, 2]).value * 0.03, rel=2e-3
     )
     assert capacities[0].value == pytest.approx(capacities[1].value, rel=1e-4)  # both are at the limit of short slots
+
+
+@pytest.mark.parametrize(("limit", "has_steps"), [(0.05, True), (0.025, False)])
+def test_the_memory_stays_within_its_limit(monkeypatch, limit, has_steps):
+    switch, sizes, choose = SCENARIOS["ghz"], [], PolicySteps.choose
+    solve_capped(switch, 0.5, 2000, 2.0)  # compiles
+    monkeypatch.setattr(PolicySteps, "choose", lambda self: sizes.append(len(self._policy)) or choose(self))
+    tracemalloc.start()
+    found = solve_capped(switch, 5e-4, 10**5, limit)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert (found.caps, max(sizes) == len(found.values.relative)) == ((30,) * 3, has_steps)
+    assert limit / 3 < peak / 1e9 < limit
+
+
+def test_ctrl_c_ends_a_solve_at_once():
+    solve_capped(RING, 0.5, 2000, 2.0)  # compiles
+    threading.Timer(1, _thread.interrupt_main).start()
+    began = time.monotonic()
+    with pytest.raises(KeyboardInterrupt):
+        solve_capped(RING, 1e-6, 10**6, 2.0)
+    assert time.monotonic() - began < 3
+
+
+@pytest.mark.parametrize("name", ["bottleneck", "fibre", "ghz"])
+def test_the_estimate_foresees_the_work_of_the_larger_caps(name):
+    optima = capped_mdp.rising_caps(SCENARIOS[name], 5e-4, 10**5, 2.0)
+    work = sum(estimate._seconds(optimum, len(optimum.values.relative)) for optimum in optima)
+    assert work / 2 < estimate.solve_cost(SCENARIOS[name], 2.0) < 2 * work
 
 
 def test_multigrid_converges_to_the_direct_solution():

@@ -36,6 +36,14 @@ def test_fibre_has_every_feature_on_slow_links_and_its_load_is_about_the_one_ask
     assert 0.7 < np.median(loads) < max(loads) < 0.87
 
 
+@pytest.mark.parametrize(("task", "seed"), [(2, 1520016), (9, 1591601)])
+def test_a_fibre_seed_keeps_its_switch(task, seed):
+    frozen = load_switch(f"fibre-v0/{task}")
+    drawn = random_switch(seed, "fibre", nodes=len(frozen.nodes), edges=len(frozen.edges))
+    assert np.ptp(frozen.demand / drawn.demand) < 0.01
+    assert drawn.replace(demand=frozen.demand, requests=frozen.requests) == frozen
+
+
 def test_each_copy_is_its_own_switch_on_its_own_traffic_until_the_next_reset():
     envs = gym.make_vec("QuantumSwitch-Random-v0", 12, max_episode_steps=60)
     seen, _ = envs.reset(seed=0)
