@@ -80,7 +80,7 @@ def settings_for(switch: Switch, changes: Mapping[str, Any] | None = None) -> Se
 
 def slots_a_step(switch: Switch, attempts: float = _ATTEMPTS_A_STEP) -> int:
     """On slow hardware, those in which the busiest node makes so many `attempts`; else 1."""
-    busiest = switch.incidence.at_nodes(switch.demand / switch.swap_success).max()
+    busiest = float(switch.incidence.at_nodes(switch.demand / switch.swap_success).max())
     return int(min(attempts / busiest, _MOST_SLOTS_A_STEP)) if 0 < busiest <= _SLOW else 1
 
 

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from qswitch_env.common.arrays import Array, Floats
+from qswitch_env.common.limits import MAX_SLOTS
 from qswitch_env.switch import Switch
 
 DEFAULT_SLOTS = 1_000_000
@@ -32,7 +33,7 @@ def fewest_slots(demand: Floats, significant: Array | None = None) -> float:
 
 def slots_holding(requests: int, switch: Switch, least: int = 1) -> int:
     """Those in which so many requests are expected, or `least` if that is more."""
-    return max(math.ceil(requests / (switch.demand.sum() or math.inf)), least)
+    return max(math.ceil(min(requests / (float(switch.demand.sum()) or math.inf), MAX_SLOTS)), least)
 
 
 def round_slots(slots: float) -> int:
