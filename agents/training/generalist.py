@@ -13,7 +13,7 @@ from agents.network.scheduler import LearnedScheduler
 from agents.policy import SharedPolicy
 from agents.settings import Settings, settings_for, slots_a_step
 from agents.shipped.checkpoints import save_arrays
-from agents.training.model_arrays import policy_arrays, restore_arrays
+from agents.training.model_arrays import policy_arrays
 from agents.training.optimizer import Optimizer
 from agents.training.pool import RULES, backlog_of
 from agents.training.ppo import update
@@ -28,7 +28,6 @@ _SETTINGS = {
     "learning_rate": 3e-3, "muon_rate": 0.01, "gae_lambda": 0.985, "ent_coef": 0.02, "score_coef": 0.012,
     "long_starts": 0.15, "vf_coef": 0.5,
 }  # fmt: skip
-_FINE_TUNING = {"learning_rate": 1e-3, "muon_rate": 0.003, "ent_coef": 0.006, "score_coef": 0.004}
 _EPISODE_STEPS, _ATTEMPTS_A_STEP = 2048, 0.3
 _AT_ONCE = 8  # switches in each update
 _BIAS_RATE = 0.03
@@ -48,27 +47,15 @@ class _PoolPolicy(SharedPolicy):
 
 
 def train_generalist(
-    folder: Path,
-    switches: Sequence[Switch],
-    others: Sequence[Switch],
-    updates: int,
-    seed: int = 0,
-    command: str = "",
-    start: dict[str, Array] | None = None,
+    folder: Path, switches: Sequence[Switch], others: Sequence[Switch], updates: int, seed: int = 0, command: str = ""
 ) -> None:
-    """Save to `folder` the weights that do best on the `others`, against MaxWeight or `price`.
-
-    From `start` it fine-tunes, at lower rates, and keeps its last weights.
-    """
+    """Save to `folder` the weights that do best on the `others`, against MaxWeight or `price`."""
     began, rng, pool = time.monotonic(), np.random.default_rng(seed), len(switches)
-    settings = settings_for(switches[0], _SETTINGS | (_FINE_TUNING if start else {}))
-    validations = 1 if start else _VALIDATIONS
+    settings = settings_for(switches[0], _SETTINGS)
     judged = {switch: _best_rule(switch) for switch in others}
     curve: list[dict[str, float]] = []
     with one_thread():
         shared = new_policy(switches[0], settings, seed)
-        if start:
-            restore_arrays(shared, start)
         collectors = [_collector(switch, shared, settings, rng) for switch in switches]
         optimizer = Optimizer(shared, settings)
         order: list[int] = []
@@ -80,7 +67,7 @@ def train_generalist(
             for bias_optimizer in bias_optimizers:
                 bias_optimizer.param_groups[0]["lr"] = _BIAS_RATE * (0.2 + 0.8 * progress_remaining)
             update(optimizer, batches, settings, progress_remaining, rng, bias_optimizers)
-            if done * validations // updates > (done - 1) * validations // updates:
+            if done * _VALIDATIONS // updates > (done - 1) * _VALIDATIONS // updates:
                 weights = policy_arrays(shared)
                 score, seconds = _score(weights, judged), time.monotonic() - began
                 log.info(

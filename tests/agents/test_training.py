@@ -16,7 +16,7 @@ from stable_baselines3 import PPO
 from agents import load_agent, load_generalist
 from agents.settings import settings_for
 from agents.shipped.checkpoints import load_checkpoint, save_checkpoint
-from agents.shipped.loading import SHIPPED, read_generalist
+from agents.shipped.loading import SHIPPED
 from agents.training import generalist as generalist_training
 from agents.training.export import export_sb3
 from agents.training.pool import pool_switch
@@ -171,10 +171,6 @@ def test_training_on_a_pool_learns(tmp_path, monkeypatch):
     switches = [random_switch(number, "pairs", nodes=3) for number in range(6)]
     generalist_training.train_generalist(tmp_path, [*switches[:3], pool_switch(3)], switches[3:], updates=8)
     assert json.loads((tmp_path / "agent.json").read_text())["curve"][-1]["score"] > 0.5
-    start = read_generalist(tmp_path)[0]
-    generalist_training.train_generalist(tmp_path / "tuned", switches[:3], switches[3:], updates=1, start=start)
-    moved = np.abs(read_generalist(tmp_path / "tuned")[0]["actor.0.weight"] - start["actor.0.weight"]).max()
-    assert 0 < moved < 0.05
 
 
 class Tripwire:
