@@ -22,7 +22,7 @@ _FEWEST_REQUESTS = (300, 2000, 2000)  # on a typical edge: in the first stage, t
 _REQUESTS_TO_SETTLE = 100  # on a typical edge. A shorter stage shows only what cannot be held.
 _REQUESTS_FOR_PRECISION = 200_000  # over all edges, roughly
 _TRIES_TO_CATCH_UP, _AHEAD = 3, 3
-_VERY_LONG = (2000, 20_000)
+_VERY_LONG, _TRIES_TO_BALANCE = (2000, 20_000), 6
 _FIRST_TOLD, _TOLD_LESS = 0.9, 0.9
 _SURE = 1.8  # a 95% margin times this is one of 99.9%
 _SEEDS_APART = 2**64  # from stage to stage, and so from any seed that a user would name
@@ -107,11 +107,18 @@ def _by_longer_queues(stages: "_Stages", first: Carried, precision: float) -> tu
 
 def _after_very_long_queues(stages: "_Stages", found: _Estimate, last: Carried, precision: float) -> _Estimate:
     for length in _VERY_LONG:
-        probe = stages.probe(last, length, 3 * precision)
-        found = found._replace(high=max(found.high, probe.by_edge.min() - _SURE * probe.margin))
-        # A probe's buffers start empty, so a short one serves less anyway.
-        least = found.low - precision if stages.has_settled(probe, last.load) else found.low / 2
-        if probe.load + _SURE * probe.margin < least:
+        start = last
+        for _ in range(_TRIES_TO_BALANCE):
+            probe = stages.probe(start, length, 3 * precision)
+            found = found._replace(high=max(found.high, probe.by_edge.min() - _SURE * probe.margin))
+            # A probe's buffers start empty, so a short one serves less anyway.
+            least = found.low - precision if stages.has_settled(probe, last.load) else found.low / 2
+            if probe.load + _SURE * probe.margin >= least:
+                break
+            # Queues so long would take ages to find the proportions that suit the scheduler, so move them that way.
+            shortfall = 1 - np.minimum(probe.by_edge / max(last.load, precision), 1.5)
+            start = start._replace(queues=probe.queues * np.exp(shortfall), is_lagging=shortfall > 0)
+        else:
             doubt = f"it serves less once queues are about {length:,} long"
             found = found._replace(limit=probe.load, low=probe.load - probe.margin, doubt=doubt)
     return found

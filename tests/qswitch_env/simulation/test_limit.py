@@ -102,6 +102,20 @@ def test_a_scheduler_that_reads_the_demand_is_told_its_own_limit(pace, exact):
     assert found.limit == pytest.approx(exact, abs=0.1)
 
 
+def test_very_long_queues_that_only_need_other_proportions_are_no_failure():
+    class Lopsided(Scheduler):
+        """It serves the longer queue, but once they are very long counts the second double."""
+
+        def schedule(self, entanglements, requests):
+            return [int(requests[1] * (2 if requests.sum() > 5000 else 1) > requests[0])]
+
+    values = {"generation": 1, "decoherence": 0, "buffer": 1, "swap_success": [1, 0.2], "demand": [0.5, 0.1]}
+    found = measure_limit(
+        Switch([(0, 1), (1, 2)], **values), Lopsided, slots=500_000, precision=0.03, reads_demand=False
+    )
+    assert (found.doubt, found.limit) == (None, pytest.approx(1, abs=0.03))
+
+
 def test_one_that_reads_the_demand_and_fails_only_at_long_queues_holds_nothing():
     class Paced(Scheduler):
         def schedule(self, entanglements, requests):
