@@ -33,7 +33,8 @@ def stepping(env, steps):
     return lambda: [env.step(actions[step % 100]) and None for step in range(steps)]
 
 def playing(agent, switch, slots):
-    load = {"ppo": agents.load_agent, "generalist": agents.load_generalist}.get(agent)
+    first = {"version": 0} if "version" in agents.load_generalist.__kwdefaults__ else {}  # the release's own network
+    load = {"ppo": agents.load_agent, "generalist": lambda switch: agents.load_generalist(switch, **first)}.get(agent)
     scheduler = load(switch) if load else baselines.make_scheduler(agent, switch)
     return lambda: qswitch_env.simulate(switch, scheduler, slots)
 

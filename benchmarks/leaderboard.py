@@ -32,6 +32,7 @@ TRAINED = {
     "stock MaskablePPO, by task": str(FOLDER / "stock" / "{task}" / "model.zip"),
 }
 HEADLINE = ("optimal", "generalist", *TRAINED, "price", "maxweight", "random", "lp")
+PROFILED = ("generalist", "ppo, by task", "price", "maxweight", "random")
 
 
 def train(task: Switch) -> None:
@@ -58,6 +59,8 @@ def section(results: BenchResults) -> str:
 def measured(tasks: str, score: str) -> BenchResults:
     agents = BUILT_IN | TRAINED if tasks == "exact-v0" else BUILT_IN
     options = {"allow_pickle": True, "time_limit": TIME_LIMIT}
+    if (tasks, score) == ("fibre-v0", "throughput"):  # it solves anew in each frame, which takes long on slow links
+        agents = {label: agent for label, agent in agents.items() if label != "mdp"}
     if tasks == "large-v0":
         options = {"frame": "adaptive"} | ({"time_limit": LIMIT_SECONDS} if score != "backlog" else {})
     results = bench(agents, tasks, score=score, out=FOLDER / f"{tasks}-{score}", force=True, **options)
@@ -81,7 +84,7 @@ def main() -> None:
     by_column = {f"{tasks}, {score}": measured(tasks, score) for score in ("backlog", "throughput") for tasks in TASKS}
     publish_headline(by_column)
     exact = by_column["exact-v0, backlog"]
-    drawn = [row for row in exact["results"] if row["agent"] in HEADLINE and row["agent"] != exact["judge"]]
+    drawn = [row for row in exact["results"] if row["agent"] in PROFILED]
     draw_profile(exact | {"results": drawn}, IMAGES / "profile.png")
 
 
