@@ -3,6 +3,7 @@
 import os
 import subprocess
 import tempfile
+from itertools import product
 from pathlib import Path
 
 from beside_release import seconds_printed, unpack_release
@@ -61,8 +62,8 @@ def main() -> None:
     os.environ["NUMBA_NUM_THREADS"] = "1"
     with tempfile.TemporaryDirectory() as scratch:
         release, cache = unpack_release(Path(scratch, "release")), Path(scratch, "cache")
-        for name in ("hub", "bottleneck"):  # so that compiling uses none of the patience
-            seconds_printed(JOB.format(document=SCENARIOS[name].to_dict()), release, cache)
+        for source, name in product((release, ROOT), ("ghz", "bottleneck")):  # so that no row includes compiling
+            seconds_printed(JOB.format(document=SCENARIOS[name].to_dict()), source, cache)
         rows = [row(name, release, cache) for name in SWITCHES]
     table = Table(["switch", "least backlog", "0.2.0", "now", "estimate", "with the upper bound"], rows)
     publish("docs/exact.md", "times", f"{table.as_markdown()}\nSeconds, on one of {hardware()}.")
