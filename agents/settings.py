@@ -66,7 +66,8 @@ def settings_for(switch: Switch, changes: Mapping[str, Any] | None = None) -> Se
     values["n_timesteps"] = min(stride * values["n_timesteps"], _MOST_DEFAULT_SLOTS)
     slots = checked_settings(values | changes).n_timesteps
     values["slots_a_step"] = min(stride, max(slots // (_FEWEST_UPDATES * _FEWEST_COPIES * values["n_steps"]), 1))
-    values["episode_slots"] *= (stride := checked_settings(values | changes).slots_a_step)
+    stride = checked_settings(values | changes).slots_a_step  # the user may have set it
+    values["episode_slots"] *= stride
     values["validation_slots"] = min(values["validation_slots"] * max(stride // 2, 1), max(slots // 20, 20_000), 10**9)
     steps = slots / stride
     # Fewer copies where a rollout would not fit in memory, or would leave a short run too few updates.
@@ -78,9 +79,14 @@ def settings_for(switch: Switch, changes: Mapping[str, Any] | None = None) -> Se
     return checked_settings(values | changes)
 
 
+def busiest_attempts(switch: Switch) -> float:
+    """Those that the demand needs in a slot, at the node that needs the most."""
+    return float(switch.incidence.at_nodes(switch.demand / switch.swap_success).max())
+
+
 def slots_a_step(switch: Switch, attempts: float = _ATTEMPTS_A_STEP) -> int:
     """On slow hardware, those in which the busiest node makes so many `attempts`; else 1."""
-    busiest = float(switch.incidence.at_nodes(switch.demand / switch.swap_success).max())
+    busiest = busiest_attempts(switch)
     return int(min(attempts / busiest, _MOST_SLOTS_A_STEP)) if 0 < busiest <= _SLOW else 1
 
 

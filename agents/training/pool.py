@@ -6,6 +6,7 @@ from itertools import islice
 
 import numpy as np
 
+from agents.settings import busiest_attempts
 from baselines import exact_capacity, make_scheduler
 from baselines.exact.capped_mdp import solve_capped
 from baselines.exact.fixed_weight import state_count
@@ -47,15 +48,15 @@ def backlog_of(switch: Switch, scheduler: object, requests: int) -> float:
     return float(simulate(switch, scheduler, slots).backlog.sum() / slots)
 
 
-def _maxweight_over_price(switch: Switch, requests: int) -> float:
-    maxweight, price = (backlog_of(switch, make_scheduler(name, switch), requests) for name in RULES)
+def _maxweight_over_price(switch: Switch) -> float:
+    maxweight, price = (backlog_of(switch, make_scheduler(name, switch), 2 * _REQUESTS) for name in RULES)
     return maxweight / price
 
 
 def _fibre_switches(seeds: range, nodes: int, edges: int | None = None) -> Iterator[Switch]:
     for seed in seeds:
         switch = random_switch(seed, "fibre", nodes=nodes, edges=edges, load=_BUSY)
-        if switch.incidence.at_nodes(switch.demand / switch.swap_success).max() >= _LEAST_ATTEMPTS:
+        if busiest_attempts(switch) >= _LEAST_ATTEMPTS:
             yield switch
 
 
@@ -75,7 +76,7 @@ def _hard_switch(seeds: range, nodes: int, rng: np.random.Generator) -> Switch:
     """The first on which MaxWeight is far behind `price`, or else the last."""
     for seed in seeds:
         switch = _near_capacity(random_switch(seed, nodes=nodes, edges=nodes - 1 + int(rng.random() < 0.3), load=_BUSY))
-        if _maxweight_over_price(switch, 2 * _REQUESTS) > _HARD:
+        if _maxweight_over_price(switch) > _HARD:
             break
     return switch
 

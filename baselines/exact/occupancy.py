@@ -12,6 +12,7 @@ from baselines.common.solvers import SolverError, linear_sum, pulp_solver, solve
 from baselines.common.weights import by_edge
 from baselines.exact.factored import is_tight
 from baselines.exact.fixed_weight import node_chains, state_count, warn_unless_converged
+from baselines.exact.stationary_law import landings_of
 from baselines.exact.value_iteration import MEMORY_LIMIT, Solution, check_memory, within_memory
 from qswitch_env.catalogue.loading import SwitchSource, load_switch
 from qswitch_env.common.values import checked_positive
@@ -60,12 +61,10 @@ def solve_occupancy_lp(
     landings: list[int] = []
     rewards: list[float] = []
     for matching in matchings:
-        after, nodes = levels.copy(), [v for e in matching for v in switch.members[e]]
-        for v in nodes:
-            after[:, v] = chains[v].spent[levels[:, v]]
+        nodes = [v for e in matching for v in switch.members[e]]
         allowed = np.flatnonzero(levels[:, nodes].all(axis=1))
         origins += allowed.tolist()
-        landings += np.atleast_1d(np.ravel_multi_index(after[allowed].T, shape)).tolist()
+        landings += landings_of(chains, nodes)[allowed].tolist()
         rewards += [float(gains[list(matching)].sum()) / unit] * len(allowed)
     transitions = sparse.csr_array(reduce(sparse.kron, [chain.moves for chain in chains]))[landings]
     balance = sparse.csr_array((sparse.eye_array(states, format="csr")[origins] - transitions).T)

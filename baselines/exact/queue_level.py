@@ -12,7 +12,7 @@ import numpy as np
 from baselines.common.node_chain import NodeChain
 from baselines.exact.factored import new_values
 from baselines.exact.lattice import Lattice
-from baselines.exact.stationary_law import backward_axes, balance, leaving_chances
+from baselines.exact.stationary_law import backward_axes, balance, landings_of, leaving_chances
 from qswitch_env.common.arrays import Array, Floats, Ints
 from qswitch_env.engine.actions import Matching
 from qswitch_env.engine.compilation import kernel, vector_kernel
@@ -35,16 +35,11 @@ class QueueLevel:
 
     def __init__(self, switch: Switch, chains: Sequence[NodeChain], matchings: Sequence[Matching]) -> None:
         self.node_count, self._demand, self._backward = len(chains), switch.demand, backward_axes(chains)
-        sizes = [len(chain.spent) for chain in chains]
-        self._landings = np.empty((len(matchings), math.prod(sizes)), np.int32)
+        served = ([v for e in matching for v in switch.members[e]] for matching in matchings)
+        self._landings = np.array([landings_of(chains, nodes).astype(np.int32) for nodes in served])
         self._successes = np.zeros((len(matchings), len(switch.edges)))
-        for action, matching in enumerate(matchings):
-            by_node = np.indices(sizes).reshape(len(sizes), -1)
-            for e in matching:
-                self._successes[action, e] = switch.swap_success[e]
-                for v in switch.members[e]:
-                    by_node[v] = chains[v].spent[by_node[v]]
-            self._landings[action] = np.ravel_multi_index(tuple(by_node), sizes)
+        for row, matching in zip(self._successes, map(list, matchings), strict=True):
+            row[matching] = switch.swap_success[matching]
         self._known: dict[int, tuple[Array, Floats]] = {}  # by a rule's hash: its law, and its rate on each edge
 
     def follow(self, policy: Array, shape: Sequence[int], discount: float, leaving: Floats) -> None:

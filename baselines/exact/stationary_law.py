@@ -12,7 +12,7 @@ import numpy as np
 from baselines.common.node_chain import NodeChain
 from baselines.exact.factored import DAMPING, Axes, Values, build_axes, expect, new_values, staying_chances
 from baselines.exact.krylov import Bicgstab
-from qswitch_env.common.arrays import Array, Floats
+from qswitch_env.common.arrays import Array, Floats, Ints
 from qswitch_env.engine.compilation import kernel
 
 _BALANCED, _ROUNDING = 1e-13, 2e-15
@@ -21,6 +21,15 @@ _REDUCTION, _MOST_PRODUCTS = 1e-7, 2000
 
 def backward_axes(chains: Sequence[NodeChain]) -> Axes:
     return build_axes([chain._replace(moves=chain.moves.T.tocsr()) for chain in chains])
+
+
+def landings_of(chains: Sequence[NodeChain], nodes: Sequence[int]) -> Ints:
+    """By state of the entanglements, the one that is left when each of `nodes` spends one."""
+    sizes = [len(chain.spent) for chain in chains]
+    by_node = np.indices(sizes).reshape(len(sizes), -1)
+    for v in nodes:
+        by_node[v] = chains[v].spent[by_node[v]]
+    return np.asarray(np.ravel_multi_index(tuple(by_node), sizes))
 
 
 def stationary_law(backward: Axes, landing: Array, max_sweeps: int, sweeps_first: int) -> Floats | None:
