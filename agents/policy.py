@@ -20,10 +20,10 @@ from agents.network.matching_distribution import LOG_PROB, Draws, draw_or_score,
 from baselines.common.matching import max_weight_matching, new_matcher
 from qswitch_env import Switch
 from qswitch_env.common.arrays import Array, Ints
-from qswitch_env.engine.actions import ActionForm
-from qswitch_env.engine.batch import action_masks_of
-from qswitch_env.engine.model import most_swaps
+from qswitch_env.engine.actions import action_form
+from qswitch_env.engine.model import build_model, most_swaps
 from qswitch_env.engine.states import checked_observations, split_state
+from qswitch_env.engine.stepping import Models, action_masks_of
 
 
 class _Candidates(NamedTuple):
@@ -65,7 +65,8 @@ class SharedPolicy(MaskableActorCriticPolicy):
         self._switch = Switch.from_dict(switch)
         self._layout = build_layout(self._switch, features, init)
         self._limit = new_matcher(self._layout.edges, most_swaps(self._switch)).limit
-        self._form = ActionForm(self._switch, "matching" if isinstance(action_space, spaces.Discrete) else "edges")
+        self._form = action_form(self._switch, "matching" if isinstance(action_space, spaces.Discrete) else "edges")
+        self._models = Models.stacked([build_model(self._switch)])
         super().__init__(observation_space, action_space, lr_schedule)
 
     def _build(self, lr_schedule: Schedule) -> None:
@@ -106,7 +107,7 @@ class SharedPolicy(MaskableActorCriticPolicy):
                 "distributions for MultiBinary are; use evaluate_actions for log-probabilities and entropies"
             )
         counts = checked_observations(self._switch, obs.cpu().numpy())
-        allowed = action_masks_of(self._layout.edges, len(self._switch.nodes), self._form, counts).view(np.bool_)
+        allowed = action_masks_of(self._models, self._form, counts).view(np.bool_)
         rows, actions = map(self._tensor, np.nonzero(allowed))
         logits = torch.zeros(allowed.shape, device=obs.device)
         logits[rows, actions] = self.evaluate(obs[rows], actions).log_probs

@@ -1,18 +1,21 @@
 """The batched switch as a Stable-Baselines3 `VecEnv`."""
 
+import inspect
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from gymnasium.vector import VectorEnv
 from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices
 
-from qswitch_env.catalogue.loading import SwitchSource, load_switch
+from qswitch_env.catalogue.loading import SwitchSource
 from qswitch_env.common.arrays import Array
-from qswitch_env.display.rendering import RENDER_METADATA, checked_render_mode, render_state
-from qswitch_env.engine.batch import Reward, SwitchBatch
+from qswitch_env.display.rendering import RENDER_METADATA, render_state
+from qswitch_env.engine.batch import Reward
+from qswitch_env.engine.observations import row_of
 from qswitch_env.engine.owner import BatchOwner
 from qswitch_env.envs.single import EPISODE_SLOTS
-from qswitch_env.envs.vector import time_limit
+from qswitch_env.envs.vector import QuantumSwitchVectorEnv
 from qswitch_env.errors import QSwitchError
 
 
@@ -26,14 +29,16 @@ class SwitchVecEnv(BatchOwner, VecEnv):
     `set_attr("demand", ..., indices)`.
 
     Args:
+        switch: as for `QuantumSwitchEnv`. Or one of our Gymnasium vector environments, such as the random one or a
+            learner's `make_env(num_envs=64)`, which this takes over with all its arguments.
         num_envs: how many copies.
-        switch, actions, reward, observation, with_mask, render_mode, values: as for `QuantumSwitchEnv`.
+        actions, reward, observation, with_mask, render_mode, values: as for `QuantumSwitchEnv`.
         max_episode_steps: the slots after which the copies are truncated; None for never.
     """
 
     def __init__(
         self,
-        switch: SwitchSource = "triangle",
+        switch: SwitchSource | VectorEnv[Any, Any, Any] = "triangle",
         num_envs: int = 1,
         *,
         actions: str | None = None,
@@ -44,11 +49,12 @@ class SwitchVecEnv(BatchOwner, VecEnv):
         render_mode: str | None = None,
         **values: Any,
     ) -> None:
-        self.render_mode = checked_render_mode(render_mode)
-        self._batch = SwitchBatch(load_switch(switch, **values), num_envs, actions, reward, observation, with_mask)
+        keywords = {"actions": actions, "reward": reward, "observation": observation, "with_mask": with_mask, **values}
+        keywords |= {"num_envs": num_envs, "max_episode_steps": max_episode_steps, "render_mode": render_mode}
+        envs = _vector_env(switch, keywords)
+        self._batch, self._limit, self.render_mode, num_envs = envs._batch, envs._limit, envs.render_mode, envs.num_envs
         self.matchings = self._batch.form.matchings
-        self.served = np.zeros((num_envs, len(self.switch.edges)), np.int64)
-        self._limit = time_limit(max_episode_steps)
+        self.served = np.zeros((num_envs, self._batch.form.edge_count), np.int64)
         self._steps = 0
         super().__init__(num_envs, self._batch.view.space(), self._batch.form.space())
         self.metadata = dict(RENDER_METADATA)
@@ -73,9 +79,10 @@ class SwitchVecEnv(BatchOwner, VecEnv):
             for info, row in zip(infos, rows, strict=True):
                 info[key] = row
         if truncated:
-            for info, last, mask in zip(infos, observations, masks, strict=True):
-                info |= {"terminal_observation": batch.view.of(last, mask), "TimeLimit.truncated": True}
-            batch.reset([], None)
+            last = batch.view.of(observations, masks)
+            for copy, info in enumerate(infos):
+                info |= {"terminal_observation": row_of(last, copy), "TimeLimit.truncated": True}
+            batch.reset(None, None)
             observations, masks, self._steps = batch.observe(), batch.masks(), 0
         return batch.view.of(observations, masks), rewards.astype(np.float32), np.full(self.num_envs, truncated), infos
 
@@ -118,11 +125,22 @@ class SwitchVecEnv(BatchOwner, VecEnv):
         return [copy % self.num_envs for copy in chosen]
 
     def _frames(self, mode: str | None, indices: VecEnvIndices) -> list[Any]:
-        states = ((self._batch.counts[copy], self.served[copy]) for copy in self._copies(indices))
-        return [render_state(mode, self.switch, *state) for state in states]
+        batch, copies = self._batch, self._copies(indices)
+        return [render_state(mode, batch.switch_of(copy), batch.counts[copy], self.served[copy]) for copy in copies]
 
     def env_is_wrapped(self, wrapper_class: type, indices: VecEnvIndices = None) -> list[bool]:
         return [False for _ in self._copies(indices)]
 
     def close(self) -> None:
         """There is nothing to release."""
+
+
+def _vector_env(source: Any, keywords: dict[str, Any]) -> QuantumSwitchVectorEnv:
+    if not isinstance(source, VectorEnv):
+        return QuantumSwitchVectorEnv(switch=source, **keywords)
+    if not isinstance(source, QuantumSwitchVectorEnv):
+        raise QSwitchError(f"{type(source).__name__} is a wrapper, or not ours; give the bare vector environment")
+    defaults = {name: each.default for name, each in inspect.signature(SwitchVecEnv).parameters.items()}
+    if given := [name for name, value in keywords.items() if name not in defaults or value != defaults[name]]:
+        raise QSwitchError(f"the vector environment has its own {given[0]}; give it there")
+    return source

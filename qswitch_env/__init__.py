@@ -4,8 +4,8 @@ import gymnasium
 
 from qswitch_env.catalogue.loading import load_switch
 from qswitch_env.catalogue.scenarios import SCENARIO_BY_ID, SCENARIOS
+from qswitch_env.envs.random_envs import RANDOM_ENTRY_POINTS, RANDOM_ID, RandomSwitchEnv, RandomSwitchVectorEnv
 from qswitch_env.envs.random_switches import random_switch
-from qswitch_env.envs.random_vector import RANDOM_ID, RandomSwitchVectorEnv
 from qswitch_env.envs.single import EPISODE_SLOTS, QuantumSwitchEnv
 from qswitch_env.envs.specs import ENTRY_POINTS
 from qswitch_env.envs.vector import QuantumSwitchVectorEnv
@@ -27,6 +27,7 @@ __all__ = [
     "QSwitchError",
     "QuantumSwitchEnv",
     "QuantumSwitchVectorEnv",
+    "RandomSwitchEnv",
     "RandomSwitchVectorEnv",
     "Scheduler",
     "SchedulerError",
@@ -45,4 +46,4 @@ __all__ = [
 
 for _id, _scenario in SCENARIO_BY_ID.items():
     gymnasium.register(_id, **ENTRY_POINTS, max_episode_steps=EPISODE_SLOTS, kwargs={"switch": _scenario})  # type: ignore[arg-type]
-gymnasium.register(RANDOM_ID, vector_entry_point="qswitch_env:RandomSwitchVectorEnv", max_episode_steps=EPISODE_SLOTS)
+gymnasium.register(RANDOM_ID, **RANDOM_ENTRY_POINTS, max_episode_steps=EPISODE_SLOTS)  # type: ignore[arg-type]

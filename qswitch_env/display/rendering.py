@@ -21,6 +21,7 @@ def checked_render_mode(mode: str | None) -> str | None:
 def render_state(mode: str | None, switch: Switch, counts: Ints, served: Array) -> str | Array | None:
     if mode is None:
         return None
+    served = served[: len(switch.edges)]  # without any padding
     entanglements, requests, rest = np.split(counts, np.cumsum([len(switch.nodes), len(switch.edges)]))
     seen = rest[: switch.buffer[np.isfinite(switch.cutoff)].sum()]
     lifetimes = [life[life > 0].tolist() for life in switch.lifetimes_by_node(seen)]

@@ -43,18 +43,11 @@ def matching_table(matchings: Sequence[Matching]) -> Array:
 
 
 class ActionForm:
-    """The action space of a switch: "matching", "edges", or None for the first where it fits."""
+    """An action space: a choice among the listed `matchings`, or without them a 0 or 1 for each edge."""
 
-    def __init__(self, switch: Switch, name: str | None = None) -> None:
-        if name is not None and name not in FORMS:
-            raise QSwitchError("actions: " + unknown("form", name, FORMS))
-        self.matchings = None if name == "edges" else list_matchings(switch)
-        if name == "matching" and self.matchings is None:
-            raise TooLargeError(
-                f"actions: {switch.name} has over {MAX_LISTED_MATCHINGS:,} matchings; use actions='edges'"
-            )
-        self.name = "edges" if self.matchings is None else "matching"
-        self.edge_count = len(switch.edges)
+    def __init__(self, edge_count: int, matchings: tuple[Matching, ...] | None = None) -> None:
+        self.edge_count, self.matchings = edge_count, matchings
+        self.name = "edges" if matchings is None else "matching"
         listed = self.matchings or ()
         self.mask_size = len(listed) or 2 * self.edge_count
         self._index = {matching: action for action, matching in enumerate(listed)}
@@ -95,10 +88,19 @@ class ActionForm:
         raise QSwitchError(f"action {brief(actions)} {problem}; actions={self.name!r} takes {wanted} from 0 to {top}")
 
 
-@lru_cache(maxsize=32)
 def action_form(switch: Switch, name: str | None = None) -> ActionForm:
-    """One shared `ActionForm` for each switch and name."""
-    return ActionForm(switch, name)
+    """A switch's: "matching", "edges", or None for the first where it fits."""
+    if name is not None and name not in FORMS:
+        raise QSwitchError("actions: " + unknown("form", name, FORMS))
+    form = _shared_form(switch, name == "edges")
+    if name == "matching" and form.matchings is None:
+        raise TooLargeError(f"actions: {switch.name} has over {MAX_LISTED_MATCHINGS:,} matchings; use actions='edges'")
+    return form
+
+
+@lru_cache(maxsize=32)
+def _shared_form(switch: Switch, by_edge: bool) -> ActionForm:
+    return ActionForm(len(switch.edges), None if by_edge else list_matchings(switch))
 
 
 def checked_matching(switch: Switch, chosen: Any) -> Ints:

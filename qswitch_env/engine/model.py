@@ -17,7 +17,7 @@ from qswitch_env.physics.fidelity import fresh_werners
 from qswitch_env.switch import Switch
 
 ENDLESS = 2**62  # the life of an entanglement that has an age and no cut-off
-_NODE = np.dtype([
+NODE = np.dtype([
     ("generation", "i8"), ("buffer", "i8"), ("survival", "i8"),
     ("life", "i8"),  # of a new entanglement; 0 where ages are not kept
     ("keeps", "i8"),  # whether a full buffer loses the newcomer
@@ -25,7 +25,7 @@ _NODE = np.dtype([
     ("werner", "f8"), ("memory_time", "f8"),
 ])  # fmt: skip
 _RATES = [("size", "i8"), ("no_request", "i8"), ("swap_success", "i8"), ("demand", "f8")]
-_PAIR, _GROUP = (np.dtype([("members", "u4", (width,)), *_RATES]) for width in (2, MAX_GROUP))
+_PAIR, WIDE_EDGE = (np.dtype([("members", "u4", (width,)), *_RATES]) for width in (2, MAX_GROUP))
 
 
 class Model(NamedTuple):
@@ -39,7 +39,7 @@ class Model(NamedTuple):
 
 def build_model(switch: Switch, wide: bool = False) -> Model:
     """`wide` gives even the paper's model the wide record, so that it can stand beside others."""
-    nodes = np.zeros(len(switch.nodes), _NODE)
+    nodes = np.zeros(len(switch.nodes), NODE)
     nodes["generation"] = _threshold(switch.generation)
     nodes["buffer"] = switch.buffer
     nodes["survival"][1:] = np.cumsum(switch.buffer + 1)[:-1]
@@ -48,7 +48,7 @@ def build_model(switch: Switch, wide: bool = False) -> Model:
     nodes["werner"], nodes["memory_time"] = fresh_werners(switch), switch.memory_time
     survival = [(1 - mu) ** np.arange(b + 1) for mu, b in zip(switch.decoherence, switch.buffer, strict=True)]
 
-    edges = np.zeros(len(switch.edges), _GROUP if wide or switch.is_wide else _PAIR)
+    edges = np.zeros(len(switch.edges), WIDE_EDGE if wide or switch.is_wide else _PAIR)
     sizes, width = switch.incidence.sizes, edges["members"].shape[1]
     places = np.minimum(np.arange(width), sizes[:, None] - 1)  # spare places repeat the last member
     edges["members"] = switch.incidence.nodes[(np.cumsum(sizes) - sizes)[:, None] + places]

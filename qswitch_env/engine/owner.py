@@ -5,16 +5,16 @@ from typing import Any
 
 from qswitch_env.catalogue.loading import SwitchSource, load_switch
 from qswitch_env.common.arrays import Array
-from qswitch_env.engine.batch import SwitchBatch
+from qswitch_env.engine.batch import Batch
 from qswitch_env.engine.observations import ObservationForm
 from qswitch_env.errors import QSwitchError
 from qswitch_env.switch import Switch
 
 
 class BatchOwner:
-    """An environment on a `SwitchBatch`."""
+    """An environment on a `Batch`."""
 
-    _batch: SwitchBatch
+    _batch: Batch
 
     @property
     def switch(self) -> Switch:

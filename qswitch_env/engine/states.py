@@ -39,7 +39,7 @@ def checked_state(
 ) -> tuple[Ints, Ints, Ints]:
     """One state, as new arrays. Without `lifetimes` the last is empty."""
     most_levels, most_requests, most_life = split_state(switch, observation_bounds(switch))
-    levels, queues = _counts(entanglements, most_levels), _counts(requests, most_requests)
+    levels, queues = checked_counts(entanglements, most_levels), checked_counts(requests, most_requests)
     if levels is None or queues is None or (levels.ndim, queues.ndim) != (1, 1):
         raise QSwitchError(
             f"entanglements {brief(entanglements)} and requests {brief(requests)} are no state of {switch.name}; "
@@ -47,7 +47,7 @@ def checked_state(
         )
     if lifetimes is None and needs_lifetimes and switch.has_cutoffs:
         raise QSwitchError(f"{switch.name} has cut-offs, and this scheduler reads them; pass lifetimes too")
-    lives = levels[:0] if lifetimes is None else _counts(lifetimes, most_life)
+    lives = levels[:0] if lifetimes is None else checked_counts(lifetimes, most_life)
     if (
         lives is None
         or lives.ndim != 1
@@ -63,7 +63,7 @@ def checked_state(
 def checked_observations(switch: Switch, observations: Any) -> Ints:
     """One observation or a batch, as a row for each."""
     top = observation_bounds(switch)
-    rows = _counts(observations, top)
+    rows = checked_counts(observations, top)
     if rows is None or rows.ndim > 2 or not rows.size or not _fit(switch, np.atleast_2d(rows)):
         raise QSwitchError(
             f"observation {brief(observations)} is no state of {switch.name}; pass its {len(top)} raw counts"
@@ -86,7 +86,7 @@ def start_state(switch: Switch, options: Mapping[str, Any] | None, copies: int =
         ("entanglements", levels, most_levels, f"from 0 to each node's {limits}"),
         ("requests", queues, np.full(len(switch.edges), MAX_REQUESTS), "one for each edge, 0 or more"),
     ):
-        counts = _counts(options.get(key, np.zeros_like(top)), top)
+        counts = checked_counts(options.get(key, np.zeros_like(top)), top)
         if counts is None or counts.shape not in (top.shape, (copies, len(top))):
             raise QSwitchError(f"{key} is {brief(options[key])}; give {len(top)} whole numbers, {span}")
         part[:] = counts
@@ -138,7 +138,11 @@ def _checked_ages(switch: Switch, given: Any) -> dict[int, Ints]:
             raise stray_node(node, switch.nodes)
         v = switch.nodes.index(node)
         oldest = int(min(switch.cutoff[v], 100 * MAX_CUTOFF)) - 1
-        ages = _counts(listed, np.full(len(listed), oldest)) if isinstance(listed, list | tuple | np.ndarray) else None
+        ages = (
+            checked_counts(listed, np.full(len(listed), oldest))
+            if isinstance(listed, list | tuple | np.ndarray)
+            else None
+        )
         if ages is None or ages.ndim != 1 or len(np.unique(ages)) < len(ages) or len(ages) > switch.buffer[v]:
             raise QSwitchError(
                 f"ages of node {brief(node)} are {brief(listed)}; give at most {switch.buffer[v]} whole numbers from 0 "
@@ -168,7 +172,7 @@ def _lifetimes_agree(places: Ints, first: int, rows: Ints) -> bool:
     return True
 
 
-def _counts(given: object, top: Ints) -> Ints | None:
+def checked_counts(given: object, top: Ints) -> Ints | None:
     """`given` if its last axis holds whole numbers from 0 to `top`."""
     try:
         numbers = np.asarray(given)

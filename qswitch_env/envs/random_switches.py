@@ -1,6 +1,7 @@
 """Random switches of the benchmark's kinds, to train on. A seed keeps its switch."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,11 +11,11 @@ from qswitch_env.common.limits import MAX_NODES
 from qswitch_env.common.values import REQUEST_PROCESSES, checked_count, checked_positive
 from qswitch_env.envs.random_fibre import fibre_hardware, rounded
 from qswitch_env.envs.trial import TRIAL_SLOTS, rates_served
-from qswitch_env.errors import QSwitchError, unknown
+from qswitch_env.errors import QSwitchError, brief, unknown
 from qswitch_env.switch import Switch
 
 KINDS = ("pairs", "groups", "analysers", "cutoffs", "mixed")
-LARGEST_BUFFER, MOST_EDGES_A_NODE = 10, 4
+_LARGEST_BUFFER, _MOST_EDGES_A_NODE = 10, 4
 FIBRE = "fibre"  # a kind that is drawn only when asked for
 _FEW_REQUESTS, _TRIAL_REQUESTS, _MOST_TRIALS = 20, 300, 100
 _DEMAND_SPREAD = 30
@@ -22,7 +23,12 @@ _FIBRE_FEATURES = {"pairs": 0.35, "groups": 0.2, "analysers": 0.15, "cutoffs": 0
 
 
 def random_switch(
-    seed: int, kind: str | None = None, *, nodes: int | None = None, edges: int | None = None, load: float = 0.8
+    seed: int,
+    kind: str | None = None,
+    *,
+    nodes: int | Sequence[int] | None = None,
+    edges: int | None = None,
+    load: float = 0.8,
 ) -> Switch:
     """A switch with random edges, hardware, demand and request process.
 
@@ -30,7 +36,7 @@ def random_switch(
         seed: the same arguments always give the same switch.
         kind: "pairs", "groups", "analysers", "cutoffs", or "mixed" for several of those; by default any of these.
             "fibre" has any of those features, on slow links with swaps that often fail.
-        nodes: how many, 3 or more; by default 3 to 5, or as many as `edges` needs.
+        nodes: 3 or more, or a pair of the fewest and the most; by default 3 to 5, or as many as `edges` needs.
         edges: how many; by default from a tree's number to four a node.
         load: the demand, as a share of what a simple random rule served in a trial with endless requests. So the true
             load is at most about this. `baselines.at_load` sets it exactly.
@@ -44,7 +50,7 @@ def random_switch(
     drawn_kind, drawn_nodes = str(rng.choice(KINDS)), int(rng.integers(3, 6))
     is_fibre, load = kind == FIBRE, checked_positive("load", load)
     kind = str(rng.choice(list(_FIBRE_FEATURES), p=list(_FIBRE_FEATURES.values()))) if is_fibre else kind or drawn_kind
-    size = _size_for(edges, drawn_nodes) if nodes is None else checked_count("nodes", nodes, 3, MAX_NODES)
+    size = _size_for(edges, drawn_nodes) if nodes is None else _size_within(nodes, edges, seed)
     if kind == "mixed":  # two of the three, or all
         has_groups, has_limit, has_cutoffs = rng.permutation([True, True, rng.random() < 0.5])
     else:
@@ -74,17 +80,34 @@ def random_switch(
     return bare.replace(demand=rounded(demand), requests=process, name=f"random-{seed}")
 
 
+def size_range(nodes: Any) -> tuple[int, int]:
+    """The fewest and the most nodes."""
+    ends = (nodes[0], nodes[-1]) if isinstance(nodes, range) and nodes and nodes.step == 1 else nodes
+    if np.shape(ends) not in ((), (2,)) or isinstance(ends, range):
+        raise QSwitchError(f"nodes is {brief(nodes)}; give a number, or the fewest and the most, as (3, 8)")
+    fewest, most = ends if np.ndim(ends) else (ends, ends)
+    fewest = checked_count("nodes", fewest, 3, MAX_NODES)
+    return fewest, checked_count("nodes", most, fewest, MAX_NODES)
+
+
+def _size_within(nodes: Any, edges: int | None, seed: int) -> int:
+    """From a generator of its own, so that the switch is the one that the seed gives at that size."""
+    fewest, most = size_range(nodes)
+    drawn = int(np.random.default_rng([seed, 1]).integers(fewest, most + 1))
+    return min(max(_size_for(edges, drawn), fewest), most)
+
+
 def _size_for(edges: int | None, drawn: int) -> int:
     """The number of nodes nearest to `drawn` that can have so many edges."""
     if edges is None:
         return drawn
-    edges = checked_count("edges", edges, 2, MOST_EDGES_A_NODE * MAX_NODES)
-    fewest = next(size for size in range(3, MAX_NODES + 1) if _most_edges(size) >= edges)
+    edges = checked_count("edges", edges, 2, _MOST_EDGES_A_NODE * MAX_NODES)
+    fewest = next(size for size in range(3, MAX_NODES + 1) if most_edges(size) >= edges)
     return min(max(drawn, fewest), 2 * edges)
 
 
-def _most_edges(size: int) -> int:
-    return min(math.comb(size, 2), MOST_EDGES_A_NODE * size)
+def most_edges(size: int) -> int:
+    return min(math.comb(size, 2), _MOST_EDGES_A_NODE * size)
 
 
 def _graph(
@@ -95,7 +118,7 @@ def _graph(
     if count is None:
         count = min(usual, math.comb(size, 2))
     else:
-        count = checked_count("edges", count, (size + 1) // 2, _most_edges(size))
+        count = checked_count("edges", count, (size + 1) // 2, most_edges(size))
     trees = max(size - count, int(rng.integers(1, size // 2 + 1)) if has_limit else 1)
     found = {(2 * tree, 2 * tree + 1): None for tree in range(trees)}
     found |= {(int(rng.integers(v)), v): None for v in range(2 * trees, size)}
@@ -118,7 +141,7 @@ def _hardware(rng: np.random.Generator, size: int, has_cutoffs: bool) -> tuple[d
     values: dict[str, Any] = {
         "generation": rounded(np.where(is_fragile, rng.uniform(0.15, 0.75, count), rng.uniform(0.2, 0.95, count))),
         "decoherence": rounded(np.where(is_fragile, rng.uniform(0.3, 1, count), 10 ** rng.uniform(-2.5, -1, count))),
-        "buffer": np.where(is_fragile, 1, rng.choice([1, 2, 2, 2, 3, 3, 3, 4, 5, LARGEST_BUFFER], count)),
+        "buffer": np.where(is_fragile, 1, rng.choice([1, 2, 2, 2, 3, 3, 3, 4, 5, _LARGEST_BUFFER], count)),
     }
     if has_cutoffs:
         lives = np.where(

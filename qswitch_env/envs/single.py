@@ -6,11 +6,12 @@ import gymnasium as gym
 import numpy as np
 
 from qswitch_env.catalogue.loading import SwitchSource, load_switch
+from qswitch_env.catalogue.scenarios import DEFAULT_ID
 from qswitch_env.common.arrays import Array
 from qswitch_env.display.rendering import RENDER_METADATA, checked_render_mode, render_state
 from qswitch_env.engine.actions import Matching
-from qswitch_env.engine.batch import Reward, SwitchBatch
-from qswitch_env.envs.specs import SpecOwner
+from qswitch_env.engine.batch import Batch, Reward, SwitchBatch
+from qswitch_env.envs.specs import ENTRY_POINTS, SpecOwner
 
 EPISODE_SLOTS = 1000
 
@@ -26,6 +27,13 @@ class QuantumSwitchEnv(SpecOwner, gym.Env[Any, Any]):
     the order of `switch.edges`. Request queues are never clipped. Then each node with a cut-off adds `buffer`
     entries: the slots of life left to each stored entanglement, the longest first, and 0 for an empty place.
     - `observation="bounded"`: each entry lies from 0 to 1: a queue q as q / (q + 10), others over their top.
+    - `observation="graph"`: a `Dict` for a graph network, with the hardware too.
+        - "nodes": entanglements, generation, decoherence, buffer, cut-off (0 for none), fidelity, 1 / memory time.
+        - "lifetimes": by node with a cut-off, the slots left to each entanglement, the longest first.
+        - "edges": requests, whether it is servable, demand, swap success.
+        - "members": by edge, its nodes' indexes, and then -1.
+        - "switch": max_swaps (0 for none); and whether it uses the youngest, has Poisson requests, has geometric ones.
+        - "node_mask", "edge_mask": which are real, and which are padding.
     - `with_mask="tianshou"` or `"rllib"`: a `Dict` of the observation and the action mask, under that library's keys.
 
     ## Actions
@@ -45,7 +53,7 @@ class QuantumSwitchEnv(SpecOwner, gym.Env[Any, Any]):
     - "throughput": the requests served.
     - "weighted": the paper's: the queue lengths, at the slot's start, of the edges served.
     - "fidelity": the sum of the served requests' fidelities. Where they can be below 1, `info["fidelity"]` has them.
-    - a function `(observation, served, next_observation) -> float`.
+    - a function `(observation, served, next_observation) -> float`. It gets raw counts, or else the graph.
 
     ## Start and end
     Empty, or `reset(options={"entanglements": [...], "requests": [...]})`, or with "ages": a list for each node.
@@ -72,13 +80,21 @@ class QuantumSwitchEnv(SpecOwner, gym.Env[Any, Any]):
         render_mode: str | None = None,
         **values: Any,
     ) -> None:
-        self.render_mode = checked_render_mode(render_mode)
-        self._batch = SwitchBatch(load_switch(switch, **values), 1, actions, reward, observation, with_mask)
-        self._describe(actions=actions, reward=reward, observation=observation, with_mask=with_mask)
+        forms: dict[str, Any] = {
+            "actions": actions,
+            "reward": reward,
+            "observation": observation,
+            "with_mask": with_mask,
+        }
+        self._attach(SwitchBatch(load_switch(switch, **values), 1, **forms), render_mode)
+        self._give_spec(DEFAULT_ID, ENTRY_POINTS, {"switch": self.switch, **forms})
+
+    def _attach(self, batch: Batch, render_mode: str | None) -> None:
+        self._batch, self.render_mode = batch, checked_render_mode(render_mode)
         self.matchings: tuple[Matching, ...] | None = self._batch.form.matchings
         self.observation_space = self._batch.view.space()
         self.action_space = self._batch.form.space()
-        self._served = np.zeros(len(self.switch.edges), np.int64)
+        self._served = np.zeros(batch.form.edge_count, np.int64)
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
         """Start from the counts in `options`, or empty. `seed` picks the traffic. Returns the observation and info."""

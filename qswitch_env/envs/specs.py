@@ -1,14 +1,15 @@
 """Environment specs that survive JSON, as Minari needs them."""
 
 import json
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 from gymnasium.envs.registration import EnvSpec
 
-from qswitch_env.catalogue.scenarios import DEFAULT_ID
 from qswitch_env.common.values import FIELDS
 from qswitch_env.engine.owner import BatchOwner
+from qswitch_env.switch import Switch
 
 ENTRY_POINTS = {
     "entry_point": "qswitch_env:QuantumSwitchEnv",
@@ -20,15 +21,17 @@ class SpecOwner(BatchOwner):
     """An environment whose `spec` holds the switch as a file's contents, wherever its arguments are not plain data."""
 
     _spec: EnvSpec | None = None
+    _first_switch: Switch | None = None
 
-    def _describe(self, **arguments: Any) -> None:
-        """Give a spec to an environment that Gymnasium did not make."""
-        self._first_switch = self.switch
-        self._spec = EnvSpec(DEFAULT_ID, **ENTRY_POINTS, kwargs={"switch": self.switch, **arguments})  # type: ignore[arg-type]
+    def _give_spec(self, env_id: str, entry_points: Mapping[str, Any], arguments: dict[str, Any]) -> None:
+        """For an environment that Gymnasium did not make."""
+        self._spec, self._first_switch = EnvSpec(env_id, **entry_points, kwargs=arguments), arguments.get("switch")
 
     @property
     def spec(self) -> EnvSpec | None:
-        if self._spec is not None and not _is_plain({key: self._spec.kwargs.get(key) for key in ("switch", *FIELDS)}):
+        if self._spec is None or self._first_switch is None:
+            return self._spec
+        if not _is_plain({key: self._spec.kwargs.get(key) for key in ("switch", *FIELDS)}):
             others = {key: value for key, value in self._spec.kwargs.items() if key not in FIELDS}
             self._spec = replace(self._spec, kwargs=others | {"switch": self._first_switch.to_dict()})
         return self._spec

@@ -9,12 +9,14 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
 from qswitch_env.catalogue.loading import SwitchSource, load_switch
+from qswitch_env.catalogue.scenarios import DEFAULT_ID
 from qswitch_env.common.arrays import Array
 from qswitch_env.common.values import checked_count
 from qswitch_env.display.rendering import RENDER_METADATA, checked_render_mode, render_state
-from qswitch_env.engine.batch import Reward, SwitchBatch
+from qswitch_env.engine.batch import Batch, Reward, SwitchBatch
+from qswitch_env.engine.observations import row_of
 from qswitch_env.envs.single import EPISODE_SLOTS
-from qswitch_env.envs.specs import SpecOwner
+from qswitch_env.envs.specs import ENTRY_POINTS, SpecOwner
 from qswitch_env.errors import QSwitchError, brief, unknown
 
 
@@ -48,14 +50,25 @@ class QuantumSwitchVectorEnv(SpecOwner, VectorEnv[Any, Array, Array]):
         render_mode: str | None = None,
         **values: Any,
     ) -> None:
-        self.render_mode = checked_render_mode(render_mode)
-        self._batch = SwitchBatch(load_switch(switch, **values), num_envs, actions, reward, observation, with_mask)
+        forms: dict[str, Any] = {
+            "actions": actions,
+            "reward": reward,
+            "observation": observation,
+            "with_mask": with_mask,
+        }
+        batch = SwitchBatch(load_switch(switch, **values), num_envs, **forms)
+        self._attach(batch, max_episode_steps, autoreset_mode, render_mode)
+        self._give_spec(DEFAULT_ID, ENTRY_POINTS, {"switch": self.switch, **forms, **self._own_arguments})
+
+    def _attach(
+        self, batch: Batch, max_episode_steps: int | None, autoreset_mode: AutoresetMode | str, render_mode: str | None
+    ) -> None:
+        self._batch, self.render_mode, num_envs = batch, checked_render_mode(render_mode), batch.copies
         self.autoreset_mode = _checked_mode(autoreset_mode)
         self.metadata = self.metadata | {"autoreset_mode": self.autoreset_mode}
-        self._describe(
-            num_envs=num_envs, actions=actions, reward=reward, observation=observation, with_mask=with_mask,
-            max_episode_steps=max_episode_steps, autoreset_mode=self.autoreset_mode.value,
-        )  # fmt: skip
+        self._own_arguments = {
+            "num_envs": num_envs, "max_episode_steps": max_episode_steps, "autoreset_mode": self.autoreset_mode.value,
+        }  # fmt: skip
         self.num_envs = num_envs
         self.matchings = self._batch.form.matchings
         self.single_observation_space = self._batch.view.space()
@@ -67,7 +80,7 @@ class QuantumSwitchVectorEnv(SpecOwner, VectorEnv[Any, Array, Array]):
         self._deadlines = np.full(num_envs, self._limit)
         self._restarting: Array | None = None
         self._next_deadline = self._limit
-        self._served = np.zeros((num_envs, len(self.switch.edges)), np.int64)
+        self._served = np.zeros((num_envs, batch.form.edge_count), np.int64)
         self._everyone = np.ones(num_envs, np.bool_)
 
     def reset(
@@ -84,14 +97,13 @@ class QuantumSwitchVectorEnv(SpecOwner, VectorEnv[Any, Array, Array]):
             The observations and the infos.
         """
         if seed is None or np.ndim(seed) == 0:  # type: ignore[arg-type]
-            first = None if seed is None else checked_count("seed", seed, least=0)
-            super().reset(seed=first)
-            seed = [None if first is None else first + copy for copy in range(self.num_envs)]
+            seed = None if seed is None else checked_count("seed", seed, least=0)
+            super().reset(seed=seed)
         options = dict(options or {})
         chosen = _checked_mask(options.pop("reset_mask", self._everyone))
-        if np.shape(seed) != (self.num_envs,) or chosen.shape != (self.num_envs,):  # type: ignore[arg-type]
+        if np.shape(seed) not in ((), (self.num_envs,)) or chosen.shape != (self.num_envs,):  # type: ignore[arg-type]
             raise QSwitchError(f"a list of seeds or a reset_mask needs {self.num_envs} entries, one a copy")
-        self._batch.reset(seed, options, chosen)  # type: ignore[arg-type]
+        self._batch.reset(seed, options, chosen)
         self._deadlines[chosen] = self._steps + self._limit
         self._next_deadline = self._steps
         if self._restarting is not None:
@@ -116,7 +128,7 @@ class QuantumSwitchVectorEnv(SpecOwner, VectorEnv[Any, Array, Array]):
                 self._restarting = truncated.copy()
             elif truncated.any():
                 final = self._final_infos(truncated, observations, masks, served)
-                self._batch.reset([], None, truncated)
+                self._batch.reset(None, None, truncated)
                 observations, masks, served = self._batch.observe(), self._batch.masks(), served * ~truncated[:, None]
             self._deadlines[truncated] = self._steps + (self._restarting is not None) + self._limit
             self._next_deadline = int(self._deadlines.min())
@@ -131,8 +143,8 @@ class QuantumSwitchVectorEnv(SpecOwner, VectorEnv[Any, Array, Array]):
 
     def render(self) -> Any:
         """A tuple with each copy's state as text or as an RGB array, by `render_mode`."""
-        states = zip(self._batch.counts, self._served, strict=True)
-        return tuple(render_state(self.render_mode, self.switch, *state) for state in states)
+        states = zip(self._by_copy("switch"), self._batch.counts, self._served, strict=True)
+        return tuple(render_state(self.render_mode, *state) for state in states)
 
     def sample_mask(self) -> Array:
         """A row for each copy, as `single_action_space.sample` takes it."""
@@ -159,9 +171,9 @@ class QuantumSwitchVectorEnv(SpecOwner, VectorEnv[Any, Array, Array]):
         self._set_by_copy(name, dict(enumerate(values)))
 
     def _final_infos(self, ended: Array, observations: Array, masks: Array, served: Array) -> dict[str, Any]:
-        last = np.full(self.num_envs, None, object)
-        for copy in np.flatnonzero(ended):
-            last[copy] = self._batch.view.of(observations[copy], masks[copy])
+        last, seen = np.full(self.num_envs, None, object), self._batch.view.of(observations, masks)
+        for copy in np.flatnonzero(ended).tolist():
+            last[copy] = row_of(seen, copy)
         info = self._info(masks * ended[:, None], served * ended[:, None], ended)
         return {"final_obs": last, "_final_obs": ended.copy(), "final_info": info, "_final_info": ended.copy()}
 

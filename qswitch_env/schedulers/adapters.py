@@ -70,7 +70,7 @@ def as_scheduler(
         has_memory: whether a policy's action depends on earlier slots, other than through a frame stack. This and
             the next two may also be attributes of the policy.
         returns: what a torch module's numbers are: "logits", "probabilities" or "actions".
-        observation: the form that a policy takes, as for the environment: "counts" or "bounded".
+        observation: the form that a policy takes, as for the environment: "counts", "bounded" or "graph".
 
     Returns:
         A `Scheduler` for `switch`; `source` itself if it is one, and in that `mode`.

@@ -211,3 +211,24 @@ def saturated_rates(switch, rule):
         for matching, chance in rule(levels).items():
             attempts[[e for e in matching if all(levels[v] for v in switch.members[e])]] += share * chance
     return attempts * switch.swap_success
+
+
+def graph_by_hand(switch, counts, nodes=None, edges=None):
+    """The graph observation as the manual describes it, from the flat one."""
+    n, m = len(switch.nodes), len(switch.edges)
+    nodes, edges, rest = nodes or n, edges or m, list(counts[n + m :])
+    shapes = {"nodes": (nodes, 7), "lifetimes": (nodes, 10), "edges": (edges, 4)}
+    seen = {key: np.zeros(shape, np.float32) for key, shape in shapes.items()} | {"members": np.full((edges, 8), -1)}
+    for v in range(n):
+        cutoff = 0 if switch.cutoff[v] == np.inf else switch.cutoff[v]
+        hardware = switch.generation[v], switch.decoherence[v], switch.buffer[v], cutoff, switch.fidelity[v]
+        seen["nodes"][v] = counts[v], *hardware, 1 / switch.memory_time[v]
+        for place in range(switch.buffer[v] if cutoff else 0):
+            seen["lifetimes"][v, place] = rest.pop(0)
+    for e, members in enumerate(switch.members):
+        servable = counts[n + e] and all(counts[v] for v in members)
+        seen["edges"][e] = counts[n + e], servable, switch.demand[e], switch.swap_success[e]
+        seen["members"][e, : len(members)] = members
+    whole = [switch.max_swaps or 0, switch.use == "youngest", *(switch.requests == p for p in ("poisson", "geometric"))]
+    masks = {"node_mask": np.arange(nodes) < n, "edge_mask": np.arange(edges) < m}
+    return seen | {"switch": np.float32(whole)} | {key: mask.astype(np.int8) for key, mask in masks.items()}

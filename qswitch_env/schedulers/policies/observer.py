@@ -10,9 +10,9 @@ from gymnasium.vector.utils import concatenate, create_empty_array
 
 from qswitch_env.common.arrays import Array, Ints
 from qswitch_env.engine.actions import ActionForm
-from qswitch_env.engine.batch import action_masks_of
 from qswitch_env.engine.model import build_model
 from qswitch_env.engine.observations import ObservationForm
+from qswitch_env.engine.stepping import Models, action_masks_of
 from qswitch_env.schedulers.introspection import is_a
 from qswitch_env.schedulers.policies.training_view import TrainingView
 from qswitch_env.schedulers.policies.wrappers import defines_masks, frozen, rewrapped
@@ -24,10 +24,10 @@ Stage = Callable[[Any], Any]  # from a batch of observations to the next wrapper
 class Observer:
     """For one run. Its methods return a batch of observations, and the action masks as booleans."""
 
-    def __init__(self, view: TrainingView, switch: Switch, actions: ActionForm, seed: int) -> None:
-        self._view, self._switch, self._actions = view, switch, actions
-        self._edges = build_model(switch).edges
-        self._stand_in = _StandIn(switch, actions, view.form, seed)
+    def __init__(self, view: TrainingView, switch: Switch, seed: int) -> None:
+        self._view, self._switch, self._actions = view, switch, view.actions
+        self._models = Models.stacked([build_model(switch)])
+        self._stand_in = _StandIn(switch, view.actions, view.form, seed)
         self._chain = rewrapped(self._stand_in, view.wrappers)
         self._masker = next((wrapper for wrapper in reversed(self._chain) if defines_masks(wrapper)), self._stand_in)
         self._stages = self._new_stages(rows=1)
@@ -65,7 +65,7 @@ class Observer:
 
     def _observe(self, histories: Ints, stages: list[Stage], last_action: Any) -> tuple[Any, Array]:
         by_frame = histories.swapaxes(0, 1).copy()
-        masks = [action_masks_of(self._edges, len(self._switch.nodes), self._actions, states) for states in by_frame]
+        masks = [action_masks_of(self._models, self._actions, states) for states in by_frame]
         raw = by_frame.astype(np.float32)
         if self._view.wrappers:
             frames, last_masks = self._through_chain(raw, masks, last_action)
@@ -79,6 +79,8 @@ class Observer:
     def _through_chain(self, raw: Array, masks: list[Array], last_action: Any) -> tuple[list[Any], Array]:
         """Row by row, since Gymnasium's wrappers take one observation. A row's frames push out the row before."""
         outermost, last_masks = self._chain[-1], []
+        if np.ndim(last_action):
+            last_action = np.pad(last_action, (0, self._actions.edge_count - len(last_action)))
         by_frame: list[list[Any]] = [[] for _ in raw]
         for row in range(raw.shape[1]):
             for frame, observations in enumerate(by_frame):

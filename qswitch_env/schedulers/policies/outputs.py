@@ -16,7 +16,7 @@ class OutputReader:
     """Reads one module's outputs: logits, probabilities, a torch distribution, or actions."""
 
     def __init__(self, returns: str | None, edge_count: int, samples_itself: bool) -> None:
-        self._returns, self._edge_count, self._samples_itself = returns, edge_count, samples_itself
+        self._returns, self.edge_count, self._samples_itself = returns, edge_count, samples_itself
         self.has_shown_logits = returns is not None  # or need not
         self._readings_differ = False
 
@@ -38,7 +38,7 @@ class OutputReader:
             return Reply(output.cpu())
         if output.isnan().any():
             raise QSwitchError("the module returned NaN")
-        is_by_edge = output.shape[1:] == (self._edge_count,)  # there are always more matchings than edges
+        is_by_edge = output.shape[1:] == (self.edge_count,)  # there are always more matchings than edges
         if not is_by_edge and output.shape[1:] != (action_count,):
             raise QSwitchError(f"the module returned shape {tuple(output.shape)}; give a logit for each action or edge")
         if self._returns == "probabilities":

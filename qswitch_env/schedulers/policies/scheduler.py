@@ -11,6 +11,7 @@ from gymnasium import spaces
 
 from qswitch_env.common.arrays import Array, Ints
 from qswitch_env.engine.actions import ActionForm, action_form
+from qswitch_env.engine.observations import row_of
 from qswitch_env.engine.randomness import SCHEDULER, stream_of
 from qswitch_env.engine.states import checked_state, random_observations
 from qswitch_env.errors import InputWarning, QSwitchError
@@ -37,18 +38,29 @@ class PolicyScheduler(Scheduler):
         if space is None and env is not None:
             space = getattr(env, "single_action_space", env.action_space)
         self._form_is_known = space is not None
-        name = actions if space is None else "edges" if isinstance(space, spaces.MultiBinary) else "matching"
-        self._form = action_form(switch, name)
-        if space not in (None, self._form.space()):
-            raise QSwitchError(
-                f"the model acts in {space}, but {switch.name} has {self._form.space()}; "
-                "use the switch that it was trained on"
-            )
-        self.actor = actor
-        self._view = training_view(actor.source, env, switch, self._form, actor.declared.observation)
+        if space is not None:
+            actions = "edges" if isinstance(space, spaces.MultiBinary) else "matching"
+        elif actions is None and actor.mask_name and actor.declared.observation == "graph":
+            actions = "edges"  # the one mask that means the same on every switch
+        self.actor, self._form = actor, action_form(switch, actions)
+        try:
+            self._view = training_view(actor.source, env, switch, self._form, actor.declared.observation)
+        except QSwitchError:
+            self._check_acts_in(space, self._form)  # the plainer cause, if the switch is another
+            raise
+        self._check_acts_in(space, self._view.actions)
+        if actor.reader:
+            actor.reader.edge_count = self._view.actions.edge_count
         self.policy_mode = "deterministic" if actor.can_sample else None
         self._has_generators = False
         self.reset()
+
+    def _check_acts_in(self, space: Any, form: ActionForm) -> None:
+        if space not in (None, form.space()):
+            raise QSwitchError(
+                f"the model acts in {space}, but {self.switch.name} has {form.space()}; "
+                "use the switch that it was trained on"
+            )
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         """Copies share the policy, unless it keeps a memory of its own."""
@@ -68,7 +80,7 @@ class PolicyScheduler(Scheduler):
     def reset(self, seed: int = 0) -> None:
         super().reset(seed)
         self._seed, self._slot, self._has_started = seed, 0, False
-        self.observer = Observer(self._view, self.switch, self._form, seed)
+        self.observer = Observer(self._view, self.switch, seed)
         self.recurrent_state: Any = None
         self.chooser: Chooser | None = None
 
@@ -115,14 +127,15 @@ class PolicyScheduler(Scheduler):
     def _ask(self, observations: Any, masks: Array) -> Answers:
         batch_shape = (len(masks),) if self.actor.is_batched else ()
         if not self.actor.is_batched:
-            is_dict = isinstance(observations, dict)
-            observations = {key: part[0] for key, part in observations.items()} if is_dict else observations[0]
-            masks = masks[0]
+            observations, masks = row_of(observations, 0), masks[0]
         reply, self.recurrent_state = self.actor.act(
             observations, masks, self.recurrent_state, self._slot == 0, self.policy_mode != "sampled"
         )
         if self.actor.reader and self.actor.reader.is_in_doubt:
             self._check_returns_logits()
+        if self._view.actions.edge_count > self._form.edge_count:
+            padded = checked_answers(reply, self._view.actions, batch_shape).rows
+            return Answers(self._form, np.ascontiguousarray(padded[:, : self._form.edge_count]))
         return checked_answers(reply, self._form_of(reply, batch_shape), batch_shape)
 
     def _form_of(self, reply: Reply, batch_shape: tuple[int, ...]) -> ActionForm:
@@ -144,7 +157,7 @@ class PolicyScheduler(Scheduler):
     def _check_returns_logits(self) -> None:
         """Logits leave the range of probabilities in some state. The run is not touched by the search."""
         actor, reader, before = self.actor, self.actor.reader, Snapshot(self.actor.source)
-        observer = Observer(self._view, self.switch, self._form, seed=0)
+        observer = Observer(self._view, self.switch, seed=0)
         assert reader is not None
         with seeded_global_generators(0):
             for state in random_observations(self.switch, _STATES_THAT_SHOW_LOGITS):

@@ -8,7 +8,8 @@ import numpy as np
 from gymnasium import spaces
 
 from qswitch_env.engine.actions import ActionForm
-from qswitch_env.engine.observations import FORMS, MASK_KEYS, ObservationForm
+from qswitch_env.engine.graphs import Padding
+from qswitch_env.engine.observations import MASK_KEYS, ObservationForm, observation_form
 from qswitch_env.engine.owner import BatchOwner
 from qswitch_env.errors import InputWarning, QSwitchError
 from qswitch_env.schedulers.introspection import is_a, is_sb3
@@ -21,6 +22,7 @@ _KEEPING_VALUES = ("VecFrameStack", "FrameStackObservation", "FlattenObservation
 
 class TrainingView(NamedTuple):
     form: ObservationForm
+    actions: ActionForm  # with a padded graph, it has the padding's edges too
     wrappers: list[Any]  # Gymnasium's, around one environment; the innermost first
     vector_wrappers: list[Any]
 
@@ -33,7 +35,11 @@ def training_view(policy: Any, env: Any, switch: Switch, actions: ActionForm, de
     layers = [*wrappers, *vector_wrappers]
     policy_space = getattr(policy, "observation_space", None)
     bare_space = policy_space if inner is None else _own_space(inner)
-    form = _form(switch, actions, inner, bare_space, declared)
+    padding = Padding.of_space(_counts_in(bare_space))
+    if padding and actions.name == "edges":
+        actions = ActionForm(max(padding.edges, actions.edge_count))
+    name, with_mask = _form_names(inner, bare_space, declared)
+    form = observation_form(switch, actions.mask_size, name, with_mask, padding)
     if layers:
         _check_shapes(bare_space, form.space(), switch)
     shown_space = _own_space(layers[-1]) if layers else form.space()
@@ -41,19 +47,24 @@ def training_view(policy: Any, env: Any, switch: Switch, actions: ActionForm, de
         _check_shapes(policy_space, shown_space, switch)
     if all(is_a(layer, *_KEEPING_VALUES) for layer in layers):
         _check_no_wrapper_is_missing(policy, shown_space)
-    if isinstance(inner, BatchOwner) and list(map(set, inner.switch.members)) != list(map(set, switch.members)):
+    shows_its_edges = name == "graph" and actions.name == "edges"
+    if isinstance(inner, BatchOwner) and not shows_its_edges and _edges_of(inner.switch) != _edges_of(switch):
         message = f"the policy's environment has other edges than {switch.name}, or has them in another order"
         warnings.warn(message, InputWarning, stacklevel=2)
-    return TrainingView(form=form, wrappers=wrappers, vector_wrappers=vector_wrappers)
+    return TrainingView(form=form, actions=actions, wrappers=wrappers, vector_wrappers=vector_wrappers)
 
 
-def _form(switch: Switch, actions: ActionForm, env: Any, space: Any, declared: str | None) -> ObservationForm:
+def _form_names(env: Any, space: Any, declared: str | None) -> tuple[str, str | None]:
     if not isinstance(env, BatchOwner):
         name, with_mask = form_of_space(space)
-        return ObservationForm(switch, actions.mask_size, declared or name, with_mask)
+        return declared or name, with_mask
     if declared not in (None, env.view.name):
         raise QSwitchError(f"the policy declares observation={declared!r}, but its env has {env.view.name!r}; mend one")
-    return ObservationForm(switch, actions.mask_size, env.view.name, env.view.with_mask)
+    return env.view.name, env.view.with_mask
+
+
+def _edges_of(switch: Switch) -> list[set[int]]:
+    return list(map(set, switch.members))
 
 
 def form_of_space(space: Any) -> tuple[str, str | None]:
@@ -62,7 +73,7 @@ def form_of_space(space: Any) -> tuple[str, str | None]:
     with_mask = next((name for name, pair in MASK_KEYS.items() if keys == set(pair)), None)
     box = _counts_in(space)
     is_bounded = isinstance(box, spaces.Box) and bool((box.high == 1).all())
-    return FORMS[is_bounded], with_mask
+    return "graph" if Padding.of_space(box) else "bounded" if is_bounded else "counts", with_mask
 
 
 def was_normalised(model: Any) -> bool | None:
@@ -70,12 +81,14 @@ def was_normalised(model: Any) -> bool | None:
 
     No public attribute tells, so its last observation is read. That is only ever a reason to look for statistics.
     """
-    box = _counts_in(getattr(model, "observation_space", None))
+    box = _state_in(getattr(model, "observation_space", None))
     if not is_sb3(model) or not isinstance(box, spaces.Box):
         return False
-    last = _counts_in(getattr(model, "_last_obs", None))
+    last = _state_in(getattr(model, "_last_obs", None))
     if last is None:
         return getattr(model, "_last_original_obs", None) is not None or bool((box.low < 0).any()) or None
+    if isinstance(_counts_in(model._last_obs), dict):
+        last = last[..., :2]  # the other columns of a graph's edges are rates
     is_bounded = (box.high == 1).all()
     return bool((last < 0).any() or (last > 1 if is_bounded else last % 1).any())
 
@@ -86,7 +99,7 @@ def _check_no_wrapper_is_missing(policy: Any, shown_space: Any) -> None:
             "the model was trained on normalised or transformed observations, and their statistics are missing; "
             f"{_PASS_ENV}, with VecNormalize.load for saved ones"
         )
-    theirs, ours = _counts_in(getattr(policy, "observation_space", None)), _counts_in(shown_space)
+    theirs, ours = _state_in(getattr(policy, "observation_space", None)), _state_in(shown_space)
     are_boxes = isinstance(theirs, spaces.Box) and isinstance(ours, spaces.Box)
     if are_boxes and np.max(theirs.high) < np.max(ours.high):
         message = f"the model's observations end at {np.max(theirs.high):g}, and it is shown raw counts"
@@ -97,7 +110,15 @@ def _counts_in(whole: Any) -> Any:
     """Of an observation or its space: the part that is not the mask."""
     if not isinstance(whole, dict | spaces.Dict):
         return whole
-    return next((whole[key] for key, _ in MASK_KEYS.values() if key in whole.keys()), None)  # noqa: SIM118 (a space)
+    return next((whole[key] for key, _ in MASK_KEYS.values() if key in whole.keys()), whole)  # noqa: SIM118 (a space)
+
+
+def _state_in(whole: Any) -> Any:
+    """As `_counts_in`, but of a graph its edges."""
+    counts = _counts_in(whole)
+    if not isinstance(counts, dict | spaces.Dict):
+        return counts
+    return counts["edges"] if "edges" in counts.keys() else None  # noqa: SIM118
 
 
 def _check_shapes(theirs: Any, ours: Any, switch: Switch) -> None:

@@ -100,7 +100,7 @@ def _check_workers(env: Any) -> None:
         return
     described = env.call("__str__")[0] if is_a(env, "AsyncVectorEnv") else env.env_method("__str__", indices=0)[0]
     loaded = list(_subclasses(gym.Wrapper))
-    for name in re.findall(r"<(\w+)(?=<)", described.partition("<QuantumSwitchEnv")[0] + "<"):
+    for name in re.findall(r"<(\w+)(?=<)", re.split("<(?:Quantum|Random)SwitchEnv", described)[0] + "<"):
         classes = [kind for kind in loaded if kind.__name__ == name]
         bases = {name, *(base.__name__ for kind in classes for base in kind.__mro__)}
         if bases.intersection(_CANNOT_FOLLOW):
@@ -157,12 +157,13 @@ class _Spy(gym.Wrapper[Any, Any, Any, Any]):
 def _tried_out(wrapper: Any, inside: Layers) -> tuple[bool, bool]:
     """Whether a copy of it changes actions, and observations, with short queues or long ones."""
     bare = copy.deepcopy(inside.env)
+    bare._batch.meter = None  # these slots are ours, and no learner's
     spy = _Spy(rewrapped(bare, inside.wrappers)[-1])
     twin = copy.deepcopy(wrapper, {id(wrapper.env): spy, id(wrapper.unwrapped): bare})
     space = copy.deepcopy(wrapper.action_space)
     space.seed(0)
     changes_actions = changes_observations = False
-    for spy.start in (None, {"requests": [_LONG_QUEUE] * len(bare.switch.edges)}):
+    for spy.start in (None, {"requests": [_LONG_QUEUE] * bare._batch.form.edge_count}):
         changes_observations |= not data_equivalence(twin.reset(seed=0)[0], spy.shown, exact=True)
         for _ in range(_TRIAL_SLOTS):
             action, spy.actions = space.sample(), []

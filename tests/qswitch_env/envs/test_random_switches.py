@@ -1,10 +1,9 @@
-import gymnasium as gym
 import numpy as np
 import pytest
 
 from baselines import exact_capacity
 from baselines.exact.fixed_weight import state_count
-from qswitch_env import QSwitchError, QuantumSwitchEnv, RandomSwitchVectorEnv, load_switch, random_switch
+from qswitch_env import QSwitchError, load_switch, random_switch
 
 
 @pytest.mark.parametrize(
@@ -44,44 +43,15 @@ def test_a_fibre_seed_keeps_its_switch(task, seed):
     assert drawn.replace(demand=frozen.demand, requests=frozen.requests) == frozen
 
 
-def test_each_copy_is_its_own_switch_on_its_own_traffic_until_the_next_reset():
-    envs = gym.make_vec("QuantumSwitch-Random-v0", 12, max_episode_steps=60)
-    seen, _ = envs.reset(seed=0)
-    first, singles = envs.switches, [QuantumSwitchEnv(switch, actions="edges") for switch in envs.switches]
-    for single, seed in zip(singles, envs.seeds, strict=True):
-        single.reset(seed=seed)
-    envs.action_space.seed(0)
-    for _ in range(60):
-        actions = envs.action_space.sample()
-        seen, rewards, _, truncated, infos = envs.step(actions)
-        assert seen in envs.observation_space
-        for copy, (single, switch) in enumerate(zip(singles, first, strict=True)):
-            n, m = len(switch.nodes), len(switch.edges)
-            observation, reward, _, _, info = single.step(actions[copy, :m])
-            lives = [seen["lifetimes"][copy, v, : switch.buffer[v]] for v in np.flatnonzero(switch.cutoff < np.inf)]
-            assert np.array_equal(
-                np.concatenate([seen["nodes"][copy, :n, 0], seen["edges"][copy, :m, 0], *lives]), observation
-            )
-            assert (reward, info["served"].tolist()) == (rewards[copy], infos["served"][copy, :m].tolist())
-            assert np.array_equal(seen["edges"][copy, :m, 1], info["action_mask"][1::2])
-            assert [tuple(row[row >= 0]) for row in seen["members"][copy, :m]] == list(switch.members)
-            assert (seen["node_mask"][copy].sum(), seen["edge_mask"][copy].sum()) == (n, m)
-    assert truncated.all()
-    assert not envs.step(actions)[0]["edges"][..., 0].any()
-    assert len({*first, *envs.switches}) == 24
-    envs.reset(seed=0)
-    assert envs.switches == first
-
-
-def test_bad_input_to_the_random_environment():
-    with pytest.raises(QSwitchError, match="k8 needs max_nodes=8"):
-        RandomSwitchVectorEnv(2, lambda seed: load_switch("k8")).reset()
-    with pytest.raises(QSwitchError, match="did you mean 'groups'"):
-        RandomSwitchVectorEnv(kind="group").reset()
-    envs = RandomSwitchVectorEnv(2)
-    envs.reset(seed=0)
-    with pytest.raises(QSwitchError, match=r"shape \(2, 10\)"):
-        envs.step(np.zeros((2, 3)))
+def test_a_range_of_sizes_gives_each_the_switch_that_its_seed_has_at_that_size():
+    drawn = {seed: random_switch(seed, nodes=(3, 6)) for seed in range(20)}
+    assert {len(switch.nodes) for switch in drawn.values()} == {3, 4, 5, 6}
+    assert all(switch == random_switch(seed, nodes=len(switch.nodes)) for seed, switch in drawn.items())
+    assert random_switch(3, nodes=range(3, 7)) == drawn[3]
+    assert {len(random_switch(seed, nodes=[3, 5], edges=5).nodes) for seed in range(12)} == {4, 5}
+    for nodes in ((5, 4), (3, 4, 5), range(3, 9, 2), (2, 4), range(0)):
+        with pytest.raises(QSwitchError, match="nodes is"):
+            random_switch(0, nodes=nodes)
 
 
 @pytest.mark.parametrize("edges", [2, 4, 11])

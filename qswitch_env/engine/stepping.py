@@ -1,0 +1,120 @@
+"""The kernels that step a batch of copies, each of which may be another switch."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from qswitch_env.common.arrays import Array, Floats, Ints, unsigned
+from qswitch_env.engine.actions import ActionForm, longest_first
+from qswitch_env.engine.compilation import kernel, small_kernel
+from qswitch_env.engine.dynamics import advance, is_servable
+from qswitch_env.engine.model import Model, is_wide
+
+REWARDS = ("backlog", "throughput", "weighted", "fidelity")
+_BACKLOG, _THROUGHPUT, _WEIGHTED, _FIDELITY = range(4)
+_STREAM, _SLOT = range(2)
+_NODES, _EDGES, _PROCESS, _MAX_SWAPS, _USES_YOUNGEST = range(5)
+
+
+class Models(NamedTuple):
+    """A `Model` for each copy, or one row for all. Rows may be padded."""
+
+    nodes: Array
+    edges: Array
+    survival: Ints
+    facts: Ints  # its numbers of nodes and edges, and the rest of a `Model`
+
+    @staticmethod
+    def stacked(models: Sequence[Model]) -> "Models":
+        """Of switches of one size."""
+        rows = [(model.nodes, model.edges, model.survival, _facts(model)) for model in models]
+        return Models(*map(np.stack, zip(*rows, strict=True)))
+
+    def put(self, row: int, model: Model) -> None:
+        for rows, own in zip(self, (model.nodes, model.edges, model.survival, _facts(model)), strict=True):
+            rows[row, : len(own)] = own
+
+
+def _facts(model: Model) -> Ints:
+    return np.array([len(model.nodes), len(model.edges), model.process, model.max_swaps, model.uses_youngest], np.int64)
+
+
+def action_masks_of(models: Models, form: ActionForm, states: Ints) -> Array:
+    """As int8, with a row for each state. Edges that the form has beyond a switch's own are never servable."""
+    masks = np.empty((len(states), form.mask_size), np.int8)
+    _write_all_masks(models.edges, models.facts, form.listing, states, masks)
+    return masks
+
+
+@kernel
+def step_copies(
+    all_nodes: Array, all_edges: Array, survival: Ints, facts: Ints, table: Array | None, scratch: Ints | None,
+    reward_kind: int, states: Ints, clocks: Ints, actions: Ints, restarting: Array,
+    observations: Array, rewards: Floats, served: Array, fidelities: Floats, masks: Array,
+) -> None:  # fmt: skip
+    """Listed matchings come with a `table`, and actions by edge with `scratch`. What is None is not compiled."""
+    for copy in range(len(states)):
+        own = unsigned(min(copy, len(facts) - 1))
+        n, m, max_swaps = facts[own, _NODES], facts[own, _EDGES], facts[own, _MAX_SWAPS]
+        nodes, edges = all_nodes[own, :n], all_edges[own, :m]
+        state, done, quality = states[copy], served[copy], fidelities[copy]
+        entanglements, requests, lifetimes = state[:n], state[n : n + m], state[n + m :]
+        reward = 0.0
+        for e in range(len(quality) if is_wide(edges) else 0):
+            quality[e] = 0
+        if restarting[copy]:
+            for i in range(len(state)):
+                state[i] = 0
+        else:
+            model = Model(nodes, edges, survival[own], facts[own, _PROCESS], max_swaps, facts[own, _USES_YOUNGEST] > 0)
+            stream, slot = clocks[copy, _STREAM], clocks[copy, _SLOT]
+            clocks[copy, _SLOT] = slot + 1
+            if reward_kind == _WEIGHTED:  # the old queues wait here until the observation is written
+                for e in range(m):
+                    observations[copy, n + e] = requests[e]
+            if table is not None:
+                row = table[unsigned(actions[copy, 0])]
+                advance(model, stream, slot, entanglements, requests, lifetimes, row[1 : 1 + row[0]], done, quality)
+            if scratch is not None:
+                busy, matching = scratch[:n], scratch[n:]
+                size = longest_first(edges, max_swaps, actions[copy], entanglements, requests, busy, matching)
+                advance(model, stream, slot, entanglements, requests, lifetimes, matching[:size], done, quality)
+            if reward_kind == _BACKLOG:
+                backlog = 0
+                for e in range(m):
+                    backlog += requests[e]
+                reward -= backlog
+            else:
+                for e in range(m):
+                    worth = observations[copy, n + e] if reward_kind == _WEIGHTED else 1.0
+                    worth = quality[e] if is_wide(edges) and reward_kind == _FIDELITY else worth
+                    reward += done[e] * worth
+        rewards[copy] = reward
+        _write_mask(edges, table, entanglements, requests, masks[copy])
+        for i in range(observations.shape[1]):
+            observations[copy, i] = state[i]
+
+
+@small_kernel
+def _write_mask(edges: Array, table: Array | None, entanglements: Ints, requests: Ints, mask: Array) -> None:
+    if table is None:
+        for e in range(len(mask) // 2):
+            mask[2 * e] = 1
+            mask[2 * e + 1] = e < len(edges) and is_servable(edges, unsigned(e), entanglements, requests)
+        return
+    mask[0] = 1
+    for e in range(len(edges)):
+        mask[1 + e] = is_servable(edges, unsigned(e), entanglements, requests)
+    for action in range(1 + len(edges), len(table)):
+        row = table[action]
+        last_edge, without_it = row[row[0]], row[-1]
+        mask[action] = mask[without_it] & mask[1 + last_edge]
+
+
+@kernel
+def _write_all_masks(all_edges: Array, facts: Ints, table: Array | None, states: Ints, masks: Array) -> None:
+    for copy in range(len(states)):
+        own = min(copy, len(facts) - 1)
+        n, m = facts[own, _NODES], facts[own, _EDGES]
+        _write_mask(all_edges[own, :m], table, states[copy, :n], states[copy, n:], masks[copy])
