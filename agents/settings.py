@@ -3,7 +3,7 @@
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, ClassVar, Literal, TypeVar
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
@@ -11,6 +11,7 @@ from qswitch_env.catalogue.scenarios import scenario_of
 from qswitch_env.errors import QSwitchError, brief, unknown
 from qswitch_env.switch import Switch
 
+Kind = TypeVar("Kind", bound=BaseModel)
 # Nodes + edges up to which the default step count stands; beyond, it shrinks to keep the time alike.
 _SMALL_SWITCH = 10
 _SLOW, _ATTEMPTS_A_STEP = 0.15, 0.6  # attempts at the busiest node: in a slot, and in a step of slow hardware
@@ -22,6 +23,7 @@ class Settings(BaseModel):
     """Stable-Baselines3's names, and from `width` on our own. The defaults are what version 1 did without them."""
 
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+    algo: ClassVar[str] = "ppo"
 
     n_timesteps: int = Field(ge=0)
     n_envs: int = Field(ge=1, le=2**16)
@@ -91,12 +93,16 @@ def slots_a_step(switch: Switch, attempts: float = _ATTEMPTS_A_STEP) -> int:
 
 
 def checked_settings(values: Mapping[str, Any]) -> Settings:
+    return validated(Settings, values)
+
+
+def validated(kind: type[Kind], values: Mapping[str, Any]) -> Kind:
     try:
-        settings = Settings.model_validate(values)
+        settings = kind.model_validate(values)
     except ValidationError as error:
         problem = error.errors()[0]
         key = str(problem["loc"][0]) if problem["loc"] else "settings"
         if problem["type"] == "extra_forbidden":
-            raise QSwitchError(unknown("hyperparameter", key, Settings.model_fields)) from None
+            raise QSwitchError(unknown("hyperparameter", key, kind.model_fields)) from None
         raise QSwitchError(f"hyperparameter {key} is {brief(problem['input'])}; {problem['msg'].lower()}") from None
     return settings

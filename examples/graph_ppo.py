@@ -6,6 +6,8 @@ Copy this file and change it. It uses plain torch and qswitch's public names.
 """
 
 import argparse
+import shlex
+import sys
 from pathlib import Path
 
 import gymnasium as gym
@@ -19,6 +21,7 @@ import qswitch_env  # noqa: F401 (it registers the environments)
 from qswitch_suite import bench
 
 NUM_ENVS, ROLLOUT_STEPS, ROLLOUTS_AN_EPISODE = 256, 128, 4
+POOL, NODES, LOAD = 3000, (3, 4), 0.9
 TWINS = 4  # copies that play the same switch on the same traffic
 GAMMA, GAE_LAMBDA = 0.99, 0.95
 LEARNING_RATE, EPOCHS, MINIBATCH_SIZE = 3e-3, 2, 1024
@@ -140,7 +143,7 @@ def train(steps, seed, log):
     torch.manual_seed(seed)
     rng, network = np.random.default_rng(seed), GraphNetwork()
     optimizer = torch.optim.Adam(network.parameters(), LEARNING_RATE)
-    envs = gym.make_vec("QuantumSwitch-Random-v0", NUM_ENVS, pool=3000, nodes=(3, 4), load=0.9, max_episode_steps=-1)
+    envs = gym.make_vec("QuantumSwitch-Random-v0", NUM_ENVS, pool=POOL, nodes=NODES, load=LOAD, max_episode_steps=-1)
     rollouts = max(steps // (NUM_ENVS * ROLLOUT_STEPS), 1)
     for done in range(rollouts):
         if done % ROLLOUTS_AN_EPISODE == 0:
@@ -160,7 +163,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--steps", type=int, default=30_000_000)
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--tasks", default="exact-v0")
+    parser.add_argument("--tasks", nargs="+", default=["exact-v0"])
     parser.add_argument("--out", type=Path, default=Path("runs/graph_ppo"))
     args = parser.parse_args()
     torch.set_num_threads(1)  # more gain little on so small a network
@@ -169,9 +172,10 @@ def main():
         network = train(args.steps, args.seed, log)
     torch.save(network.state_dict(), args.out / "weights.pt")
 
-    results = bench({"graph_ppo": network, "maxweight": "maxweight"}, args.tasks, out=args.out / args.tasks)
-    for row in results["results"]:
-        print(f"{row['agent']}: {row['score']:.3f}, and {row['worst']['score']:.2f} on {row['worst']['task']}")
+    agents, command = {"graph_ppo": network, "maxweight": "maxweight"}, shlex.join(["python", *sys.argv])
+    for tasks in args.tasks:
+        for row in bench(agents, tasks, out=args.out / tasks, command=command)["results"]:
+            print(f"{tasks}: {row['agent']} scores {row['score']:.3f}, and {row['worst']['score']:.2f} at worst")
 
 
 if __name__ == "__main__":

@@ -1,44 +1,64 @@
-"""`bench`: agents on a frozen set of tasks, scored by their backlog or by their throughput limit."""
+"""`bench`: agents and learners on a frozen set of tasks, scored by their backlog or by their throughput limit."""
 
-from collections.abc import Sequence
+from collections.abc import Sequence, Sized
+from itertools import cycle
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from qswitch_env.common.arrays import Floats
-from qswitch_env.common.limits import MAX_SEEDS
+from qswitch_env.common.limits import MAX_SEEDS, MAX_SLOTS
 from qswitch_env.common.values import checked_count
 from qswitch_env.errors import QSwitchError, unknown
+from qswitch_env.schedulers.policies.declarations import MODES, checked_mode
 from qswitch_env.tasks import Task, task_set
 from qswitch_suite.common.packages import versions
-from qswitch_suite.common.results import BenchResults, BenchRow, TaskScore
-from qswitch_suite.common.statistics import bootstrap_interval, interquartile_mean, propagated_interval
+from qswitch_suite.common.results import BenchResults, BenchRow
+from qswitch_suite.common.scores import summary_of
 from qswitch_suite.loading.agent_spec import AgentSpec
-from qswitch_suite.loading.by_task import Entrants, agents_by_task
-from qswitch_suite.loading.resolve import Agents
+from qswitch_suite.loading.by_task import agents_by_task
+from qswitch_suite.loading.learners import resolve_learner
+from qswitch_suite.loading.resolve import SAMPLED, Agents, labelled
 from qswitch_suite.storage.results_folder import FORMAT_VERSION, claimed_folder
+from qswitch_suite.sweeps.learning import Lesson, after_learning
 from qswitch_suite.sweeps.options import SweepOptions, takes_sweep_options
 from qswitch_suite.sweeps.sweep import Job, Sweep
 from qswitch_suite.sweeps.task_scores import SCORES, Score
 
+_ByTask = list[list[Any]]  # and then by training seed
+
+
+class _Entrant(NamedTuple):
+    label: str
+    members: _ByTask  # of `AgentSpec`
+    steps: int | None = None  # a learner's budget
+
 
 @takes_sweep_options
 def bench(
-    agents: Agents,
+    agents: Agents = (),
     tasks: str = "exact-v0",
     *,
+    learners: Agents = (),
+    steps: int | Sequence[int] | None = None,
     seeds: int = 1,
     score: str = "backlog",
+    command: str | None = None,
     options: SweepOptions,
 ) -> BenchResults:
-    """Score agents on a frozen set of tasks.
+    """Score agents on a frozen set of tasks, or train learners on each task and score those.
 
     Args:
         agents: as for `compare`. In a name, {task} stands for each task, such as exact-v0/7, and {seed} for each
             training seed. An agent may also be a dict from each task's name to an agent, or to a list of them by seed.
         tasks: "exact-v0", "fibre-v0" or "large-v0".
-        seeds: how many training seeds {seed} counts, from 0.
+        learners: a list, or a dict by label, of functions `learn(make_env, steps, seed)` that return a policy; of
+            their names, as "file.py:name"; or of "ppo", "maskable-ppo", "dqn" and "a2c". Named ones train in
+            parallel, and are cached in `out`.
+        steps: the slots that a learner may use on each task. With several, it is trained anew for each.
+        seeds: how many training seeds a learner gets, and {seed} counts, from 0.
         score: "backlog" is the judge's backlog over the agent's, or 0 if it is unstable. "throughput" is the
             agent's limit, as a share of the exact capacity or else of the LP bound.
+        command: what reproduces these results. It is only recorded, for the leaderboard.
 
     Returns:
         What `qswitch bench --json` prints. An agent that fails or is left out on any task gets no score.
@@ -47,75 +67,126 @@ def bench(
         raise QSwitchError(unknown("score", score, SCORES))
     chosen, seeds = task_set(tasks), checked_count("seeds", seeds, most=MAX_SEEDS)
     sweep = Sweep(options=options.for_schedulers(), workers=options.workers(), folder=options.folder)
-    entrants = agents_by_task(agents, [task.switch for task in chosen], seeds, options.mode, options.allow_pickle)
+    entrants = _entrants(agents, learners, steps, chosen, seeds, options)
     asked = {"frame": sweep.options.frame, "solver": options.solver and str(options.solver)}
-    runs = [(label, members[0][0].mode, len(members[0])) for label, members in entrants.items()]
+    runs = [run for entrant in entrants for run in _planned_rows(entrant, options.mode)]
     plan = {"kind": "bench", "tasks": tasks, "score": score, "asked": asked, "runs": runs}
     with claimed_folder(sweep.folder, plan, options.force) as outputs:
         scoring = SCORES[score](sweep)
-        rows = _scored_rows(sweep, scoring, chosen, entrants)
+        rows = _scored_rows(sweep, scoring, chosen, entrants, options.mode)
         results = BenchResults(
             format_version=FORMAT_VERSION, kind="bench", tasks=tasks, score=score, judge=scoring.judge(tasks, chosen),
             results=rows, asked=asked, left_out=sweep.left_out, failures=sweep.failures, versions=versions(),
+            command=command,
         )  # fmt: skip
         if outputs and rows:
-            from qswitch_suite.reports.bench import write_bench  # Matplotlib and TensorBoard are slow to import
+            from qswitch_suite.reports.bench_files import write_bench  # Matplotlib and TensorBoard are slow to import
 
             write_bench(results, outputs)
     return results
 
 
-def _scored_rows(sweep: Sweep, scoring: Score, tasks: Sequence[Task], entrants: Entrants) -> list[BenchRow]:
-    planned = {label: found for label, members in entrants.items() if (found := _jobs(sweep, scoring, tasks, members))}
-    outcomes = iter(sweep.run([job for by_task in planned.values() for jobs in by_task for job in jobs]))
+def _entrants(
+    agents: Agents, learners: Agents, steps: Any, tasks: Sequence[Task], seeds: int, options: SweepOptions
+) -> list[_Entrant]:
+    has_agents, has_learners = _names_any(agents), _names_any(learners)
+    if has_learners != (steps is not None):
+        raise QSwitchError("learners and steps go together; give both, as in --learners dqn --steps 30000")
+    entrants = []
+    if has_agents or not has_learners:
+        switches = [task.switch for task in tasks]
+        found = agents_by_task(agents, switches, seeds, options.mode, options.allow_pickle, has_learners)
+        entrants = [_Entrant(label, members) for label, members in found.items()]
+    if not has_learners:
+        return entrants
+    budgets = [checked_count("steps", each, most=MAX_SLOTS) for each in np.ravel(np.array(steps, object))]
+    if not 0 < len(budgets) == len(set(budgets)):
+        raise QSwitchError("steps: give one or more budgets, and none twice")
+    checked_mode(options.mode or MODES[0], (*MODES, "both"))
+    taken, wants_workers = {entrant.label for entrant in entrants}, bool(options.cluster or (options.jobs or 1) > 1)
+    for label, source in labelled(learners):
+        if label in taken:
+            raise QSwitchError(f"{label} names an agent and a learner; label them apart in a dict, or keep one")
+        learner = resolve_learner(label, source, wants_workers)
+        entrants += [_Entrant(label, [[learner] * seeds] * len(tasks), budget) for budget in sorted(budgets)]
+    return entrants
+
+
+def _names_any(sources: Agents | None) -> bool:
+    return sources is not None and (not isinstance(sources, Sized) or len(sources) > 0)
+
+
+def _planned_rows(entrant: _Entrant, mode: str | None) -> list[tuple[Any, ...]]:
+    """As `claim_folder` takes them."""
+    label, members, steps = entrant
+    if steps is None:
+        return [(label, members[0][0].mode, len(members[0]))]
+    modes = {label: MODES[0], label + SAMPLED: MODES[1]} if mode == "both" else {label: mode or MODES[0]}
+    return [(name, own, len(members[0]), steps) for name, own in modes.items()]
+
+
+def _scored_rows(
+    sweep: Sweep, scoring: Score, tasks: Sequence[Task], entrants: Sequence[_Entrant], mode: str | None
+) -> list[BenchRow]:
+    planned = [(entrant, found) for entrant in entrants if (found := _jobs(sweep, scoring, tasks, entrant, mode))]
+    outcomes = iter(sweep.run([job for _, by_task in planned for jobs in by_task for job in jobs]))
     rows = []
-    for label, jobs_by_task in planned.items():
-        outcomes_by_task = [[next(outcomes) for _ in jobs] for jobs in jobs_by_task]
-        if all(map(all, outcomes_by_task)):
-            scored = list(map(scoring.of_task, tasks, jobs_by_task, outcomes_by_task))
-            rows.append(_row(label, [job.agent for jobs in jobs_by_task for job in jobs], scored))
+    for entrant, jobs_by_task in planned:
+        values = [[next(outcomes) for _ in jobs] for jobs in jobs_by_task]
+        if all(map(all, values)):
+            rows += (_learner_rows if entrant.steps else _agent_rows)(scoring, tasks, entrant, values)
     return rows
 
 
 def _jobs(
-    sweep: Sweep, scoring: Score, tasks: Sequence[Task], members: Sequence[Sequence[AgentSpec]]
+    sweep: Sweep, scoring: Score, tasks: Sequence[Task], entrant: _Entrant, mode: str | None
 ) -> list[list[Job]] | None:
     """By task. One agent gets all the frozen seeds; of several, each takes the next."""
-    found = []
-    for task, agents in zip(tasks, members, strict=True):
+    found: list[list[Job]] = []
+    for task, agents in zip(tasks, entrant.members, strict=True):
         seeds = list(task.judge)
         shares = [seeds] if len(agents) == 1 else [[seeds[place % len(seeds)]] for place in range(len(agents))]
         own, where = [], f" (on {task.switch.name})"
-        for agent, share in zip(agents, shares, strict=True):
+        for place, (agent, share) in enumerate(zip(agents, shares, strict=True)):
             job = scoring.job(task, agent, share)
             if job is None:
                 sweep.left_out[-1]["reason"] += where
                 return None
-            own.append(job._replace(where=where))
+            job = job._replace(where=where)
+            if entrant.steps:
+                job = after_learning(job, Lesson(entrant.steps, place, mode, tuple(seeds)))._replace(is_pilot=not found)
+            own.append(job)
         found.append(own)
     return found
 
 
-def _interval(scores: Floats, tasks: Sequence[TaskScore]) -> list[float]:
-    """A single run a task cannot be drawn again, but it has an interval of its own."""
-    if len(scores) > 1:
-        return bootstrap_interval(scores)
-    return propagated_interval(scores[0], np.array([task["runs"][0]["interval"] for task in tasks]))
+def _agent_rows(scoring: Score, tasks: Sequence[Task], entrant: _Entrant, values: _ByTask) -> list[BenchRow]:
+    agents: list[AgentSpec] = [agent for members in entrant.members for agent in members]
+    scored = [
+        scoring.of_task(task, own[0], found) for task, own, found in zip(tasks, entrant.members, values, strict=True)
+    ]
+    network = agents[0].network if len({agent.network for agent in agents}) == 1 else None
+    return [
+        BenchRow(
+            agent=entrant.label, mode=agents[0].mode, network=network, steps=None, uses_simulator=None,
+            **summary_of(scored), tasks=scored,
+        )
+    ]  # fmt: skip
 
 
-def _row(label: str, agents: Sequence[AgentSpec], tasks: list[TaskScore]) -> BenchRow:
-    scores = np.transpose([[run["score"] for run in task["runs"]] for task in tasks])
-    families, worst = np.array([task["family"] for task in tasks]), min(tasks, key=lambda task: task["score"])
-    return BenchRow(
-        agent=label,
-        mode=agents[0].mode,
-        network=agents[0].network if len({agent.network for agent in agents}) == 1 else None,
-        score=interquartile_mean(scores),
-        interval=_interval(scores, tasks),
-        mean=float(scores.mean()),
-        worst={"task": worst["task"], "score": worst["score"]},
-        families={
-            family: interquartile_mean(scores[:, families == family]) for family in dict.fromkeys(families.tolist())
-        },
-        tasks=tasks,
-    )
+def _learner_rows(scoring: Score, tasks: Sequence[Task], entrant: _Entrant, values: _ByTask) -> list[BenchRow]:
+    """One for each mode that all its policies were measured in."""
+    lessons, rows = [lesson for by_seed in values for lesson in by_seed], []
+    for place, first in enumerate(lessons[0]["by_mode"][: min(len(lesson["by_mode"]) for lesson in lessons)]):
+        scored = []
+        for task, members, by_seed in zip(tasks, entrant.members, values, strict=True):
+            scored.append(scoring.of_task(task, members[0], [lesson["by_mode"][place]["value"] for lesson in by_seed]))
+            for run, lesson in zip(scored[-1]["runs"], cycle(by_seed), strict=False):
+                run |= lesson["facts"]
+        rows.append(
+            BenchRow(
+                agent=entrant.label + first["agent"], mode=first["mode"], network=None, steps=entrant.steps,
+                uses_simulator=any(lesson["uses_simulator"] for lesson in lessons), **summary_of(scored), tasks=scored,
+            )
+        )  # fmt: skip
+    return rows

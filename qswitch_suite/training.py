@@ -1,4 +1,4 @@
-"""The main job: train PPO, then compare it with the baselines on the same arrivals."""
+"""The main job: train an agent, then compare it with the baselines on the same arrivals."""
 
 import threading
 from collections.abc import Callable
@@ -119,7 +119,7 @@ def evaluate_run(run: TrainingRun, scale: LoadScale, workers: Workers, force: bo
     results["curves"] = {label: checkpoint.curve for label, checkpoint in checkpoints.items()}
     results["training"] = {
         label: {key: getattr(checkpoint, key) for key in ("seed", "steps", "selected_steps", "seconds")}
-        | {"init": checkpoint.settings.init}
+        | {"algo": checkpoint.settings.algo, "init": checkpoint.settings.init}
         for label, checkpoint in checkpoints.items()
     }
     results["folder"] = str(run.folder)

@@ -14,9 +14,10 @@ from zipfile import BadZipFile
 
 import numpy as np
 
+from agents.algorithms import AnySettings, stored_settings
 from agents.network.features import NEWEST_VERSION, actor_inputs
 from agents.network.scheduler import ACTOR_LAYERS, LearnedScheduler, features_version
-from agents.settings import Settings, checked_settings
+from agents.settings import Settings
 from qswitch_env.common.arrays import Array
 from qswitch_env.common.storage import digest_of, read_json, write_atomically, write_json
 from qswitch_env.common.values import checked_count
@@ -34,7 +35,7 @@ _CURVE_KEYS = ("steps", "throughput", "backlog")
 @dataclass(frozen=True, eq=False)
 class Checkpoint:
     switch: Switch
-    settings: Settings
+    settings: AnySettings
     seed: int
     steps: int
     seconds: float  # spent training
@@ -48,8 +49,13 @@ class Checkpoint:
     def features_version(self) -> int:
         return (features_version(self.arrays) if self.arrays else None) or NEWEST_VERSION
 
-    def scheduler(self, actions: str | None = None) -> LearnedScheduler:
-        return LearnedScheduler(self.switch, self.arrays, self.settings.init, actions=actions)
+    def scheduler(self, actions: str | None = None) -> Any:
+        """A `Scheduler` with `in_mode`."""
+        if isinstance(self.settings, Settings):
+            return LearnedScheduler(self.switch, self.arrays, self.settings.init, actions=actions)
+        from agents.stock.networks import stock_scheduler  # only these need torch
+
+        return stock_scheduler(self.switch, self.settings, self.arrays, actions)
 
 
 def save_checkpoint(checkpoint: Checkpoint, folder: Path) -> None:
@@ -96,8 +102,8 @@ def load_checkpoint(place: Path) -> Checkpoint:
         checked_count("seed", document["seed"], least=0)
         checked_count("steps", document["steps"], least=0)
         selected = checked_count("selected_steps", document.get("selected_steps", document["steps"]), least=0)
-        settings = checked_settings(document["settings"])
-        arrays = read_arrays(path.parent, document, settings.width)
+        settings = stored_settings(document["settings"])
+        arrays = read_arrays(path.parent, document, settings.width if isinstance(settings, Settings) else None)
         switch = Switch.from_dict(document["switch"])
     except (OSError, KeyError, ValueError, TypeError, EOFError, BadZipFile) as error:
         raise QSwitchError(f"{path}: the agent is damaged ({error}); restore it, or train again") from None
@@ -111,13 +117,16 @@ def load_checkpoint(place: Path) -> Checkpoint:
     )  # fmt: skip
 
 
-def read_arrays(folder: Path, document: dict[str, Any], width: int) -> dict[str, Array]:
+def read_arrays(folder: Path, document: dict[str, Any], width: int | None) -> dict[str, Array]:
+    """With a `width`, they must hold our own actor."""
     if not re.fullmatch(r"weights-\w+\.npz", document["weights"]):
         raise ValueError("it names no weights file")
     content = (folder / document["weights"]).read_bytes()
     if digest_of(content) != document["sha256"]:
         raise ValueError(f"{document['weights']} does not match its checksum")
     arrays = dict(np.load(io.BytesIO(content), allow_pickle=False))
+    if width is None:
+        return arrays
     inputs = len(actor_inputs(features_version(arrays) or NEWEST_VERSION))
     for layer, shape in zip(ACTOR_LAYERS, ((width, inputs), (width, width), (1, width)), strict=True):
         for name, wanted in ((f"{layer}.weight", shape), (f"{layer}.bias", shape[:1])):

@@ -13,6 +13,7 @@ from qswitch_env.common.arrays import Array
 from qswitch_env.common.storage import read_json
 from qswitch_env.common.values import checked_count
 from qswitch_env.errors import QSwitchError
+from qswitch_env.schedulers.base import Scheduler
 from qswitch_env.switch import Switch
 
 SHIPPED = Path(__file__).parent
@@ -31,8 +32,8 @@ def shipped_folder(switch: Switch) -> Path:
 
 def load_agent(
     switch: SwitchSource, folder: str | os.PathLike[str] | None = None, *, actions: str | None = None
-) -> LearnedScheduler:
-    """A trained agent. Loading it needs no torch and runs no pickle.
+) -> Scheduler:
+    """A trained agent. Loading it runs no pickle, and one of our own PPO needs no torch.
 
     Args:
         switch: anything that `qswitch_env.load_switch` takes. It must be the one that it was trained on, at any

@@ -15,9 +15,10 @@ from agents.settings import Settings, settings_for, slots_a_step
 from agents.shipped.checkpoints import save_arrays
 from agents.training.model_arrays import policy_arrays
 from agents.training.optimizer import Optimizer
+from agents.training.ours import Collector, new_policy
 from agents.training.pool import RULES, backlog_of
 from agents.training.ppo import update
-from agents.training.trainer import Collector, new_policy, one_thread
+from agents.training.trainer import one_thread
 from baselines import make_scheduler
 from qswitch_env import Switch
 from qswitch_env.common.arrays import Array

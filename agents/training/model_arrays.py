@@ -1,21 +1,21 @@
 """A policy's weights and optimiser state as NumPy arrays, and back."""
 
 import torch
+from stable_baselines3.common.policies import BasePolicy
 
-from agents.policy import SharedPolicy
 from qswitch_env.common.arrays import Array
 
 _OPTIMIZER = "optimizer."
 
 
-def policy_arrays(policy: SharedPolicy, with_optimizer: bool = False) -> dict[str, Array]:
+def policy_arrays(policy: BasePolicy, with_optimizer: bool = False) -> dict[str, Array]:
     tensors = dict(policy.state_dict())
     for index, state in policy.optimizer.state_dict()["state"].items() if with_optimizer else ():
         tensors |= {f"{_OPTIMIZER}{index}.{key}": value for key, value in state.items()}
     return {name: tensor.detach().cpu().numpy().copy() for name, tensor in tensors.items()}
 
 
-def restore_arrays(policy: SharedPolicy, arrays: dict[str, Array]) -> None:
+def restore_arrays(policy: BasePolicy, arrays: dict[str, Array]) -> None:
     weights, optimizer = {}, policy.optimizer.state_dict()
     for name, array in arrays.items():
         if name.startswith(_OPTIMIZER):

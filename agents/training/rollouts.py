@@ -20,7 +20,7 @@ from qswitch_env.engine.randomness import SCALE, stream_of, uniform
 from qswitch_env.engine.states import observation_bounds, split_state, start_state
 from qswitch_env.switch import Switch
 
-_FIRST_TRAINING_SEED = 2**63  # evaluation uses small seeds, so no agent is judged on traffic that it trained on
+FIRST_TRAINING_SEED = 2**63  # evaluation uses small seeds, so no agent is judged on traffic that it trained on
 _LEAST_LONG, _MOST_LONG = 3, 300  # requests at a node, in a long start
 _MOST_DECISIONS = 6  # that are kept, on average, of a step of many slots
 _BALANCE = 0.7  # the shape of a gamma distribution, by which its queues differ
@@ -62,7 +62,7 @@ class Rollouts:
         self.twins = math.gcd(settings.twins, settings.n_envs)
         self._switch, self._settings, self._rng, self._model = switch, settings, rng, build_model(switch)
         self._leaders = start_state(switch, None, settings.n_envs // self.twins)
-        first = _FIRST_TRAINING_SEED + int(rng.integers(2**32)) * settings.n_envs
+        first = FIRST_TRAINING_SEED + int(rng.integers(2**32)) * settings.n_envs
         self._streams = np.array([stream_of(first + group) for group in range(len(self._leaders))])
         self._hashing = rng.integers(2**63, size=len(observation_bounds(switch)) + len(switch.edges)) * 2 + 1
         self._slot = 0

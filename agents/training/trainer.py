@@ -1,4 +1,4 @@
-"""Training by PPO, with checkpoints that a later call resumes from."""
+"""Training by any algorithm, with checkpoints that a later call resumes from."""
 
 import signal
 import threading
@@ -6,34 +6,42 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import torch
 
-from agents.network.features import NEWEST_VERSION
-from agents.network.scheduler import SamplingScheduler, features_version
-from agents.policy import SharedPolicy
+from agents.algorithms import AnySettings
 from agents.settings import Settings
 from agents.shipped.checkpoints import Checkpoint, save_checkpoint
 from agents.shipped.loading import generalist_folder, read_generalist
-from agents.training.experience import experience_of
-from agents.training.model_arrays import policy_arrays, restore_arrays
-from agents.training.optimizer import Optimizer
-from agents.training.ppo import Batch, update
-from agents.training.rollouts import Rollouts
+from agents.training.model_arrays import policy_arrays
+from agents.training.ours import PPOTraining, new_policy
+from agents.training.stock import StockTraining
 from agents.training.validation import is_due, validated
-from agents.vec_env import SwitchVecEnv
 from baselines.exact.load_scale import LoadScale
-from qswitch_env import QSwitchError, Switch
+from qswitch_env import QSwitchError, QuantumSwitchVectorEnv, Switch
+from qswitch_env.common.arrays import Array
 
 Report = Callable[[int, dict[str, float]], None]
 _SECONDS_BETWEEN_SAVES = 5
-_REWARD_SCALE = 0.01  # which makes values of about 1
 
 
-def new_checkpoint(switch: Switch, settings: Settings, seed: int, command: str = "") -> Checkpoint:
+class Training(Protocol):
+    """An algorithm at work."""
+
+    policy: Any
+
+    def state(self) -> dict[str, Array]:
+        """All that it needs to go on."""
+
+    def improve(self, steps: int) -> tuple[int, dict[str, float]]:
+        """Learn a little more, after so many `steps`. Returns the slots that this took, and scalars to log."""
+
+
+def new_checkpoint(switch: Switch, settings: AnySettings, seed: int, command: str = "") -> Checkpoint:
     """The starting point of a run: no steps, and no agent yet."""
     weights = read_generalist(generalist_folder())[0] if settings.init == "generalist" else {}
     if weights and (width := len(weights["actor.0.bias"])) != settings.width:
@@ -56,18 +64,14 @@ def train_from(
     checkpoint = start
     scalars: dict[str, float] = {}
     with one_thread(), _deferred_interrupt() as interrupted:
-        policy = new_policy(start.switch, settings, start.seed, start.features_version).to(checked_device(device))
-        if weights := start.latest or start.arrays:
-            restore_arrays(policy, weights)
-        rng = np.random.default_rng([start.seed, start.steps])  # each resumption gets its own traffic
-        collector, optimizer = Collector(policy, start.switch, settings, rng), Optimizer(policy, settings)
+        training = training_from(start, checked_device(device))
         while True:
             is_last = checkpoint.steps >= settings.n_timesteps
-            latest = policy_arrays(policy, with_optimizer=True)
+            latest = training.state()
             if not all(np.isfinite(array).all() for array in latest.values()):
                 raise QSwitchError(f"training diverged at step {checkpoint.steps}; lower the learning_rate")
             if is_due(checkpoint, is_last):
-                checkpoint = validated(checkpoint, policy_arrays(policy), scale)
+                checkpoint = validated(checkpoint, policy_arrays(training.policy), scale)
                 scalars |= {key: value for key, value in checkpoint.curve[-1].items() if key != "steps"}
             checkpoint = replace(checkpoint, latest=latest, seconds=time.monotonic() - began)
             if report:
@@ -78,49 +82,22 @@ def train_from(
                 saved = time.monotonic()
             if is_last:
                 break
-            progress_remaining = 1 - checkpoint.steps / settings.n_timesteps
-            scalars = update(optimizer, [collector.collect()], settings, progress_remaining, rng)
-            checkpoint = replace(checkpoint, steps=checkpoint.steps + settings.rollout_slots)
+            slots, scalars = training.improve(checkpoint.steps)
+            checkpoint = replace(checkpoint, steps=checkpoint.steps + slots)
     if interrupted.is_set():
         raise KeyboardInterrupt
     return checkpoint
 
 
-def new_policy(
-    switch: Switch,
-    settings: Settings,
-    seed: int,
-    features: int = NEWEST_VERSION,
-    kind: type[SharedPolicy] = SharedPolicy,
-) -> SharedPolicy:
-    """Untrained, in the action form that training uses."""
-    env = SwitchVecEnv(switch, actions="edges")
-    with torch.random.fork_rng(devices=[]):
-        torch.manual_seed(seed)
-        return kind(
-            env.observation_space, env.action_space, lambda _: 0.0, **policy_arguments(switch, settings, features)
-        )
-
-
-class Collector:
-    """Plays a policy on the copies of one switch."""
-
-    def __init__(self, policy: SharedPolicy, switch: Switch, settings: Settings, rng: np.random.Generator) -> None:
-        self._policy, self._switch, self._settings, self._rng = policy, switch, settings, rng
-        self._rollouts = Rollouts(switch, settings, rng)
-
-    def collect(self) -> Batch:
-        """From one more rollout."""
-        policy, settings, weights = self._policy, self._settings, policy_arrays(self._policy)
-        scheduler = SamplingScheduler(self._switch, weights, settings.init)
-        rollout = self._rollouts.collect(scheduler.new_policy(int(self._rng.integers(2**63))))
-        reward_scale = 1 - settings.gamma if features_version(weights) == 1 else _REWARD_SCALE
-        twins, nodes = self._rollouts.twins, len(self._switch.nodes)
-        return Batch(policy, experience_of(rollout, policy, settings, twins, reward_scale, nodes))
-
-
-def policy_arguments(switch: Switch, settings: Settings, features: int) -> dict[str, Any]:
-    return {"switch": switch.to_dict(), "width": settings.width, "features": features, "init": settings.init}
+def training_from(start: Checkpoint, device: str = "cpu", make_env: Callable[..., Any] | None = None) -> Training:
+    """A stock algorithm plays in the vector environment from `make_env`; by default in the switch's."""
+    settings, switch, arrays = start.settings, start.switch, start.latest or start.arrays
+    rng = np.random.default_rng([start.seed, start.steps])  # each resumption gets its own traffic
+    if isinstance(settings, Settings):
+        policy = new_policy(switch, settings, start.seed, start.features_version).to(device)
+        return PPOTraining(policy, switch, settings, rng, arrays)
+    make_env = make_env or partial(QuantumSwitchVectorEnv, switch=switch)
+    return StockTraining(settings, make_env, rng, arrays, start.steps, device)
 
 
 def checked_device(device: str) -> str:

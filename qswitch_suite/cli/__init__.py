@@ -12,6 +12,7 @@ from qswitch_suite.cli import (
     coherence,
     compare,
     fidelity,
+    leaderboard,
     list_names,
     schedule,
     show,
@@ -32,7 +33,7 @@ app = typer.Typer(
 )
 for _command in (
     train.train, bench.bench, compare.compare, stability.stability, fidelity.fidelity, capacity.capacity,
-    schedule.schedule, solve.solve, coherence.coherence, show.show,
+    schedule.schedule, solve.solve, coherence.coherence, show.show, leaderboard.entry, leaderboard.leaderboard,
 ):  # fmt: skip
     app.command()(_command)
 app.command("list")(list_names.list_names)

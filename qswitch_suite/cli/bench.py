@@ -1,8 +1,9 @@
 """`qswitch bench`."""
 
-from typing import Annotated
+import shlex
+from typing import Annotated, Any
 
-from typer import Option
+from typer import Context, Option
 
 from qswitch_suite.cli import options
 from qswitch_suite.cli.console import emit, progress_bar, say
@@ -13,19 +14,27 @@ from qswitch_suite.cli.reporting import end_on_problems, where_saved
 @with_option_groups
 def bench(
     sweep: options.BenchOptions,
+    context: Context,
     tasks: Annotated[str, Option(metavar="exact-v0|fibre-v0|large-v0", help="The frozen set.")] = "exact-v0",
-    seeds: Annotated[int, Option(metavar="K", help="Training seeds, for {seed} in an agent's name.")] = 1,
+    learners: Annotated[
+        str | None, Option(metavar="A,B", help="Train these on each task: file.py:name, ppo, maskable-ppo, dqn or a2c.")
+    ] = None,
+    steps: Annotated[str | None, Option(metavar="N[,N...]", help="A learner's budget of slots on each task.")] = None,
+    seeds: Annotated[int, Option(metavar="K", help="Training seeds: of a learner, or for {seed} in a name.")] = 1,
     score: Annotated[
         str, Option(metavar="backlog|throughput", help="The backlog against a judge's, or the limit against capacity.")
     ] = "backlog",
     as_json: options.Json = False,
 ) -> None:
-    """Score agents on a frozen set of tasks. In a name, {task} stands for each task."""
+    """Score agents on a frozen set of tasks, or train learners on each. In a name, {task} stands for each task."""
     from qswitch_suite import benchmark
     from qswitch_suite.reports.bench import heading, remarks, score_table
 
+    chosen: dict[str, Any] = {"agents": options.BENCH_AGENTS} if learners is None else {"learners": learners}
+    chosen |= given(**vars(sweep), steps=steps and options.counts("steps", steps))
     with progress_bar("tasks") as progress:
-        results = benchmark.bench(tasks=tasks, seeds=seeds, score=score, progress=progress, **given(**vars(sweep)))
+        command = shlex.join(["qswitch", *context.obj])
+        results = benchmark.bench(tasks=tasks, seeds=seeds, score=score, command=command, progress=progress, **chosen)
     if results["results"]:
         emit(
             results,

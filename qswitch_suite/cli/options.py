@@ -3,6 +3,7 @@
 import functools
 import inspect
 import math
+import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -40,10 +41,9 @@ Mode = Annotated[
 AllowPickle = Annotated[
     bool, Option("--allow-pickle", help="Open SB3 zips, RL Zoo folders and .pt files, which can run any code.")
 ]
-Agents = Annotated[
-    str,
-    Option(metavar="A,B", help="Names from `qswitch list`, run folders, saved models, module:name or file.py:name."),
-]
+BENCH_AGENTS = "generalist,price,maxweight"
+_AGENTS = "Names from `qswitch list`, run folders, saved models, module:name or file.py:name."
+Agents = Annotated[str, Option(metavar="A,B", help=_AGENTS)]
 Weights = Annotated[str | None, Option(metavar="W,W,...", help="One for each edge. [default: all 1]")]
 _FIRST_IN_HELP = ("switch", "env", "agents")
 _WHOLE_VALUES = ("requests", "max_swaps", "use", "when_full", "min_fidelity", "encoding")
@@ -102,7 +102,9 @@ class SwitchOptions:
 class BenchOptions:
     """Named as the keywords of `bench`."""
 
-    agents: Agents = "generalist,price,maxweight"
+    agents: Annotated[
+        str | None, Option(metavar="A,B", help=f"{_AGENTS} [default: {BENCH_AGENTS}; none with --learners]")
+    ] = None
     mode: Mode = None
     plain: Annotated[bool, Option("--plain", help="Ask a policy about one state at a time, never a batch.")] = False
     allow_pickle: AllowPickle = False
@@ -156,6 +158,15 @@ def numbers(name: str, text: str) -> list[float]:
     if not all(map(math.isfinite, values)):
         raise QSwitchError(f"{name} is {brief(text)}; give numbers with commas between them")
     return values
+
+
+def counts(name: str, text: str) -> list[float]:
+    """Such as 30000,3e5."""
+    from qswitch_env.errors import QSwitchError, brief
+
+    if re.search(r",0\d\d\b", text):
+        raise QSwitchError(f"{name} is {brief(text)}; commas part several numbers, so write 30000 and not 30,000")
+    return [int(value) if value.is_integer() else value for value in numbers(name, text)]
 
 
 def weights_of(text: str | None, edges: int) -> list[float]:

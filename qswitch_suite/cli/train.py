@@ -23,13 +23,17 @@ _HYPERPARAMS = ("--hyperparams", "-params")
 def train(
     source: SwitchOptions,
     context: Context,
+    algo: Annotated[
+        str | None,
+        Option(metavar="ppo|maskable-ppo|dqn|a2c", help="Ours, or one of Stable-Baselines3's. [default: ppo]"),
+    ] = None,
     n_timesteps: Annotated[int | None, Option("-n", "--n-timesteps", metavar="STEPS", help="[default: tuned]")] = None,
     seed: Annotated[int | None, Option(metavar="N", help="The first training seed. [default: 0]")] = None,
     seeds: Annotated[int | None, Option(metavar="K", help="Train this many agents, in parallel. [default: 1]")] = None,
     out: Annotated[Path | None, Option(metavar="DIR", help="A new or empty folder. [default: in runs/]")] = None,
     resume: Annotated[Path | None, Option(metavar="DIR", help="Go on with this run; -n may extend it.")] = None,
     hyperparams: Annotated[
-        list[str] | None, Option(*_HYPERPARAMS, metavar="KEY:VALUE ...", help="PPO settings.")
+        list[str] | None, Option(*_HYPERPARAMS, metavar="KEY:VALUE ...", help="The algorithm's settings.")
     ] = None,
     init: Annotated[
         str | None,
@@ -50,9 +54,9 @@ def train(
     time_limit: options.TimeLimit = 90,
     as_json: options.Json = False,
 ) -> None:
-    """Train PPO, and compare it with the baselines."""
+    """Train an agent, and compare it with the baselines."""
     require_ours("agents")
-    from agents.settings import checked_settings, settings_for
+    from agents.algorithms import changed_settings, default_settings
     from baselines.exact.load_scale import LoadScale
     from baselines.registry import BASELINES
     from qswitch_env.common.limits import MAX_SEEDS, MAX_SLOTS
@@ -72,13 +76,14 @@ def train(
     )
     switch = source.load(old.switch if old else "triangle", any_unit=load is not None)
     changes = _parse_hyperparams(hyperparams or []) | given(n_timesteps=n_timesteps, init=init)
-    settings = checked_settings(old.settings.model_dump() | changes) if old else settings_for(switch, changes)
+    if old and algo not in (None, old.settings.algo):
+        raise _cannot_change(old, "--algo")
+    settings = changed_settings(old.settings, changes) if old else default_settings(algo or "ppo", switch, changes)
     first = checked_count("seed", (old.seeds[0] if old else 0) if seed is None else seed, least=0)
     count = checked_count("seeds", (len(old.seeds) if old else 1) if seeds is None else seeds, most=MAX_SEEDS)
     rivals = agents or (old.agents if old else ",".join(BASELINES))
-    names = [
-        agent.label for agent in resolve_agents(",".join(n for n in rivals.split(",") if n.strip() != "ppo"), switch)
-    ]
+    others = ",".join(name for name in rivals.split(",") if name.strip() != settings.algo)
+    names = [agent.label for agent in resolve_agents(others, switch)]
     workers = Workers(jobs, cluster, time_limit=time_limit)
     if load is not None:
         switch = LoadScale.of(switch, scheduler_options.memory_limit).at_load(load)
@@ -124,8 +129,6 @@ def train(
 
 
 def _check_same(old: "TrainingRun", new: "TrainingRun") -> None:
-    from qswitch_env.errors import QSwitchError
-
     same = {
         "--out": old.folder.resolve() == new.folder.resolve(),
         "the switch": old.switch == new.switch,
@@ -134,9 +137,13 @@ def _check_same(old: "TrainingRun", new: "TrainingRun") -> None:
         == new.settings.model_copy(update={"n_timesteps": old.settings.n_timesteps}),
     }
     if changed := [what for what, unchanged in same.items() if not unchanged]:
-        raise QSwitchError(
-            f"{old.folder}: a resumed run cannot change {changed[0]}; leave that out, or start a new run"
-        )
+        raise _cannot_change(old, changed[0])
+
+
+def _cannot_change(old: "TrainingRun", what: str) -> Exception:
+    from qswitch_env.errors import QSwitchError
+
+    return QSwitchError(f"{old.folder}: a resumed run cannot change {what}; leave that out, or start a new run")
 
 
 def _parse_hyperparams(pairs: list[str]) -> dict[str, Any]:

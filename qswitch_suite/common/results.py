@@ -154,15 +154,20 @@ class TaskScore(TypedDict):
     guarantee: NotRequired[float | None]  # with the throughput score: the load that the paper's theorem gives the agent
 
 
-class BenchRow(TypedDict):
-    agent: str
-    mode: str | None
-    network: str | None  # None too where tasks or seeds have different ones
+class ScoreSummary(TypedDict):
     score: float  # the interquartile mean over tasks and runs
     interval: Interval
     mean: float
     worst: dict[str, Any]  # its "task" and "score"
     families: dict[str, float]  # the interquartile mean within each
+
+
+class BenchRow(ScoreSummary):
+    agent: str
+    mode: str | None
+    network: str | None  # None too where tasks or seeds have different ones
+    steps: int | None  # a learner's budget. Its runs also have "training_seed", "steps_used" and "training_seconds"
+    uses_simulator: bool | None  # whether a learner played slots outside its environments
     tasks: list[TaskScore]
 
 
@@ -173,6 +178,7 @@ class BenchResults(TypedDict):
     score: str  # "backlog" or "throughput"
     judge: str
     results: list[BenchRow]
+    command: str | None  # that made them, if it is known
     asked: dict[str, Any]
     left_out: list[Problem]
     failures: list[Problem]

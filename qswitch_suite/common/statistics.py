@@ -1,10 +1,11 @@
 """One score from a matrix of runs × tasks, as Agarwal and others propose (arXiv 2108.13264)."""
 
 import numpy as np
+from scipy.special import stdtrit
 
 from qswitch_env.common.arrays import Floats
 
-_RESAMPLES, _NORMAL_95 = 10_000, 1.96
+_RESAMPLES, _NORMAL_95, _NO_VARIANCE = 10_000, 1.96, 1e-24
 
 
 def interquartile_mean(scores: Floats) -> float:
@@ -12,10 +13,19 @@ def interquartile_mean(scores: Floats) -> float:
 
 
 def bootstrap_interval(scores: Floats) -> list[float]:
-    """95% for the interquartile mean. Runs are drawn again within each task, since the tasks are fixed."""
+    """95% for the interquartile mean. Runs are drawn again within each task, since the tasks are fixed.
+
+    The bootstrap's own percentiles are too narrow with few runs. So its variance gets Bessel's correction, and the
+    interval is Student's, with Satterthwaite's degrees of freedom.
+    """
     runs, tasks = scores.shape
     drawn = np.random.default_rng(0).integers(runs, size=(_RESAMPLES, runs, tasks))
-    return np.quantile(_middle_half(scores[drawn, np.arange(tasks)].reshape(_RESAMPLES, -1)), [0.025, 0.975]).tolist()
+    resampled = _middle_half(scores[drawn, np.arange(tasks)].reshape(_RESAMPLES, -1))
+    error = resampled.std() * np.sqrt(runs / (runs - 1))
+    by_task = np.clip(scores, *np.quantile(scores, [0.25, 0.75])).var(axis=0)  # the outer quarters do not move it
+    telling_tasks = by_task.sum() ** 2 / (by_task**2).sum() if by_task.max() > _NO_VARIANCE else 1
+    own, margin = interquartile_mean(scores), float(stdtrit((runs - 1) * telling_tasks, 0.975) * error)
+    return [max(own - margin, 0.0), own + margin]
 
 
 def propagated_interval(scores: Floats, intervals: Floats) -> list[float]:

@@ -49,10 +49,10 @@ class SchedulerOptions:
 
 @dataclass(frozen=True, eq=False)
 class AgentSpec:
-    """Enough to build a scheduler in another process."""
+    """Enough to build a scheduler in another process; or for a learner, to find its function there."""
 
     label: str
-    kind: Literal["baseline", "trained", "code", "saved", "object"]
+    kind: Literal["baseline", "trained", "code", "saved", "object", "learner"]
     source: Any
     is_portable: bool = True  # else only this process holds all that decides how it acts
     digest: str = ""  # of a trained agent's weights
@@ -64,7 +64,7 @@ class AgentSpec:
 
     @property
     def reads_files(self) -> bool:
-        return self.kind in ("code", "saved")
+        return self.kind in ("code", "saved") or (self.kind == "learner" and self.folder is not None)
 
     @property
     def is_users(self) -> bool:
@@ -92,7 +92,7 @@ class AgentSpec:
         if self.kind == "baseline":
             values = [getattr(options, option) for option in BASELINES[self.source].options]
             return [self.source, *values] if all(isinstance(each, Real | str | None) for each in values) else None
-        if not self.is_portable:
+        if not self.is_portable or callable(self.source):
             return None
         is_forced_plain = options.plain and self.is_batched
         return [self.digest or str(self.source), sorted(self.files.values()), self.mode, is_forced_plain]
@@ -133,7 +133,7 @@ class AgentSpec:
         """Rough seconds for each slot. A formula and not a timing, so that every machine picks the same run lengths."""
         if self.kind == "baseline":
             return BASELINES[self.source].slot_cost(switch, frame_code(options.frame) or DEFAULT_FRAME)
-        if self.kind == "trained":
+        if self.kind == "trained" and not self.is_batched:
             return (3e-7 if self.is_generalist else 1.2e-7) * (len(switch.nodes) + len(switch.edges))
         return 1e-5 if self.is_batched else 4e-5
 

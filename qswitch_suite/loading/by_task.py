@@ -12,12 +12,16 @@ Entrants = dict[str, list[list[AgentSpec]]]  # by label, task and training seed
 
 
 def agents_by_task(
-    agents: Agents, tasks: Sequence[Switch], seeds: int, mode: str | None, allow_pickle: bool
+    agents: Agents, tasks: Sequence[Switch], seeds: int, mode: str | None, allow_pickle: bool, has_learners: bool
 ) -> Entrants:
     """Check every one now, before any long work."""
     entrants: Entrants = {}
     pairs = labelled(agents)
-    if seeds > 1 and not any("{seed}" in str(source) for _, source in pairs if isinstance(source, str | Path)):
+    if (
+        seeds > 1
+        and not has_learners
+        and not any("{seed}" in str(source) for _, source in pairs if isinstance(source, str | Path))
+    ):
         raise QSwitchError(
             "seeds counts training seeds, and no agent has {seed} in its name; add it, or leave seeds out"
         )

@@ -19,6 +19,7 @@ from qswitch_suite.loading.saved_models import open_model, saved_model
 from qswitch_suite.loading.user_code import shares_modules_with_caller, user_scheduler, users_imports
 
 Agents: TypeAlias = str | Sequence[Any] | Mapping[str, Any]
+SAMPLED = " (sampled)"  # ends the label of a policy's second row
 AGENTS = {name: baseline.about for name, baseline in BASELINES.items()} | {
     "ppo": "the agent shipped for the scenario",
     GENERALIST: "one shipped network for any switch; the newest, which is generalist-v1",
@@ -65,7 +66,7 @@ def _in_modes(agent: AgentSpec, mode: str | None) -> list[AgentSpec]:
         return [agent]
     if mode != "both":
         return [replace(agent, mode=mode)]
-    return [replace(agent, mode="deterministic"), replace(agent, mode="sampled", label=f"{agent.label} (sampled)")]
+    return [replace(agent, mode="deterministic"), replace(agent, mode="sampled", label=agent.label + SAMPLED)]
 
 
 def _resolve(label: str, source: Any, switch: Switch, allow_pickle: bool) -> AgentSpec:
@@ -92,7 +93,8 @@ def _resolve(label: str, source: Any, switch: Switch, allow_pickle: bool) -> Age
 
 def _resolve_trained(label: str, source: str | Path | None, switch: Switch) -> AgentSpec:
     found = load_trained(switch, source)
-    return AgentSpec(label, "trained", source, digest=found.digest, network=found.network, mode="deterministic")
+    agent = AgentSpec(label, "trained", source, digest=found.digest, network=found.network)
+    return _with_traits(agent, found.scheduler, switch)
 
 
 def _resolve_saved(label: str, model: Path, switch: Switch, allow_pickle: bool) -> AgentSpec:

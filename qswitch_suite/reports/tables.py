@@ -81,7 +81,8 @@ def as_csv(records: Sequence[dict[str, Any]]) -> str:
         return re.sub(r"^(?=\s*[=+\-@])", "'", printable(value)) if isinstance(value, str) else value
 
     text = io.StringIO()
+    columns = list(dict.fromkeys(key for record in records for key in record))
     writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(records[0])
-    writer.writerows(map(cell, record.values()) for record in records)
+    writer.writerow(columns)
+    writer.writerows([cell(record.get(key)) for key in columns] for record in records)
     return text.getvalue()

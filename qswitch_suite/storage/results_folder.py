@@ -3,7 +3,7 @@
 import math
 import re
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext
 from functools import partial
 from itertools import count
@@ -41,13 +41,15 @@ def claim_folder(folder: Path, plan: Mapping[str, Any], force: bool, is_training
 
     `plan` has the results' keys "kind", "switch", "seeds", "frame" and "asked", and under "runs" the agent, the
     load and the slots of each row to come. A training run carries on its own results, whatever the plan. A benchmark's
-    has "tasks" and "score" in place of the switch, seeds and frame, and each row's agent and mode.
+    has "tasks" and "score" in place of the switch, seeds and frame, and each row's agent, mode, seeds and any budget.
     """
     if not is_training and (folder / RUN_FILE).exists():
         raise QSwitchError(
             f"{folder}: this folder holds a training run, whose results would be replaced; choose another"
         )
     names, subfolders = FILES[plan["kind"]], [CELLS_FOLDER]
+    if plan["kind"] == "bench" and len({tuple(run[3:]) for run in plan["runs"]} - {()}) > 1:
+        names = [*names, *(f"learning{ending}" for ending in _FIGURE)]
     has_logs = plan["kind"] in ("comparison", "bench")
     if has_logs:
         subfolders += [TENSORBOARD_FOLDER, *(f"{TENSORBOARD_FOLDER}/{run_name(agent)}" for agent, *_ in plan["runs"])]
@@ -81,6 +83,13 @@ def fresh_folder(name: str) -> Path:
     return folder
 
 
+def _is_row_of(row: Mapping[str, Any], run: Sequence[Any]) -> bool:
+    """Whether a learner's policy has a mode at all is known only after training."""
+    agent, mode, _, *steps = run
+    has_mode = row["mode"] == mode or (bool(steps) and row["mode"] is None)
+    return row["agent"] == agent and has_mode and [row.get("steps")] == (steps or [None])
+
+
 def _carries_on(plan: Mapping[str, Any], path: Path) -> bool:
     """Whether `plan` measures again all that the results at `path` hold. It may add agents, loads and seeds."""
     if not is_ours(path):
@@ -89,7 +98,7 @@ def _carries_on(plan: Mapping[str, Any], path: Path) -> bool:
     if old["kind"] != plan["kind"]:
         return False
     if old["kind"] == "bench":
-        kept = {(row["agent"], row["mode"]) for row in old["results"]} <= {run[:2] for run in plan["runs"]}
+        kept = all(any(_is_row_of(row, run) for run in plan["runs"]) for row in old["results"])
         before = {"score": "backlog"} | old  # the only one that 0.2.0 had
         return bool(kept and all(before[key] == plan[key] for key in ("tasks", "score", "asked")))
     old_slots, new = old.get("slots"), plan["asked"]

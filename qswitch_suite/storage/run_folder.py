@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
-from agents.settings import Settings, checked_settings
+from agents.algorithms import AnySettings, stored_settings
 from qswitch_env import QSwitchError, Switch
 from qswitch_env.common.limits import MAX_SLOTS
 from qswitch_env.common.storage import read_json, write_json
@@ -26,7 +26,7 @@ class TrainingRun:
     folder: Path
     command: str
     switch: Switch
-    settings: Settings
+    settings: AnySettings
     seeds: list[int]
     agents: str  # the baselines that it is compared with
     slots: int
@@ -35,8 +35,8 @@ class TrainingRun:
     def members(self) -> dict[str, tuple[int, Path]]:
         """The seed and the folder of each agent that it trains, by label."""
         if len(self.seeds) == 1:
-            return {"ppo": (self.seeds[0], self.folder)}
-        return {f"ppo-{seed}": (seed, self.folder / f"seed-{seed}") for seed in self.seeds}
+            return {self.settings.algo: (self.seeds[0], self.folder)}
+        return {f"{self.settings.algo}-{seed}": (seed, self.folder / f"seed-{seed}") for seed in self.seeds}
 
     def save(self) -> None:
         plain = {key: getattr(self, key) for key in ("command", "seeds", "agents", "slots")}
@@ -61,7 +61,7 @@ def load_run(folder: Path) -> TrainingRun:
             folder=folder,
             command=str(stored["command"]),
             switch=Switch.from_dict(stored["switch"]),
-            settings=checked_settings(stored["settings"]),
+            settings=stored_settings(stored["settings"]),
             seeds=[checked_count("seed", seed, least=0) for seed in stored["seeds"]],
             agents=str(stored["agents"]),
             slots=checked_count("slots", stored["slots"], BATCHES, MAX_SLOTS),

@@ -12,6 +12,7 @@ from qswitch_suite.common.dependencies import FileDigests, changed_between
 from qswitch_suite.common.results import Problem
 from qswitch_suite.loading.agent_spec import AgentSpec, SchedulerOptions
 from qswitch_suite.storage.cells import CELLS_FOLDER, Cell, Outcome, cell_path, save_outcome, saved_outcome
+from qswitch_suite.sweeps.attempt import Finished
 from qswitch_suite.sweeps.measurements import probe_behaviour, time_agent
 from qswitch_suite.sweeps.workers import Workers
 
@@ -29,6 +30,7 @@ class Job(NamedTuple):
     load: float | None = None
     seed: int | None = None
     where: str = ""  # ends the reason, if it fails
+    is_pilot: bool = False  # pilots run first, and if one fails, its agent's other jobs do not run
 
 
 @dataclass(kw_only=True)
@@ -63,18 +65,29 @@ class Sweep:
         self._announce(jobs, pending)
         report = self.workers.progress or (lambda done, total: None)
         report(len(outcomes), len(cells))
-        for index, outcome in self.workers.run(pending):
+        for index, outcome in self._pilots_first(jobs, pending):
             outcomes[index] = outcome
-            if index in paths and outcome.error is None:
+            if index in paths and outcome.value is not None:
                 save_outcome(paths[index], outcome)
             report(len(outcomes), len(cells))
         files: dict[str, FileDigests] = {job.agent.label: dict(job.agent.files) for job in jobs}
         return [self._value(job, outcomes[index], files[job.agent.label]) for index, job in enumerate(jobs)]
 
+    def _pilots_first(self, jobs: Sequence[Job], cells: Mapping[int, Cell]) -> Finished:
+        spread, failed = self.workers.are_worthwhile(list(cells.values())), set()
+        pilots = {index: cell for index, cell in cells.items() if jobs[index].is_pilot}
+        for index, outcome in self.workers.run(pilots, spread) if pilots else ():
+            failed |= {jobs[index].agent.label} if outcome.error else set()
+            yield index, outcome
+        others = {index: cell for index, cell in cells.items() if index not in pilots}
+        hopeless = {index for index in others if jobs[index].agent.label in failed}
+        yield from ((index, Outcome()) for index in hopeless)
+        yield from self.workers.run({index: others[index] for index in others if index not in hopeless}, spread)
+
     def _timed_slot(self, agent: AgentSpec, switch: Switch, slots: int) -> float:
         """A user's agent is timed once for each size of switch. If that trial fails, its run will say why."""
         guess, key = agent.slot_seconds(switch, self.options), (agent.label, len(switch.edges).bit_length())
-        if agent.is_users and key not in self._timings:
+        if agent.is_users and agent.kind != "learner" and key not in self._timings:
             cell = self._cell(Job(time_agent, agent, switch, arguments=(), seconds=guess * slots))
             spread = self.workers.are_worthwhile([cell, cell])  # where its runs will be, in case it kills its process
             ((_, outcome),) = self.workers.run({0: cell}, spread)
@@ -112,7 +125,7 @@ class Sweep:
         probes = {
             (job.agent.label, job.switch): replace(cell, function=probe_behaviour, arguments=cell.arguments[:3])
             for job, cell in zip(jobs, cells.values(), strict=True)
-            if cell.watched and cell.portable
+            if cell.watched and cell.portable and job.agent.kind != "learner"
         }
         spread = self.workers.are_worthwhile(list(cells.values()))
         outcomes = dict(self.workers.run(dict(enumerate(probes.values())), spread))

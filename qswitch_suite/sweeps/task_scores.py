@@ -12,12 +12,11 @@ from baselines.lp.coherence import guaranteed_load
 from qswitch_env.simulation.limit import PRECISION
 from qswitch_env.tasks import JUDGES, Task
 from qswitch_suite.common.results import TaskScore
+from qswitch_suite.common.scores import run_lengths, scored_run
 from qswitch_suite.loading.agent_spec import AgentSpec
 from qswitch_suite.sweeps.limits import allowed_slots, limit_job
 from qswitch_suite.sweeps.measurements import runs_to_a_verdict
 from qswitch_suite.sweeps.sweep import Job, Sweep
-
-_LONGER = 4  # the last try at a verdict is this many times the judge's longest run
 
 
 class BacklogScore:
@@ -30,13 +29,13 @@ class BacklogScore:
         return JUDGES[name]
 
     def job(self, task: Task, agent: AgentSpec, seeds: Sequence[int]) -> Job | None:
-        lengths = sorted(next(iter(task.judge.values())))
+        lengths = run_lengths(task)
         seconds = self._sweep.cost(agent, task.switch, None, len(seeds) * lengths[0])
-        arguments = seeds, [*lengths, _LONGER * lengths[-1]], self._sweep.workers.time_limit / len(seeds)
+        arguments = seeds, lengths, self._sweep.workers.time_limit / len(seeds)
         return None if seconds is None else Job(runs_to_a_verdict, agent, task.switch, arguments, seconds)
 
-    def of_task(self, task: Task, jobs: Sequence[Job], outcomes: Sequence[Any]) -> TaskScore:
-        runs = [self._scored(task, run) for runs in outcomes for run in runs]
+    def of_task(self, task: Task, agent: AgentSpec, outcomes: Sequence[Any]) -> TaskScore:
+        runs = [scored_run(task, run) for runs in outcomes for run in runs]
         return TaskScore(
             task=task.switch.name,
             family=task.family,
@@ -45,12 +44,6 @@ class BacklogScore:
             judge=_mean(runs, "judge"),
             runs=runs,
         )
-
-    @staticmethod
-    def _scored(task: Task, run: Mapping[str, Any]) -> dict[str, Any]:
-        by_length = task.judge[run["seed"]]
-        judge = by_length.get(run["slots"], by_length[max(by_length)])
-        return {**run, "judge": judge, "score": 0.0 if run["stable"] is False else judge / run["observed_backlog"]}
 
 
 class ThroughputScore:
@@ -69,8 +62,8 @@ class ThroughputScore:
         slots = allowed_slots(agent, scale, self._sweep.options, PRECISION)
         return limit_job(self._sweep, agent, scale, seeds[0], slots)
 
-    def of_task(self, task: Task, jobs: Sequence[Job], outcomes: Sequence[Any]) -> TaskScore:
-        seeds, agent = list(task.judge), jobs[0].agent
+    def of_task(self, task: Task, agent: AgentSpec, outcomes: Sequence[Any]) -> TaskScore:
+        seeds = list(task.judge)
         capacity = self._scale(task).capacity
         runs = []
         for seed, found in zip(cycle(seeds), outcomes):

@@ -13,9 +13,9 @@ from agents.settings import settings_for
 from agents.training.experience import experience_of, generalised_advantages, less_twins_mean
 from agents.training.model_arrays import policy_arrays
 from agents.training.optimizer import orthogonal_part
+from agents.training.ours import new_policy
 from agents.training.ppo import Batch, inclusion_chances, ppo_losses
 from agents.training.rollouts import Rollouts
-from agents.training.trainer import new_policy
 from baselines import make_scheduler
 from qswitch_env import SCENARIOS, Switch, simulate, summarize
 

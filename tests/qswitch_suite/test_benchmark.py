@@ -80,7 +80,22 @@ def test_the_statistics_equal_scipys():
         method="percentile",
         rng=1,
     )
-    assert bootstrap_interval(scores) == pytest.approx(theirs.confidence_interval, abs=1e-3)
+    low, high = bootstrap_interval(scores)
+    assert (low + high) / 2 == pytest.approx(interquartile_mean(scores))
+    error = (high - low) / 2 / np.sqrt(5 / 4)
+    assert stats.t.ppf(0.975, 4 * 23) < error / theirs.standard_error < stats.t.ppf(0.975, 4 * 5)
+
+
+@pytest.mark.parametrize("failing", [0, 0.4])
+def test_the_scores_interval_covers_with_three_seeds(monkeypatch, failing):
+    monkeypatch.setattr("qswitch_suite.common.statistics._RESAMPLES", 300)
+    rng, covered = np.random.default_rng(0), []
+    for _ in range(40):
+        every_run = rng.uniform(0.6, 1, 24) - rng.exponential(rng.uniform(0.01, 0.1, 24), (3000, 24))
+        every_run = every_run.clip(0) * (rng.random((3000, 24)) >= failing * 2 * rng.random(24))
+        truth = stats.trim_mean(every_run, 0.25, axis=None)
+        covered += [low <= truth <= high for low, high in map(bootstrap_interval, every_run[:60].reshape(20, 3, 24))]
+    assert 0.93 < np.mean(covered) < 0.985
 
 
 def test_maxweight_is_hard_pressed_everywhere_and_all_is_written(qswitch, scalars):
@@ -104,16 +119,6 @@ def test_maxweight_is_hard_pressed_everywhere_and_all_is_written(qswitch, scalar
         "compare --out x",
     ):
         assert "other settings" in qswitch(line).err
-
-
-@pytest.fixture
-def two_short_tasks(monkeypatch):
-    tasks = [
-        task._replace(judge={1: {200: 3.0, 20_000: 2.0}, 2: {200: 3.0, 20_000: 2.0}})
-        for task in task_set("exact-v0")[:2]
-    ]
-    monkeypatch.setattr("qswitch_suite.benchmark.task_set", lambda name: tasks)
-    return [task.switch.name for task in tasks]
 
 
 def test_agents_by_task_and_seed_short_runs_and_unstable_ones(qswitch, two_short_tasks):

@@ -6,6 +6,8 @@ from itertools import product
 from pathlib import Path
 
 import pytest
+from sb3_contrib import MaskablePPO
+from stable_baselines3 import A2C, DQN
 
 from agents.shipped.checkpoints import load_checkpoint
 from qswitch_suite.reports.tensorboard_logs import TensorBoardLogger
@@ -112,3 +114,42 @@ def test_resuming_a_damaged_run_gives_one_line_and_keeps_the_users_files(qswitch
         assert (refused.status, name in refused.err, load_checkpoint(Path("run")).steps) == (2, True, 512)
         assert qswitch("train --resume run --force").status == 0
     assert Path("run/model/weights-best.npz").read_text() == "mine"
+
+
+@pytest.mark.parametrize(("algo", "kind"), [("maskable-ppo", MaskablePPO), ("dqn", DQN), ("a2c", A2C)])
+def test_a_stock_algorithm_has_the_same_run_and_resumes(qswitch, scalars, algo, kind):
+    settings = "--hyperparams validation_slots:1000 n_envs:16"
+    first = qswitch(f"train --algo {algo} -n 4096 {settings} --agents greedy --slots 4000 --out run --json").json
+    saved = load_checkpoint(Path("run"))
+    found = qswitch("train --resume run -n 12288 --json").json
+    own, greedy = found["results"]
+    assert (own["agent"], found["training"][algo]["algo"], found["training"][algo]["steps"]) == (algo, algo, 12288)
+    assert found["curves"][algo][: len(saved.curve)] == first["curves"][algo]
+    assert own["observed_backlog"] < 1.5 * greedy["observed_backlog"]
+    logged = scalars(f"run/tensorboard/{algo}", "comparison/backlog")
+    assert logged == [(point["steps"], pytest.approx(point["backlog"])) for point in found["curves"][algo]]
+    rates = [
+        rate / saved.settings.learning_rate for _, rate in scalars(f"run/tensorboard/{algo}", "train/learning_rate")
+    ]
+    assert rates[2:] == sorted(rates[2:], reverse=True) and rates[2] < 0.7 and rates[-1] < 0.2
+    assert load_checkpoint(Path("run")).latest["optimizer.0.step"] > 1.5 * saved.latest["optimizer.0.step"]
+
+    assert type(kind.load("run/model.zip")) is kind
+    again = qswitch("compare --agents run,run/model.zip --allow-pickle --slots 4000 --jobs 1 --json").json["results"]
+    assert [row["observed_backlog"] for row in again] == [own["observed_backlog"]] * 2
+    assert "cannot change --algo" in qswitch("train --resume run --algo ppo").err
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("--algo sac", "unknown algo"),
+        ("--algo dqn --switch k32", "has too many"),
+        ("--algo a2c --init maxweight", "always starts from scratch"),
+        ("--algo a2c --hyperparams n_epochs:2", "unknown hyperparameter"),
+        ("--algo dqn --hyperparams algo:a2c", "use --algo"),
+    ],
+)
+def test_bad_algorithms(qswitch, line, message):
+    refused = qswitch(f"train {line}")
+    assert (refused.status, message in refused.err, Path("runs").exists()) == (2, True, False), refused.err

@@ -1,0 +1,1 @@
+"""Stable-Baselines3's own MaskablePPO, DQN and A2C: their settings and their networks."""

@@ -1,0 +1,79 @@
+"""Training our own PPO, one update at a time."""
+
+from typing import Any
+
+import numpy as np
+import torch
+
+from agents.network.features import NEWEST_VERSION
+from agents.network.scheduler import SamplingScheduler, features_version
+from agents.policy import SharedPolicy
+from agents.settings import Settings
+from agents.training.experience import experience_of
+from agents.training.model_arrays import policy_arrays, restore_arrays
+from agents.training.optimizer import Optimizer
+from agents.training.ppo import Batch, update
+from agents.training.rollouts import Rollouts
+from agents.vec_env import SwitchVecEnv
+from qswitch_env import Switch
+from qswitch_env.common.arrays import Array
+
+_REWARD_SCALE = 0.01  # which makes values of about 1
+
+
+class PPOTraining:
+    """It goes on from `arrays`, if there are any."""
+
+    def __init__(
+        self, policy: SharedPolicy, switch: Switch, settings: Settings, rng: np.random.Generator,
+        arrays: dict[str, Array],
+    ) -> None:  # fmt: skip
+        if arrays:
+            restore_arrays(policy, arrays)
+        self.policy, self._settings, self._rng = policy, settings, rng
+        self._collector, self._optimizer = Collector(policy, switch, settings, rng), Optimizer(policy, settings)
+
+    def state(self) -> dict[str, Array]:
+        return policy_arrays(self.policy, with_optimizer=True)
+
+    def improve(self, steps: int) -> tuple[int, dict[str, float]]:
+        settings, batch = self._settings, self._collector.collect()
+        progress_remaining = 1 - steps / settings.n_timesteps
+        return settings.rollout_slots, update(self._optimizer, [batch], settings, progress_remaining, self._rng)
+
+
+def new_policy(
+    switch: Switch,
+    settings: Settings,
+    seed: int,
+    features: int = NEWEST_VERSION,
+    kind: type[SharedPolicy] = SharedPolicy,
+) -> SharedPolicy:
+    """Untrained, in the action form that training uses."""
+    env = SwitchVecEnv(switch, actions="edges")
+    with torch.random.fork_rng(devices=[]):
+        torch.manual_seed(seed)
+        return kind(
+            env.observation_space, env.action_space, lambda _: 0.0, **policy_arguments(switch, settings, features)
+        )
+
+
+class Collector:
+    """Plays a policy on the copies of one switch."""
+
+    def __init__(self, policy: SharedPolicy, switch: Switch, settings: Settings, rng: np.random.Generator) -> None:
+        self._policy, self._switch, self._settings, self._rng = policy, switch, settings, rng
+        self._rollouts = Rollouts(switch, settings, rng)
+
+    def collect(self) -> Batch:
+        """From one more rollout."""
+        policy, settings, weights = self._policy, self._settings, policy_arrays(self._policy)
+        scheduler = SamplingScheduler(self._switch, weights, settings.init)
+        rollout = self._rollouts.collect(scheduler.new_policy(int(self._rng.integers(2**63))))
+        reward_scale = 1 - settings.gamma if features_version(weights) == 1 else _REWARD_SCALE
+        twins, nodes = self._rollouts.twins, len(self._switch.nodes)
+        return Batch(policy, experience_of(rollout, policy, settings, twins, reward_scale, nodes))
+
+
+def policy_arguments(switch: Switch, settings: Settings, features: int) -> dict[str, Any]:
+    return {"switch": switch.to_dict(), "width": settings.width, "features": features, "init": settings.init}

@@ -1,0 +1,52 @@
+"""From the runs on each task to one agent's score."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from qswitch_env.common.arrays import Floats
+from qswitch_env.tasks import Task
+from qswitch_suite.common.results import ScoreSummary
+from qswitch_suite.common.statistics import bootstrap_interval, interquartile_mean, propagated_interval
+
+_LONGER = 4  # the last try at a verdict is this many times the judge's longest run
+
+
+def run_lengths(task: Task) -> list[int]:
+    """A run is tried at each in turn, until it has a verdict."""
+    lengths = sorted(next(iter(task.judge.values())))
+    return [*lengths, _LONGER * lengths[-1]]
+
+
+def scored_run(task: Task, run: Mapping[str, Any]) -> dict[str, Any]:
+    """With the judge's backlog on the same traffic, and its backlog score."""
+    by_length = task.judge[run["seed"]]
+    judge = by_length.get(run["slots"], by_length[max(by_length)])
+    return {**run, "judge": judge, "score": 0.0 if run["stable"] is False else judge / run["observed_backlog"]}
+
+
+def score_matrix(tasks: Sequence[Mapping[str, Any]]) -> Floats:
+    """Runs × tasks."""
+    return np.transpose([[run["score"] for run in task["runs"]] for task in tasks])
+
+
+def summary_of(tasks: Sequence[Mapping[str, Any]]) -> ScoreSummary:
+    scores, worst = score_matrix(tasks), min(tasks, key=lambda task: task["score"])
+    families = np.array([task["family"] for task in tasks])
+    return ScoreSummary(
+        score=interquartile_mean(scores),
+        interval=_interval(scores, tasks),
+        mean=float(scores.mean()),
+        worst={"task": worst["task"], "score": worst["score"]},
+        families={
+            family: interquartile_mean(scores[:, families == family]) for family in dict.fromkeys(families.tolist())
+        },
+    )
+
+
+def _interval(scores: Floats, tasks: Sequence[Mapping[str, Any]]) -> list[float]:
+    """A single run a task cannot be drawn again, but it has an interval of its own."""
+    if len(scores) > 1:
+        return bootstrap_interval(scores)
+    return propagated_interval(scores[0], np.array([task["runs"][0]["interval"] for task in tasks]))

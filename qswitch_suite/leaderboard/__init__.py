@@ -1,0 +1,1 @@
+"""The leaderboard: its entry files, each track's rules, and its tables."""

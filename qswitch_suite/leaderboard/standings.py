@@ -1,0 +1,98 @@
+"""The entries' scores, and each track's tables."""
+
+from collections.abc import Sequence
+from typing import Any, cast
+
+import numpy as np
+
+from qswitch_env.tasks import JUDGES, task_set
+from qswitch_suite.common.results import BenchResults, BenchRow
+from qswitch_suite.common.scores import scored_run, summary_of
+from qswitch_suite.leaderboard.entries import Entry, Measurement
+from qswitch_suite.reports.bench import doubts, guarantee_lines, with_distinct_names
+from qswitch_suite.reports.summaries import longer_side
+from qswitch_suite.reports.tables import Table, markdown_text
+
+TITLES = {
+    "scheduler": "Any scheduler, knowing the switch",
+    "network": "One network, trained on no task",
+    "learner": "Learned from the environment alone",
+}
+_MARK = " †"
+
+
+def standings(entries: Sequence[Entry], tasks: str, score: str) -> BenchResults:
+    """As `bench` would give them, with the keys that an entry keeps."""
+    rows = [
+        _row(entry, each)
+        for entry in entries
+        for each in entry.measurements
+        if (each.tasks, each.score) == (tasks, score)
+    ]
+    judge = JUDGES[tasks] if score == "backlog" else "the ceiling"
+    return cast(BenchResults, {"tasks": tasks, "score": score, "judge": judge, "results": rows})
+
+
+def _row(entry: Entry, measurement: Measurement) -> BenchRow:
+    scored = []
+    for task in task_set(measurement.tasks):
+        name, is_backlog = task.switch.name, measurement.score == "backlog"
+        runs = [run.model_dump() for run in measurement.runs[name]]
+        runs = [scored_run(task, run) if is_backlog else run | {"score": run["limit"]} for run in runs]
+        score = float(np.mean([run["score"] for run in runs]))
+        guarantee = measurement.guarantees.get(name)
+        scored.append({"task": name, "family": task.family, "score": score, "guarantee": guarantee, "runs": runs})
+    facts = measurement.model_dump(include={"steps", "mode", "version", "command"})
+    who = {"agent": entry.name, "track": entry.track, "uses_simulator": entry.uses_simulator}
+    return cast(BenchRow, {**who, **facts, **summary_of(scored), "tasks": scored})
+
+
+def every_standing(entries: Sequence[Entry], score: str) -> list[BenchResults]:
+    return [found for tasks in JUDGES if (found := standings(entries, tasks, score))["results"]]
+
+
+def track_parts(entries: Sequence[Entry], track: str) -> list[str | Table]:
+    """A table for each score with its remarks, and then what each entry is."""
+    entries = [entry for entry in entries if entry.track == track]
+    parts: list[str | Table] = []
+    for score in ("backlog", "throughput"):
+        if by_set := every_standing(entries, score):
+            parts.append(_score_table(by_set, score))
+            for results in map(with_distinct_names, by_set):
+                parts += doubts(results) + [f"{results['tasks']}, {line}" for line in guarantee_lines(results)]
+    if any(entry.uses_simulator for entry in entries):
+        parts.append(f"{_MARK.strip()} used the simulator directly, and not only the environment.")
+    return [*parts, _about_table(entries)] if entries else []
+
+
+def as_markdown(parts: Sequence[str | Table]) -> str:
+    blocks = [f"- {markdown_text(part)}\n" if isinstance(part, str) else f"\n{part.as_markdown()}\n" for part in parts]
+    return "".join(blocks).replace("\n\n\n", "\n\n").strip()
+
+
+def _score_table(by_set: Sequence[BenchResults], score: str) -> Table:
+    columns: dict[str, dict[str, BenchRow]] = {}
+    for results in by_set:
+        for row in sorted(results["results"], key=lambda row: row["steps"] or 0):
+            is_learner = cast(Any, row)["track"] == "learner"
+            title = results["tasks"] + (f", {row['steps']:,} steps" if is_learner else "")
+            columns.setdefault(title, {})[row["agent"] + _MARK * bool(row["uses_simulator"])] = row
+
+    def rank(name: str) -> list[float]:
+        return [-own[name]["score"] if name in own else 1 for own in columns.values()]
+
+    names = sorted(dict.fromkeys(name for own in columns.values() for name in own), key=rank)
+    rows = [[name, *(cell(own[name]) if name in own else "–" for own in columns.values())] for name in names]
+    return Table([f"{score} score", *columns], rows)
+
+
+def cell(row: BenchRow) -> str:
+    return f"{row['score']:.3f} ± {longer_side(row['score'], row['interval']):.3f} ({row['worst']['score']:.2f})"
+
+
+def _about_table(entries: Sequence[Entry]) -> Table:
+    def listed(entry: Entry, key: str) -> str:
+        return ", ".join(sorted({getattr(each, key) or "–" for each in entry.measurements}))
+
+    rows = [[entry.name, entry.about, listed(entry, "mode"), listed(entry, "version")] for entry in entries]
+    return Table(["entry", "what it is", "mode", "version"], rows, 4)

@@ -1,0 +1,129 @@
+"""The benchmark's output folder: tables, a score matrix, figures and TensorBoard logs."""
+
+import io
+from pathlib import Path
+from typing import Any
+from zipfile import ZipFile
+
+import numpy as np
+
+from qswitch_env.common.limits import MAX_SLOTS
+from qswitch_env.common.storage import write_atomically, write_json
+from qswitch_suite.common.results import BenchResults, BenchRow
+from qswitch_suite.common.scores import score_matrix
+from qswitch_suite.reports.bench import (
+    budgets_of,
+    curves_of,
+    heading,
+    remarks,
+    score_table,
+    task_table,
+    with_distinct_names,
+)
+from qswitch_suite.reports.bench_figures import draw_learning, draw_profile, draw_tasks
+from qswitch_suite.reports.summaries import problem_line
+from qswitch_suite.reports.tables import as_csv, as_documents
+from qswitch_suite.reports.tensorboard_logs import TensorBoardLogger, clear_logs
+from qswitch_suite.storage.outputs import Outputs
+
+
+def write_bench(results: BenchResults, outputs: Outputs) -> None:
+    notes = [*heading(results), *remarks(results), *(f"Failed: {problem_line(each)}" for each in results["failures"])]
+    distinct = with_distinct_names(results)
+    with outputs.staged() as folder:
+        write_json(folder / "results.json", results, indent=None)
+        for ending, text in as_documents(
+            notes, {"Results": score_table(results), "By task": task_table(distinct)}
+        ).items():
+            write_atomically(folder / f"results{ending}", text)
+        for name, records in _records(results).items():
+            versioned = [record | {"format_version": results["format_version"]} for record in records]
+            write_atomically(folder / f"{name}.csv", as_csv(versioned))
+        write_atomically(folder / "scores.npz", _archive(distinct))
+        draw_profile(distinct, folder / "profile")
+        draw_tasks(distinct, folder / "tasks")
+        if len(budgets_of(results)) > 1:
+            draw_learning(results, folder / "learning")
+    clear_logs(outputs.folder)
+    _log(distinct, outputs.folder)
+    _log_by_steps(results, outputs.folder)
+
+
+def _records(results: BenchResults) -> dict[str, list[dict[str, Any]]]:
+    rows = results["results"]
+    runs = [
+        ({"agent": row["agent"], "task": task["task"], "family": task["family"], "run": number} | _steps(row), run)
+        for row in rows
+        for task in row["tasks"]
+        for number, run in enumerate(task["runs"])
+    ]
+    return {
+        "results": [
+            {"agent": row["agent"], "mode": row["mode"], "score": row["score"]}
+            | dict(zip(("score_low", "score_high"), row["interval"], strict=True))
+            | {"mean": row["mean"], "worst_task": row["worst"]["task"], "worst_score": row["worst"]["score"]}
+            | row["families"]
+            | _steps(row)
+            for row in rows
+        ],
+        "tasks": [who | _run_columns(run) for who, run in runs],
+        "edges": [
+            who | {"edge": e, "throughput": rate}
+            for who, run in runs
+            for e, rate in enumerate(run["throughput_by_edge"])
+        ],
+    }
+
+
+def _steps(row: BenchRow) -> dict[str, int]:
+    return {"steps": row["steps"]} if row["steps"] else {}
+
+
+def _run_columns(run: dict[str, Any]) -> dict[str, Any]:
+    columns = {key: value for key, value in run.items() if key not in ("throughput_by_edge", "interval")}
+    return columns | dict(zip(("limit_low", "limit_high"), run.get("interval", ()), strict=False))
+
+
+def _archive(results: BenchResults) -> bytes:
+    """As `numpy.savez` writes it, which would refuse an agent named "file". The version is the zip's comment."""
+    content = io.BytesIO()
+    with ZipFile(content, "w") as archive:
+        archive.comment = f"format_version {results['format_version']}".encode()
+        for row in results["results"]:
+            with archive.open(f"{row['agent']}.npy", "w") as file:
+                np.save(file, score_matrix(row["tasks"]))
+    return content.getvalue()
+
+
+def _chart_group(results: BenchResults) -> str:
+    return results["tasks"] + ("_throughput" if results["score"] == "throughput" else "")
+
+
+def _log_by_steps(results: BenchResults, folder: Path) -> None:
+    """Each learner's score by budget, and each agent's as a level line."""
+    budgets = budgets_of(results)
+    for agent, rows in curves_of(results).items() if budgets else ():
+        with TensorBoardLogger(folder, agent, resume_after=MAX_SLOTS) as logger:
+            for row in rows:
+                for steps in [row["steps"]] if row["steps"] else budgets:
+                    logger.log(steps, {f"{_chart_group(results)}/score_by_steps": row["score"]})
+
+
+def _log(results: BenchResults, folder: Path) -> None:
+    """The step is the task's number, or for the profile the score in percent."""
+    name = _chart_group(results)
+    for row in results["results"]:
+        with TensorBoardLogger(folder, row["agent"]) as logger:
+            overall = {"score": row["score"], "worst": row["worst"]["score"], **row["families"]}
+            logger.log(0, {f"{name}/{key}": value for key, value in overall.items()})
+            for step, task in enumerate(row["tasks"]):
+                figures = {
+                    "score": task["score"],
+                    "backlog": task["backlog"],
+                    "throughput": np.mean([run["throughput"] for run in task["runs"]]),
+                }
+                logger.log(
+                    step, {f"{name}_by_task/{key}": float(value) for key, value in figures.items() if value is not None}
+                )
+            for percent in range(0, 151, 2):
+                logger.log(percent, {f"{name}/profile": float((score_matrix(row["tasks"]) > percent / 100).mean())})
