@@ -1,91 +1,75 @@
-"""Both scores of every built-in agent on every set, and of two learners trained task by task on exact-v0.
+"""Measures our own entries again, by the commands that they then record. It takes about two hours on two cores.
 
-Rewrites the tables and the figure of docs/benchmark.md, and the README's.
-It goes on from what runs/leaderboard holds.
+    python benchmarks/leaderboard.py [scheduler|network|learner ...]
+
+It goes on from what runs/leaderboard holds. `python benchmarks/leaderboard_pages.py` then rewrites the tables.
 """
 
+import os
+import shlex
+import subprocess
+import sys
 from pathlib import Path
 
-import torch
-from joblib import Parallel, delayed
-from pages import IMAGES, ROOT, publish
-from sb3_contrib import MaskablePPO
-from stable_baselines3.common.vec_env import VecNormalize
+from pages import ROOT
 
-from agents import SwitchVecEnv
-from agents.settings import settings_for
-from agents.training.trainer import new_checkpoint, train_from
 from baselines.registry import BASELINES
-from qswitch_env import TASKS, Switch
-from qswitch_suite import bench
-from qswitch_suite.common.results import BenchResults
-from qswitch_suite.reports.bench import doubts, draw_profile, guarantee_lines, score_table
-from qswitch_suite.reports.tables import Table
+from qswitch_suite.leaderboard.entries import TRACKS, entry_from_results, write_entry
 
-FOLDER = ROOT / "runs" / "leaderboard"
-BUDGET = 300_000  # steps on each task
-TIME_LIMIT = 300  # seconds on each task. The stock learner's rare long queues would take hours to reach a verdict.
-LIMIT_SECONDS = 20  # for a limit on a large task, where long queues make the best matching hard to find
-BUILT_IN = {name: name for name in (*BASELINES, "generalist", "generalist-v0")}
-TRAINED = {
-    "ppo, by task": str(FOLDER / "ours" / "{task}"),
-    "stock MaskablePPO, by task": str(FOLDER / "stock" / "{task}" / "model.zip"),
+FOLDER = Path("runs/leaderboard")
+_ANY_SIZE = "generalist-v1,generalist-v0,price,maxweight,greedy,random,priority,stationary,lp"
+# lp23 has no scaling for groups with max_swaps. mdp solves anew in each frame, which takes long on slow links. On the
+# large tasks, long queues make the best matching hard to find, so a limit gets 20 seconds.
+SWEEPS = {
+    ("exact-v0", "backlog"): f"{_ANY_SIZE},lp23,optimal,mdp,mdp-online --time-limit 300",
+    ("fibre-v0", "backlog"): f"{_ANY_SIZE},optimal,mdp,mdp-online --time-limit 300",
+    ("large-v0", "backlog"): f"{_ANY_SIZE} --frame adaptive",
+    ("exact-v0", "throughput"): f"{_ANY_SIZE},lp23,optimal,mdp,mdp-online --time-limit 300",
+    ("fibre-v0", "throughput"): f"{_ANY_SIZE},optimal,mdp-online --time-limit 300",
+    ("large-v0", "throughput"): f"{_ANY_SIZE} --frame adaptive --time-limit 20",
 }
-HEADLINE = ("optimal", "generalist", *TRAINED, "price", "maxweight", "random", "lp")
-PROFILED = ("generalist", "ppo, by task", "price", "maxweight", "random")
+GENERALISTS = {
+    "generalist-v1": "our PPO on 1,000 random switches, with fast links and slow ones; now named generalist",
+    "generalist-v0": "our PPO on random switches with fast links, which were chosen after seeing it on the tasks",
+}
+EXAMPLE = "examples/graph_ppo.py: plain PPO and a graph network, on random switches of 2 or 3 edges"
+LEARNERS = {
+    "ppo": "ours; it reads the hardware, plays twins on the same traffic, and has the settings of the scenarios",
+    "maskable-ppo": "sb3-contrib's MaskablePPO, tuned on random switches",
+    "dqn": "Stable-Baselines3's DQN, tuned on random switches",
+    "a2c": "Stable-Baselines3's A2C, tuned on random switches",
+}
 
 
-def train(task: Switch) -> None:
-    ours, stock = (Path(name.replace("{task}", task.name)) for name in TRAINED.values())
-    if not (ours / "done").exists():
-        train_from(new_checkpoint(task, settings_for(task, {"n_timesteps": BUDGET}), 0), ours)
-        (ours / "done").touch()
-    if not stock.exists():
-        torch.set_num_threads(1)
-        envs = VecNormalize(SwitchVecEnv(task, 64))
-        model = MaskablePPO("MlpPolicy", envs, n_steps=64, batch_size=1024, seed=0).learn(BUDGET)
-        stock.parent.mkdir(parents=True, exist_ok=True)
-        envs.save(str(stock.with_name("vecnormalize.pkl")))
-        model.save(stock)
+def run(line: str) -> None:
+    program, *arguments = shlex.split(line)
+    subprocess.run([sys.executable, *(["-m", "qswitch_suite"] if program == "qswitch" else []), *arguments], check=True)
 
 
-def section(results: BenchResults) -> str:
-    absent = ", ".join(f"`{agent}`" for agent in dict.fromkeys(problem["agent"] for problem in results["left_out"]))
-    notes = [*doubts(results), *guarantee_lines(results), *([f"Cannot run on every task: {absent}."] if absent else [])]
-    notes = [f"- {line}" for line in notes]
-    return "\n".join([score_table(results).as_markdown(), *notes])
+def enter(folders: list[Path], track: str, agent: str, about: str) -> None:
+    write_entry(entry_from_results(folders, track, about, agent, None, None), ROOT / "leaderboard" / f"{agent}.json")
 
 
-def measured(tasks: str, score: str) -> BenchResults:
-    agents = BUILT_IN | TRAINED if tasks == "exact-v0" else BUILT_IN
-    options = {"allow_pickle": True, "time_limit": TIME_LIMIT}
-    if (tasks, score) == ("fibre-v0", "throughput"):  # it solves anew in each frame, which takes long on slow links
-        agents = {label: agent for label, agent in agents.items() if label != "mdp"}
-    if tasks == "large-v0":
-        options = {"frame": "adaptive"} | ({"time_limit": LIMIT_SECONDS} if score != "backlog" else {})
-    results = bench(agents, tasks, score=score, out=FOLDER / f"{tasks}-{score}", force=True, **options)
-    if results["failures"]:
-        raise SystemExit(results["failures"])
-    publish("docs/benchmark.md", f"{tasks} {score}", section(results))
-    return results
-
-
-def publish_headline(by_column: dict[str, BenchResults]) -> None:
-    cells = [
-        {row["agent"]: f"{row['score']:.3f} ({row['worst']['score']:.2f})" for row in results["results"]}
-        for results in by_column.values()
-    ]
-    rows = [[agent, *(own.get(agent, "–") for own in cells)] for agent in sorted(HEADLINE, key=cells[0].get)[::-1]]
-    publish("README.md", "leaderboard", Table(["agent", *by_column], rows).as_markdown())
+def enter_built_in(track: str, abouts: dict[str, str]) -> None:
+    for agent, about in abouts.items():
+        own = [f"{tasks}-{score}" for (tasks, score), line in SWEEPS.items() if agent in line.split()[0].split(",")]
+        enter([FOLDER / name for name in own], track, agent, about)
 
 
 def main() -> None:
-    Parallel(-1)(delayed(train)(task) for task in TASKS["exact-v0"])
-    by_column = {f"{tasks}, {score}": measured(tasks, score) for score in ("backlog", "throughput") for tasks in TASKS}
-    publish_headline(by_column)
-    exact = by_column["exact-v0, backlog"]
-    drawn = [row for row in exact["results"] if row["agent"] in PROFILED]
-    draw_profile(exact | {"results": drawn}, IMAGES / "profile.png")
+    os.chdir(ROOT)
+    tracks = sys.argv[1:] or TRACKS
+    for (tasks, score), line in SWEEPS.items() if {"scheduler", "network"} & set(tracks) else ():
+        run(f"qswitch bench --tasks {tasks} --score {score} --agents {line} --out {FOLDER}/{tasks}-{score}")
+    if "scheduler" in tracks:
+        enter_built_in("scheduler", {name: baseline.about for name, baseline in BASELINES.items()})
+    if "network" in tracks:
+        enter_built_in("network", GENERALISTS)
+        run("python examples/graph_ppo.py")
+        enter([Path("runs/graph_ppo/exact-v0")], "network", "graph_ppo", EXAMPLE)
+    for algo, about in LEARNERS.items() if "learner" in tracks else ():
+        run(f"qswitch bench --learners {algo} --steps 30000,300000 --seeds 3 --time-limit 20 --out {FOLDER}/{algo}")
+        enter([FOLDER / algo], "learner", algo, about)
 
 
 if __name__ == "__main__":

@@ -11,13 +11,16 @@ ROOT = Path(__file__).resolve().parent.parent
 IMAGES = ROOT / "docs" / "images"
 
 
-def publish(page: str, name: str, text: str) -> None:
-    path = ROOT / page
-    before, _, rest = path.read_text("utf-8").partition(f"<!-- {name} -->\n")
+def with_block(page: str, name: str, text: str) -> str:
+    before, _, rest = page.partition(f"<!-- {name} -->\n")
     _, end, after = rest.partition(f"<!-- /{name} -->")
     if not end:
-        raise SystemExit(f"{page} has no block named {name}")
-    write_atomically(path, f"{before}<!-- {name} -->\n{text.strip()}\n{end}{after}")
+        raise SystemExit(f"the page has no block named {name}")
+    return f"{before}<!-- {name} -->\n{text.strip()}\n{end}{after}"
+
+
+def publish(page: str, name: str, text: str) -> None:
+    write_atomically(ROOT / page, with_block((ROOT / page).read_text("utf-8"), name, text))
     print(text, flush=True)
 
 

@@ -22,9 +22,9 @@ from qswitch_env import Switch, random_switch, simulate, summarize
 from qswitch_env.common.storage import write_json
 from qswitch_suite.sweeps.budget import MakeEnv, new_budget
 
-STUDIES = {30_000: (40, 8), 300_000: (16, 4)}  # by budget: trials, and switches
-FIRST_SEED, LOAD, SLOTS = 5_000_000, 0.8, 60_000
-MOST_GRADIENT_STEPS = 4000  # in a run, so that 72 runs at the larger budget take a quarter of an hour
+STUDIES = {30_000: (30, 8), 300_000: (15, 4)}  # by budget: trials, and switches
+FIRST_SEED, LOAD, SLOTS = 5_000_000, 0.8, 40_000
+MOST_GRADIENT_STEPS = {30_000: 1000, 300_000: 2500}  # in a run, which then takes at most about ten seconds
 _STARTS = {
     "maskable-ppo": {"n_steps": 32, "minibatches": 4, "n_epochs": 4, "gae_lambda": 0.9, "ent_coef": 0.01},
     "a2c": {"n_steps": 8, "gae_lambda": 0.9, "ent_coef": 0.01, "normalize_advantage": False},
@@ -62,7 +62,7 @@ def validation_switches() -> Iterator[tuple[Switch, float]]:
 
 def suggested(trial: Any, algo: str, budget: int) -> dict[str, Any]:
     settings = {
-        "n_envs": trial.suggest_categorical("n_envs", [8, 16, 32, 64] if budget < 100_000 else [32, 64, 128]),
+        "n_envs": trial.suggest_categorical("n_envs", [32, 64] if budget < 100_000 else [64, 128]),
         "learning_rate": round(trial.suggest_float("learning_rate", 3e-4, 2e-2, log=True), 5),
         "gamma": round(1 - 1 / trial.suggest_int("horizon", 3, 200, log=True), 4),
         "width": 64,
@@ -73,7 +73,7 @@ def suggested(trial: Any, algo: str, budget: int) -> dict[str, Any]:
         return settings | {
             "n_steps": trial.suggest_categorical("n_steps", [1, 3, 8]),
             "batch_size": trial.suggest_categorical("batch_size", [64, 128, 256]),
-            "train_freq": -(-budget // (settings["n_envs"] * MOST_GRADIENT_STEPS)),
+            "train_freq": -(-budget // (settings["n_envs"] * MOST_GRADIENT_STEPS[budget])),
             "target_update_interval": budget // trial.suggest_int("target_updates", 10, 500, log=True),
             "exploration_fraction": round(trial.suggest_float("exploration_fraction", 0.05, 0.8), 2),
             "exploration_final_eps": round(trial.suggest_float("exploration_final_eps", 0.01, 0.4, log=True), 3),
@@ -89,7 +89,7 @@ def suggested(trial: Any, algo: str, budget: int) -> dict[str, Any]:
         }
     n_steps, n_epochs = trial.suggest_categorical("n_steps", [16, 32, 64]), trial.suggest_int("n_epochs", 1, 6)
     rollout, minibatches = settings["n_envs"] * n_steps, trial.suggest_categorical("minibatches", [1, 2, 4, 8])
-    while minibatches > 1 and budget / rollout * n_epochs * minibatches > MOST_GRADIENT_STEPS:
+    while minibatches > 1 and budget / rollout * n_epochs * minibatches > MOST_GRADIENT_STEPS[budget]:
         minibatches //= 2
     return settings | {"n_steps": n_steps, "n_epochs": n_epochs, "batch_size": rollout // minibatches}
 
@@ -104,13 +104,13 @@ def tuned(algo: str, budget: int, switches: list[tuple[Switch, float]], starts: 
             with new_budget(budget) as slots:
                 policy = learn(algo, MakeEnv(switch, slots, seed), budget, seed, settings)
             scores.append(price / backlog(switch, policy))
-            trial.report(np.mean(scores), seed)
+            trial.report(sum(scores), seed)
             if trial.should_prune():
                 raise optuna.TrialPruned
         return float(np.mean(scores))
 
     sampler = optuna.samplers.TPESampler(seed=0, n_startup_trials=6)
-    pruner = optuna.pruners.MedianPruner(n_startup_trials=3, n_warmup_steps=len(switches) // 4)
+    pruner = optuna.pruners.MedianPruner(n_startup_trials=3, n_warmup_steps=1)
     study = optuna.create_study(direction="maximize", sampler=sampler, pruner=pruner)
     for start in starts:
         study.enqueue_trial(start)

@@ -17,15 +17,15 @@ from torch import nn
 from torch.distributions import Bernoulli
 from torch.utils.tensorboard import SummaryWriter
 
-import qswitch_env  # noqa: F401 (it registers the environments)
+import qswitch_env
 from qswitch_suite import bench
 
 NUM_ENVS, ROLLOUT_STEPS, ROLLOUTS_AN_EPISODE = 256, 128, 4
-POOL, NODES, LOAD = 3000, (3, 4), 0.9
+POOL, NODES, LOAD = 2000, (3, 4), 1.05
 TWINS = 4  # copies that play the same switch on the same traffic
-GAMMA, GAE_LAMBDA = 0.99, 0.95
-LEARNING_RATE, EPOCHS, MINIBATCH_SIZE = 3e-3, 2, 1024
-CLIP_RANGE, ENTROPY_COEF, VALUE_COEF, MAX_GRAD_NORM = 0.2, 0.01, 0.1, 1.0
+GAMMA, GAE_LAMBDA = 0.995, 0.9
+LEARNING_RATE, EPOCHS, MINIBATCH_SIZE = 3e-3, 1, 1024
+CLIP_RANGE, ENTROPY_COEF, LOGIT_COEF, VALUE_COEF, MAX_GRAD_NORM = 0.2, 0.03, 0.01, 0.2, 1.0
 
 
 class GraphNetwork(nn.Module):
@@ -39,6 +39,7 @@ class GraphNetwork(nn.Module):
         self.embed_nodes, self.embed_edges = nn.Linear(7, width), nn.Linear(8, width)
         self.node_layers = nn.ModuleList(nn.Linear(2 * width, width) for _ in range(rounds))
         self.edge_layers = nn.ModuleList(nn.Linear(3 * width, width) for _ in range(rounds))
+        self.norm = nn.LayerNorm(width, elementwise_affine=False)
         self.actor, self.critic = nn.Linear(width, 1), nn.Linear(width, 1)
 
     def forward(self, graph):
@@ -47,16 +48,16 @@ class GraphNetwork(nn.Module):
         nodes = self.embed_nodes(node_features(graph)).relu()
         edges = self.embed_edges(edge_features(graph)).relu() * is_real
         for node_layer, edge_layer in zip(self.node_layers, self.edge_layers, strict=True):
-            nodes = nodes + node_layer(torch.cat([nodes, members.mT @ edges], -1)).relu()
+            nodes = self.norm(nodes + node_layer(torch.cat([nodes, members.mT @ edges], -1)).relu())
             whole_switch = (edges.sum(1, keepdim=True) / is_real.sum(1, keepdim=True)).expand_as(edges)
-            edges = edges + edge_layer(torch.cat([edges, members @ nodes, whole_switch], -1)).relu() * is_real
+            edges = self.norm(edges + edge_layer(torch.cat([edges, members @ nodes, whole_switch], -1)).relu()) * is_real
         return self.actor(edges).squeeze(-1), (self.critic(edges) * is_real).sum((1, 2))
 
 
 def incidence(graph):
     """Batch × edges × nodes: 1 where the node is a member of the edge."""
     columns = graph["members"] + 1  # the padding, -1, goes to a column that is dropped
-    return torch.zeros(*columns.shape[:2], 1 + graph["nodes"].shape[1]).scatter(2, columns, 1)[..., 1:]
+    return torch.zeros(*columns.shape[:2], 1 + graph["nodes"].shape[1]).scatter(2, columns, 1)[..., 1:].contiguous()
 
 
 def node_features(graph):
@@ -80,6 +81,10 @@ def inverse(counts):
 
 def as_tensors(graph):
     return {key: torch.as_tensor(part) for key, part in graph.items()}
+
+
+def draw(seed):
+    return qswitch_env.random_switch(seed, nodes=NODES, edges=2 + seed % 2, load=LOAD)
 
 
 def new_episode(envs, rng):
@@ -120,7 +125,7 @@ def collect(network, envs, graph):
     return {key: part.flatten(0, 1) for key, part in rollout.items()}, graph
 
 
-def update(network, optimizer, rollout, entropy_coef):
+def update(network, optimizer, rollout, exploring):
     rollout["advantage"] /= rollout["advantage"].std()
     for _ in range(EPOCHS):
         for rows in torch.randperm(NUM_ENVS * ROLLOUT_STEPS).split(MINIBATCH_SIZE):
@@ -132,7 +137,9 @@ def update(network, optimizer, rollout, entropy_coef):
             policy_loss = -torch.min(ratio * batch["advantage"], clipped_ratio * batch["advantage"]).mean()
             value_loss = nn.functional.huber_loss(value, batch["return"])
             entropy = (policy.entropy() * servable).sum(1).mean()
-            loss = policy_loss + VALUE_COEF * value_loss - entropy_coef * entropy
+            # "Always serve" is a local optimum. Unlike entropy, this penalty still pulls once waiting has become rare.
+            logit_size = (logits.square() * servable).sum(1).mean()
+            loss = policy_loss + VALUE_COEF * value_loss + exploring * (LOGIT_COEF * logit_size - ENTROPY_COEF * entropy)
             optimizer.zero_grad()
             loss.backward()
             nn.utils.clip_grad_norm_(network.parameters(), MAX_GRAD_NORM)
@@ -143,7 +150,7 @@ def train(steps, seed, log):
     torch.manual_seed(seed)
     rng, network = np.random.default_rng(seed), GraphNetwork()
     optimizer = torch.optim.Adam(network.parameters(), LEARNING_RATE)
-    envs = gym.make_vec("QuantumSwitch-Random-v0", NUM_ENVS, pool=POOL, nodes=NODES, load=LOAD, max_episode_steps=-1)
+    envs = gym.make_vec("QuantumSwitch-Random-v0", NUM_ENVS, draw=draw, pool=POOL, max_nodes=4, max_edges=3, max_episode_steps=-1)
     rollouts = max(steps // (NUM_ENVS * ROLLOUT_STEPS), 1)
     for done in range(rollouts):
         if done % ROLLOUTS_AN_EPISODE == 0:
@@ -151,7 +158,7 @@ def train(steps, seed, log):
         rollout, graph = collect(network, envs, graph)
         remaining = 1 - done / rollouts
         optimizer.param_groups[0]["lr"] = LEARNING_RATE * remaining
-        update(network, optimizer, rollout, ENTROPY_COEF * remaining)
+        update(network, optimizer, rollout, exploring=remaining)
         if (done + 1) % ROLLOUTS_AN_EPISODE == 0:
             played, backlog = (done + 1) * NUM_ENVS * ROLLOUT_STEPS, rollout["edges"][..., 0].sum(1).median()
             log.add_scalar("train/median_backlog", backlog, played)

@@ -79,6 +79,8 @@ def _faults_of_seeds(task: Task, runs: Sequence[Run], steps: int | None) -> Iter
 def _faults_of_backlogs(task: Task, runs: Sequence[Run]) -> Iterator[str]:
     if any(run.slots not in run_lengths(task) or run.observed_backlog is None for run in runs):
         yield "a run lacks its backlog, or has another length than bench gives"
+    if any("stable" not in run.model_fields_set for run in runs):
+        yield "a run lacks its verdict"
     score = np.mean([scored_run(task, run.model_dump())["score"] for run in runs])
     if task.bounds and score > _BEYOND_LUCK:
         yield f"it scores {score:.2f}, which is beyond the optimum"
