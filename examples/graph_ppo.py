@@ -50,7 +50,9 @@ class GraphNetwork(nn.Module):
         for node_layer, edge_layer in zip(self.node_layers, self.edge_layers, strict=True):
             nodes = self.norm(nodes + node_layer(torch.cat([nodes, members.mT @ edges], -1)).relu())
             whole_switch = (edges.sum(1, keepdim=True) / is_real.sum(1, keepdim=True)).expand_as(edges)
-            edges = self.norm(edges + edge_layer(torch.cat([edges, members @ nodes, whole_switch], -1)).relu()) * is_real
+            edges = (
+                self.norm(edges + edge_layer(torch.cat([edges, members @ nodes, whole_switch], -1)).relu()) * is_real
+            )
         return self.actor(edges).squeeze(-1), (self.critic(edges) * is_real).sum((1, 2))
 
 
@@ -139,7 +141,9 @@ def update(network, optimizer, rollout, exploring):
             entropy = (policy.entropy() * servable).sum(1).mean()
             # "Always serve" is a local optimum. Unlike entropy, this penalty still pulls once waiting has become rare.
             logit_size = (logits.square() * servable).sum(1).mean()
-            loss = policy_loss + VALUE_COEF * value_loss + exploring * (LOGIT_COEF * logit_size - ENTROPY_COEF * entropy)
+            loss = (
+                policy_loss + VALUE_COEF * value_loss + exploring * (LOGIT_COEF * logit_size - ENTROPY_COEF * entropy)
+            )
             optimizer.zero_grad()
             loss.backward()
             nn.utils.clip_grad_norm_(network.parameters(), MAX_GRAD_NORM)
@@ -150,7 +154,9 @@ def train(steps, seed, log):
     torch.manual_seed(seed)
     rng, network = np.random.default_rng(seed), GraphNetwork()
     optimizer = torch.optim.Adam(network.parameters(), LEARNING_RATE)
-    envs = gym.make_vec("QuantumSwitch-Random-v0", NUM_ENVS, draw=draw, pool=POOL, max_nodes=4, max_edges=3, max_episode_steps=-1)
+    envs = gym.make_vec(
+        "QuantumSwitch-Random-v0", NUM_ENVS, draw=draw, pool=POOL, max_nodes=4, max_edges=3, max_episode_steps=-1
+    )
     rollouts = max(steps // (NUM_ENVS * ROLLOUT_STEPS), 1)
     for done in range(rollouts):
         if done % ROLLOUTS_AN_EPISODE == 0:

@@ -47,3 +47,13 @@ __all__ = [
 for _id, _scenario in SCENARIO_BY_ID.items():
     gymnasium.register(_id, **ENTRY_POINTS, max_episode_steps=EPISODE_SLOTS, kwargs={"switch": _scenario})  # type: ignore[arg-type]
 gymnasium.register(RANDOM_ID, **RANDOM_ENTRY_POINTS, max_episode_steps=EPISODE_SLOTS)  # type: ignore[arg-type]
+
+
+def _drawing(switch: Switch) -> tuple[bytes, dict[str, int]]:
+    from qswitch_env.display.drawing import as_png  # Matplotlib is slow to import
+
+    return as_png(switch)
+
+
+# A notebook shows a switch as its drawing. This is set here, since drawing imports `Switch` and not the reverse.
+Switch._repr_png_ = _drawing  # type: ignore[attr-defined]

@@ -9,14 +9,18 @@ if TYPE_CHECKING:
     from qswitch_suite.benchmark import bench
     from qswitch_suite.comparison import compare
     from qswitch_suite.fidelity import fidelity_trade
+    from qswitch_suite.reports.shown import Results
     from qswitch_suite.stability_limit import stability
+    from qswitch_suite.training.run import train
 
-__all__ = ["bench", "compare", "fidelity_trade", "stability"]
+__all__ = ["Results", "bench", "compare", "fidelity_trade", "stability", "train"]
 _HOMES = {
+    "Results": "reports.shown",
     "bench": "benchmark",
     "compare": "comparison",
     "fidelity_trade": "fidelity",
     "stability": "stability_limit",
+    "train": "training.run",
 }
 
 
@@ -24,5 +28,6 @@ def __getattr__(name: str) -> Any:
     """Imported late, so that `qswitch --help` is quick."""
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    require_ours("baselines")
+    for package in ("baselines", "agents") if name == "train" else ("baselines",):
+        require_ours(package)
     return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)

@@ -18,6 +18,7 @@ from qswitch_suite.loading.agent_spec import AgentSpec
 from qswitch_suite.loading.by_task import agents_by_task
 from qswitch_suite.loading.learners import resolve_learner
 from qswitch_suite.loading.resolve import SAMPLED, Agents, labelled
+from qswitch_suite.reports.shown import shown
 from qswitch_suite.storage.results_folder import FORMAT_VERSION, claimed_folder
 from qswitch_suite.sweeps.learning import Lesson, after_learning
 from qswitch_suite.sweeps.options import SweepOptions, takes_sweep_options
@@ -83,7 +84,7 @@ def bench(
             from qswitch_suite.reports.bench_files import write_bench  # Matplotlib and TensorBoard are slow to import
 
             write_bench(results, outputs)
-    return results
+    return shown(results)
 
 
 def _entrants(

@@ -18,6 +18,7 @@ from qswitch_env.simulation.trace import BATCHES, Trace
 from qswitch_suite.common.results import ComparisonResults, ComparisonRow, Difference, ServedByLoad, Timeline
 from qswitch_suite.loading.agent_spec import AgentSpec
 from qswitch_suite.loading.resolve import Agents
+from qswitch_suite.reports.shown import shown
 from qswitch_suite.storage.results_folder import claimed_folder
 from qswitch_suite.sweeps import after_training
 from qswitch_suite.sweeps.achieved import warn_if_beyond_reach
@@ -90,7 +91,7 @@ def compare(
             from qswitch_suite.reports.writing import write_comparison  # Matplotlib and TensorBoard are slow to import
 
             write_comparison(results, outputs)
-    return results
+    return shown(results)
 
 
 class Comparison:

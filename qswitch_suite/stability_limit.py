@@ -5,6 +5,7 @@ from qswitch_env.common.limits import MAX_SLOTS
 from qswitch_env.common.values import checked_count
 from qswitch_suite.common.results import StabilityResults
 from qswitch_suite.loading.resolve import Agents
+from qswitch_suite.reports.shown import shown
 from qswitch_suite.storage.results_folder import claimed_folder
 from qswitch_suite.sweeps.experiment import Experiment
 from qswitch_suite.sweeps.limits import allowed_slots, checked_precision, limit_job, limit_row
@@ -52,4 +53,4 @@ def stability(
             from qswitch_suite.reports.writing import write_stability  # Matplotlib is slow to import
 
             write_stability(results, outputs)
-    return results
+    return shown(results)

@@ -1,5 +1,6 @@
 """Pictures of a switch. Lengths are in points."""
 
+import io
 import textwrap
 import warnings
 from collections.abc import Mapping, Sequence
@@ -99,6 +100,15 @@ def state_figure(
     ]
     figure.legend(handles=key, loc="lower center", ncols=3, frameon=False, fontsize=9)
     return figure
+
+
+def as_png(switch: Switch) -> tuple[bytes, dict[str, int]]:
+    """Its drawing at twice the resolution, and the width to show it at."""
+    figure, image = draw_switch(switch), io.BytesIO()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", message="Glyph .* missing")
+        figure.savefig(image, format="png", dpi=160)
+    return image.getvalue(), {"width": round(80 * figure.get_figwidth())}
 
 
 def draw_switch(switch: Switch) -> Figure:

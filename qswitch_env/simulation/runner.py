@@ -9,7 +9,7 @@ import numpy as np
 from qswitch_env.catalogue.loading import SwitchSource, load_switch
 from qswitch_env.common.limits import MAX_SLOTS
 from qswitch_env.common.values import checked_count
-from qswitch_env.common.waiting import duration, log
+from qswitch_env.common.waiting import duration, log, notebook_bar
 from qswitch_env.engine.states import start_state
 from qswitch_env.schedulers.adapters import as_scheduler
 from qswitch_env.simulation.pace import DEFAULT_SLOTS
@@ -66,9 +66,11 @@ def simulate(
                 seconds += time.perf_counter() - began
             recorder.add(window, player.run)
             report(stop / recorder.stops[-1])
+            show(stop / recorder.stops[-1])
         return recorder.trace(seed, seconds)
 
-    return played(recorded, switch, as_scheduler(scheduler, switch), seed, first_state, warmup + slots, is_plain)
+    with notebook_bar("slots") as show:
+        return played(recorded, switch, as_scheduler(scheduler, switch), seed, first_state, warmup + slots, is_plain)
 
 
 class _Estimate:

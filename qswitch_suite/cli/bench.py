@@ -7,8 +7,9 @@ from typer import Context, Option
 
 from qswitch_suite.cli import options
 from qswitch_suite.cli.console import emit, progress_bar, say
-from qswitch_suite.cli.options import given, with_option_groups
+from qswitch_suite.cli.options import with_option_groups
 from qswitch_suite.cli.reporting import end_on_problems, where_saved
+from qswitch_suite.common.option_groups import given
 
 
 @with_option_groups

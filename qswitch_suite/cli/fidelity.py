@@ -6,8 +6,9 @@ from typer import Option
 
 from qswitch_suite.cli import options
 from qswitch_suite.cli.console import emit, progress_bar, say
-from qswitch_suite.cli.options import SwitchOptions, given, numbers, with_option_groups
+from qswitch_suite.cli.options import SwitchOptions, numbers, with_option_groups
 from qswitch_suite.cli.reporting import end_on_problems
+from qswitch_suite.common.option_groups import given
 
 
 @with_option_groups

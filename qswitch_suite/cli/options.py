@@ -145,11 +145,6 @@ def with_option_groups(command: Callable[..., None]) -> Callable[..., None]:
     return spread
 
 
-def given(**options: Any) -> dict[str, Any]:
-    """The options that were set, so that the library's defaults stand for the rest."""
-    return {key: value for key, value in options.items() if value is not None}
-
-
 def numbers(name: str, text: str) -> list[float]:
     from qswitch_env.common.values import as_number
     from qswitch_env.errors import QSwitchError, brief

@@ -8,10 +8,10 @@ from typing import Any
 from typer import Exit
 
 from qswitch_suite.cli.console import emit, say, say_error
-from qswitch_suite.common.results import Results
+from qswitch_suite.common.results import SwitchResults
 
 
-def report(results: Results, as_json: bool, tables: Sequence[Any], folder: Path | None) -> None:
+def report(results: SwitchResults, as_json: bool, tables: Sequence[Any], folder: Path | None) -> None:
     """Print what was measured."""
     from qswitch_suite.reports import summaries
 

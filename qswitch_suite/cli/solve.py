@@ -7,7 +7,8 @@ from typer import Option
 
 from qswitch_suite.cli import options
 from qswitch_suite.cli.console import emit
-from qswitch_suite.cli.options import SwitchOptions, given, with_option_groups
+from qswitch_suite.cli.options import SwitchOptions, with_option_groups
+from qswitch_suite.common.option_groups import given
 
 Tolerance = Annotated[float | None, Option(metavar="X", help="How close the bounds must come, relatively.")]
 MaxSweeps = Annotated[int | None, Option(metavar="N", help="Stop with the bounds reached by then. [default: 1000000]")]

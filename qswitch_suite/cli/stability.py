@@ -6,8 +6,9 @@ from typer import Option
 
 from qswitch_suite.cli import options
 from qswitch_suite.cli.console import progress_bar
-from qswitch_suite.cli.options import SwitchOptions, given, with_option_groups
+from qswitch_suite.cli.options import SwitchOptions, with_option_groups
 from qswitch_suite.cli.reporting import report
+from qswitch_suite.common.option_groups import given
 
 
 @with_option_groups

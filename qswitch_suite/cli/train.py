@@ -1,20 +1,16 @@
 """`qswitch train`."""
 
 import shlex
-from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 from typer import Context, Option
 
 from qswitch_suite.cli import options
-from qswitch_suite.cli.console import progress_bar, say
-from qswitch_suite.cli.options import SwitchOptions, given, with_option_groups
+from qswitch_suite.cli.console import progress_bar
+from qswitch_suite.cli.options import SwitchOptions, with_option_groups
 from qswitch_suite.cli.reporting import report
 from qswitch_suite.common.packages import require_ours
-
-if TYPE_CHECKING:
-    from qswitch_suite.storage.run_folder import TrainingRun
 
 _HYPERPARAMS = ("--hyperparams", "-params")
 
@@ -56,94 +52,19 @@ def train(
 ) -> None:
     """Train an agent, and compare it with the baselines."""
     require_ours("agents")
-    from agents.algorithms import changed_settings, default_settings
-    from baselines.exact.load_scale import LoadScale
-    from baselines.registry import BASELINES
-    from qswitch_env.common.limits import MAX_SEEDS, MAX_SLOTS
-    from qswitch_env.common.values import checked_count
-    from qswitch_env.simulation.trace import BATCHES
-    from qswitch_suite.loading.agent_spec import SchedulerOptions
-    from qswitch_suite.loading.resolve import resolve_agents
     from qswitch_suite.reports import summaries
-    from qswitch_suite.storage import run_folder
-    from qswitch_suite.storage.results_folder import fresh_folder
-    from qswitch_suite.sweeps.achieved import warn_if_beyond_reach
-    from qswitch_suite.sweeps.workers import Workers
+    from qswitch_suite.storage.run_folder import load_run
+    from qswitch_suite.training import run
 
-    old = run_folder.load_run(resume) if resume else None
-    scheduler_options = replace(
-        old.options if old else SchedulerOptions(), **given(frame=frame, solver=solver, memory_limit=memory_limit)
-    )
-    switch = source.load(old.switch if old else "triangle", any_unit=load is not None)
-    changes = _parse_hyperparams(hyperparams or []) | given(n_timesteps=n_timesteps, init=init)
-    if old and algo not in (None, old.settings.algo):
-        raise _cannot_change(old, "--algo")
-    settings = changed_settings(old.settings, changes) if old else default_settings(algo or "ppo", switch, changes)
-    first = checked_count("seed", (old.seeds[0] if old else 0) if seed is None else seed, least=0)
-    count = checked_count("seeds", (len(old.seeds) if old else 1) if seeds is None else seeds, most=MAX_SEEDS)
-    rivals = agents or (old.agents if old else ",".join(BASELINES))
-    others = ",".join(name for name in rivals.split(",") if name.strip() != settings.algo)
-    names = [agent.label for agent in resolve_agents(others, switch)]
-    workers = Workers(jobs, cluster, time_limit=time_limit)
-    if load is not None:
-        switch = LoadScale.of(switch, scheduler_options.memory_limit).at_load(load)
-    scale = LoadScale.of(switch, scheduler_options.memory_limit)
-
-    from agents.training.trainer import checked_device  # torch loads only once the input has passed
-    from qswitch_suite import training
-
-    device = checked_device(device)
-    length = checked_count(
-        "slots",
-        (old.slots if old else training.evaluation_slots(scale)) if slots is None else slots,
-        BATCHES,
-        MAX_SLOTS,
-    )
-    run = run_folder.TrainingRun(
-        folder=out or resume or fresh_folder(switch.name),
-        command=old.command if old else shlex.join(["qswitch", *context.obj]),
-        switch=switch,
-        settings=settings,
-        seeds=list(range(first, first + count)),
-        agents=",".join(names),
-        slots=length,
-        options=scheduler_options,
-    )
-    if old:
-        _check_same(old, run)
-    with run_folder.exclusive(run.folder, new=old is None):
-        training.check_outputs(run, force)
-        run.save()
-        if load is not None:
-            warn_if_beyond_reach(scale, load)
-        say(training.opening_line(run))
-        try:
-            with progress_bar("training") as progress:
-                training.train_members(run, device, replace(workers, progress=progress), force)
-            with progress_bar("evaluating") as progress:
-                results = training.evaluate_run(run, scale, replace(workers, progress=progress), force)
-        except KeyboardInterrupt:
-            say(f"Saved. Go on with: qswitch train --resume {shlex.quote(str(run.folder))}")
-            raise
-    report(results, as_json, [summaries.main_table], run.folder)
-
-
-def _check_same(old: "TrainingRun", new: "TrainingRun") -> None:
-    same = {
-        "--out": old.folder.resolve() == new.folder.resolve(),
-        "the switch": old.switch == new.switch,
-        "the seeds": old.seeds == new.seeds,
-        "--init or --hyperparams": old.settings
-        == new.settings.model_copy(update={"n_timesteps": old.settings.n_timesteps}),
-    }
-    if changed := [what for what, unchanged in same.items() if not unchanged]:
-        raise _cannot_change(old, changed[0])
-
-
-def _cannot_change(old: "TrainingRun", what: str) -> Exception:
-    from qswitch_env.errors import QSwitchError
-
-    return QSwitchError(f"{old.folder}: a resumed run cannot change {what}; leave that out, or start a new run")
+    switch = source.load(load_run(resume).switch if resume else "triangle", any_unit=load is not None)
+    with progress_bar("train") as progress:
+        results = run.train(
+            switch, algo=algo, n_timesteps=n_timesteps, seed=seed, seeds=seeds, out=out, resume=resume,
+            hyperparams=_parse_hyperparams(hyperparams or []), init=init, device=device, load=load, agents=agents,
+            slots=slots, force=force, frame=frame, solver=solver, memory_limit=memory_limit, jobs=jobs, cluster=cluster,
+            time_limit=time_limit, progress=progress, command=shlex.join(["qswitch", *context.obj]),
+        )  # fmt: skip
+    report(results, as_json, [summaries.main_table], Path(results["folder"]))
 
 
 def _parse_hyperparams(pairs: list[str]) -> dict[str, Any]:

@@ -34,3 +34,8 @@ def set_parameters(function: Any, parameters: list[inspect.Parameter]) -> None:
     function.__signature__ = signature
     function.__annotations__ = {each.name: each.annotation for each in parameters}
     function.__annotations__["return"] = signature.return_annotation
+
+
+def given(**options: Any) -> dict[str, Any]:
+    """The options that were set, so that the library's defaults stand for the rest."""
+    return {key: value for key, value in options.items() if value is not None}

@@ -185,4 +185,4 @@ class BenchResults(TypedDict):
     versions: dict[str, str]
 
 
-Results: TypeAlias = ComparisonResults | StabilityResults
+SwitchResults: TypeAlias = ComparisonResults | StabilityResults

@@ -160,7 +160,7 @@ def load_trained(switch: Switch, folder: Any) -> Trained:
 
     if folder in GENERALISTS:
         place = loading.generalist_folder(GENERALISTS[folder])
-        scheduler = loading.load_generalist(switch, version=GENERALISTS[folder])
+        scheduler: Scheduler = loading.load_generalist(switch, version=GENERALISTS[folder])
         return Trained(scheduler, digest_of(agent_file(place).read_bytes()), place.name)
     scheduler = loading.load_agent(switch, folder)
     content = agent_file(folder or loading.shipped_folder(switch)).read_bytes()

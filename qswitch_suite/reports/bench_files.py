@@ -2,14 +2,13 @@
 
 import io
 from pathlib import Path
-from typing import Any
 from zipfile import ZipFile
 
 import numpy as np
 
 from qswitch_env.common.limits import MAX_SLOTS
 from qswitch_env.common.storage import write_atomically, write_json
-from qswitch_suite.common.results import BenchResults, BenchRow
+from qswitch_suite.common.results import BenchResults
 from qswitch_suite.common.scores import score_matrix
 from qswitch_suite.reports.bench import (
     budgets_of,
@@ -21,6 +20,7 @@ from qswitch_suite.reports.bench import (
     with_distinct_names,
 )
 from qswitch_suite.reports.bench_figures import draw_learning, draw_profile, draw_tasks
+from qswitch_suite.reports.records import tables_of
 from qswitch_suite.reports.summaries import problem_line
 from qswitch_suite.reports.tables import as_csv, as_documents
 from qswitch_suite.reports.tensorboard_logs import TensorBoardLogger, clear_logs
@@ -36,9 +36,8 @@ def write_bench(results: BenchResults, outputs: Outputs) -> None:
             notes, {"Results": score_table(results), "By task": task_table(distinct)}
         ).items():
             write_atomically(folder / f"results{ending}", text)
-        for name, records in _records(results).items():
-            versioned = [record | {"format_version": results["format_version"]} for record in records]
-            write_atomically(folder / f"{name}.csv", as_csv(versioned))
+        for name, records in tables_of(results).items():
+            write_atomically(folder / f"{name}.csv", as_csv(records))
         write_atomically(folder / "scores.npz", _archive(distinct))
         draw_profile(distinct, folder / "profile")
         draw_tasks(distinct, folder / "tasks")
@@ -47,41 +46,6 @@ def write_bench(results: BenchResults, outputs: Outputs) -> None:
     clear_logs(outputs.folder)
     _log(distinct, outputs.folder)
     _log_by_steps(results, outputs.folder)
-
-
-def _records(results: BenchResults) -> dict[str, list[dict[str, Any]]]:
-    rows = results["results"]
-    runs = [
-        ({"agent": row["agent"], "task": task["task"], "family": task["family"], "run": number} | _steps(row), run)
-        for row in rows
-        for task in row["tasks"]
-        for number, run in enumerate(task["runs"])
-    ]
-    return {
-        "results": [
-            {"agent": row["agent"], "mode": row["mode"], "score": row["score"]}
-            | dict(zip(("score_low", "score_high"), row["interval"], strict=True))
-            | {"mean": row["mean"], "worst_task": row["worst"]["task"], "worst_score": row["worst"]["score"]}
-            | row["families"]
-            | _steps(row)
-            for row in rows
-        ],
-        "tasks": [who | _run_columns(run) for who, run in runs],
-        "edges": [
-            who | {"edge": e, "throughput": rate}
-            for who, run in runs
-            for e, rate in enumerate(run["throughput_by_edge"])
-        ],
-    }
-
-
-def _steps(row: BenchRow) -> dict[str, int]:
-    return {"steps": row["steps"]} if row["steps"] else {}
-
-
-def _run_columns(run: dict[str, Any]) -> dict[str, Any]:
-    columns = {key: value for key, value in run.items() if key not in ("throughput_by_edge", "interval")}
-    return columns | dict(zip(("limit_low", "limit_high"), run.get("interval", ()), strict=False))
 
 
 def _archive(results: BenchResults) -> bytes:

@@ -1,12 +1,12 @@
 """The trade between rate and fidelity as a table and a figure."""
 
 from pathlib import Path
-from typing import Any
 
 from qswitch_env.common.storage import write_atomically, write_json
 from qswitch_env.errors import printable
 from qswitch_suite.common.results import FidelityPoint, FidelityResults
 from qswitch_suite.reports.plotting import colours_for, drawing
+from qswitch_suite.reports.records import tables_of
 from qswitch_suite.reports.summaries import limit_text
 from qswitch_suite.reports.tables import Table, as_csv, as_documents, digits
 from qswitch_suite.storage.outputs import Outputs
@@ -36,7 +36,7 @@ def write_fidelity(results: FidelityResults, outputs: Outputs) -> None:
         write_json(folder / "fidelity.json", results, indent=None)
         for ending, text in as_documents([LEGEND], {"Rate against fidelity": table}).items():
             write_atomically(folder / f"fidelity{ending}", text)
-        write_atomically(folder / "fidelity.csv", as_csv(_records(results)))
+        write_atomically(folder / "fidelity.csv", as_csv(tables_of(results)["results"]))
         draw_trade(results, folder / "fidelity")
 
 
@@ -78,14 +78,3 @@ def _cutoffs(point: FidelityPoint) -> str:
         return ", ".join(str(cutoff or "none") for cutoff in cutoffs)
     finite = [cutoff for cutoff in cutoffs if cutoff]
     return f"{min(finite)} to {max(finite)}" if finite else "none"
-
-
-def _records(results: FidelityResults) -> list[dict[str, Any]]:
-    return [
-        {"min_fidelity": point["min_fidelity"], "load_basis": point["load_basis"], "capacity_rate": point["rate"]}
-        | {key: row.get(key) for key in ("agent", "mode", "sustained", "unstable_at", "rate")}
-        | {"format_version": results["format_version"]}
-        | {key: row.get(key) for key in ("limit", "limit_rate")}
-        for point in results["results"]
-        for row in point["agents"] or [{}]
-    ]

@@ -12,7 +12,7 @@ from matplotlib.ticker import EngFormatter
 
 from qswitch_env.common.arrays import Floats
 from qswitch_env.errors import printable
-from qswitch_suite.common.results import ComparisonResults, ComparisonRow, Results, StabilityResults, StabilityRow
+from qswitch_suite.common.results import ComparisonResults, ComparisonRow, StabilityResults, StabilityRow, SwitchResults
 from qswitch_suite.reports.plotting import colours_for, drawing, plain_log_axis
 from qswitch_suite.reports.summaries import VERDICTS, entry, limit_text, limits_of, loads_of, served_at
 
@@ -156,7 +156,7 @@ def draw_stability(results: StabilityResults, place: Path) -> None:
         axes.set(title=f"{_name(results)}: throughput limits", ylim=(len(rows) - 0.4, -0.6))
 
 
-def _draw_limits(axes: Axes, rows: Sequence[StabilityRow | None], results: Results) -> None:
+def _draw_limits(axes: Axes, rows: Sequence[StabilityRow | None], results: SwitchResults) -> None:
     colours = _colours(results)
     for y, row in enumerate(rows):
         if row:
@@ -167,11 +167,11 @@ def _draw_limits(axes: Axes, rows: Sequence[StabilityRow | None], results: Resul
     _mark_loads(axes, results)
 
 
-def _name(results: Results) -> str:
+def _name(results: SwitchResults) -> str:
     return printable(results["switch"]["name"])
 
 
-def _colours(results: Results) -> dict[str, str]:
+def _colours(results: SwitchResults) -> dict[str, str]:
     return colours_for(row["agent"] for row in results["results"])
 
 
@@ -188,7 +188,7 @@ def _series(results: ComparisonResults) -> Iterator[tuple[list[ComparisonRow], d
         yield (rows, {"color": colour, "marker": "o", "markersize": 8 - 5 * position / len(colours), "linewidth": 1.3})
 
 
-def _mark_loads(axes: Axes, results: Results) -> None:
+def _mark_loads(axes: Axes, results: SwitchResults) -> None:
     top = "exact capacity" if results["load_basis"] == "exact" else "LP bound"
     guarantees = {load: label for label, load in results["guarantee"].items() if load is not None}
     for load in guarantees:
@@ -210,7 +210,7 @@ def _log_if_wide(axes: Axes, side: str, values: list[Any]) -> None:
         plain_log_axis(getattr(axes, f"{side}axis"))
 
 
-def _legend(figure: Figure, results: Results, endings: Mapping[str, str] | None = None) -> None:
+def _legend(figure: Figure, results: SwitchResults, endings: Mapping[str, str] | None = None) -> None:
     colours = _colours(results)
     handles = [Line2D([], [], color=colour, marker="o") for colour in colours.values()]
     labels = [f" {printable(label)}{(endings or {}).get(label, '')}" for label in colours]

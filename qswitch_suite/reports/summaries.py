@@ -8,9 +8,9 @@ from qswitch_suite.common.results import (
     ComparisonResults,
     ComparisonRow,
     Problem,
-    Results,
     StabilityResults,
     StabilityRow,
+    SwitchResults,
 )
 from qswitch_suite.reports.tables import Table, digits
 
@@ -24,7 +24,7 @@ def entry(row: Mapping[str, Any], key: str) -> Any:
     return row[key]
 
 
-def edge_names(results: Results) -> list[str]:
+def edge_names(results: SwitchResults) -> list[str]:
     return ["–".join(edge["between"]) for edge in results["switch"]["edges"]]
 
 
@@ -50,7 +50,7 @@ def with_margin(value: float | None, interval: Sequence[float] | None) -> str:
     return " ± ".join(f"{part / 10.0**power:.{places + power}f}e{power}" for part in (value, margin))
 
 
-def heading(results: Results) -> list[str]:
+def heading(results: SwitchResults) -> list[str]:
     switch, capacity = results["switch"], results["capacity"]
     basis = "Exact capacity" if results["load_basis"] == "exact" else "LP bound (too large for the exact capacity)"
     lines = [
@@ -68,7 +68,7 @@ def heading(results: Results) -> list[str]:
     return lines
 
 
-def _guarantee_line(results: Results) -> str:
+def _guarantee_line(results: SwitchResults) -> str:
     lp, lp23 = (results["guarantee"][agent] for agent in ("lp", "lp23"))
     if lp is None:
         return "The paper's guarantee does not cover cut-offs."
@@ -78,16 +78,16 @@ def _guarantee_line(results: Results) -> str:
     return f"{whose}: lp holds load {digits(lp, 2, 2)} (Γ){scaled}."
 
 
-def has_value(results: Results, *fields: str) -> bool:
+def has_value(results: SwitchResults, *fields: str) -> bool:
     """Whether some node of the switch has one of these values on ages."""
     return any(field in node for node in results["switch"]["nodes"].values() for field in fields)
 
 
-def loses_fidelity(results: Results) -> bool:
+def loses_fidelity(results: SwitchResults) -> bool:
     return has_value(results, "fidelity", "memory_time")
 
 
-def remarks(results: Results) -> list[str]:
+def remarks(results: SwitchResults) -> list[str]:
     lines = _comparison_remarks(results) if results["kind"] == "comparison" else _stability_remarks(results)
     return lines + mode_lines(results["results"]) + [f"Left out: {problem_line(each)}" for each in results["left_out"]]
 
@@ -263,53 +263,3 @@ def _by_agent(results: ComparisonResults, header: list[str], rows: list[list[str
         [key + row for key, row in zip(keys, rows, strict=True)],
         width + text_columns,
     )
-
-
-def records(results: ComparisonResults) -> list[dict[str, Any]]:
-    """The rows of a comparison, flat. New columns go last, so that the others keep their places."""
-    plain = ("agent", "load", "stable", "throughput", "backlog", "delay", "delay_p95", "delay_p99", "gap")
-    limits = limits_of(results)
-    return [
-        {key: entry(row, key) for key in plain}
-        | {name: end for key in plain[3:6] for name, end in _ends(key, row["intervals"][key]).items()}
-        | {fate: row["entanglements"][fate] for fate in ("used", "decohered", "overflowed")}
-        | {key: entry(row, key) for key in ("demand", "observed_backlog", "seconds_per_slot", "slots")}
-        | {"format_version": results["format_version"], "mode": row["mode"], "fidelity": row["fidelity"]}
-        | _ends("fidelity", row["intervals"]["fidelity"])
-        | {"fidelity_p5": row["fidelity_p5"], "expired": row["entanglements"]["expired"], "stored": row["stored"]}
-        | (_limit_columns(limits.get(row["agent"])) if limits else {})
-        for row in results["results"]
-    ]
-
-
-def edge_records(results: ComparisonResults) -> list[dict[str, Any]]:
-    """A group's further members follow as node3, node4 and so on."""
-    edges = [edge["between"] for edge in results["switch"]["edges"]]
-    further = range(3, max(map(len, edges)) + 1)
-    return [
-        {"agent": row["agent"], "load": row["load"], "edge": e, "source": nodes[0], "target": nodes[1]}
-        | {"throughput": row["throughput_by_edge"][e], "growing": e in row["growing_edges"]}
-        | {"format_version": results["format_version"], "fidelity": row["fidelity_by_edge"][e]}
-        | _ends("fidelity", row["fidelity_intervals_by_edge"][e])
-        | {f"node{place}": nodes[place - 1] if place <= len(nodes) else None for place in further}
-        for row in results["results"]
-        for e, nodes in enumerate(edges)
-    ]
-
-
-def _ends(name: str, interval: Sequence[float] | None) -> dict[str, float | None]:
-    return {f"{name}_{end}": interval[i] if interval else None for i, end in enumerate(("low", "high"))}
-
-
-def stability_records(results: StabilityResults) -> list[dict[str, Any]]:
-    keys = ("agent", "sustained", "unstable_at", "slots")
-    return [
-        {key: entry(row, key) for key in keys}
-        | {"format_version": results["format_version"], "mode": row["mode"]}
-        | _limit_columns(row)
-        for row in results["results"]
-    ]
-
-
-def _limit_columns(row: StabilityRow | None) -> dict[str, float | None]:
-    return {"limit": row["limit"] if row else None} | _ends("limit", row["interval"] if row else None)

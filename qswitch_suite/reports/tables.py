@@ -1,10 +1,11 @@
-"""One table in the terminal, in Markdown, in LaTeX or as CSV. Cells are plain text in all of them."""
+"""One table in the terminal, in Markdown, HTML or LaTeX, or as CSV. Cells are plain text in all of them."""
 
 import csv
 import io
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from html import escape
 from typing import Any
 
 import rich.box
@@ -40,6 +41,18 @@ class Table:
         rule = ["---" if column < self.text_columns else "---:" for column in range(len(self.header))]
         head, *body = ([markdown_text(cell) for cell in row] for row in (self.header, *self.rows))
         return "".join(f"| {' | '.join(row)} |\n" for row in (head, rule, *body))
+
+    def as_html(self) -> str:
+        def line(tag: str, row: Sequence[str]) -> str:
+            sides = ("left" if column < self.text_columns else "right" for column in range(len(row)))
+            cells = (
+                f'<{tag} style="text-align: {side}">{escape(printable(cell))}</{tag}>'
+                for cell, side in zip(row, sides, strict=True)
+            )
+            return f"<tr>{''.join(cells)}</tr>"
+
+        body = "".join(line("td", row) for row in self.rows)
+        return f"<table><thead>{line('th', self.header)}</thead><tbody>{body}</tbody></table>"
 
     def as_latex(self) -> str:
         sides = "l" * self.text_columns + "r" * (len(self.header) - self.text_columns)

@@ -4,8 +4,9 @@ from collections.abc import Mapping
 from pathlib import Path
 
 from qswitch_env.common.storage import write_atomically, write_json
-from qswitch_suite.common.results import ComparisonResults, Results, StabilityResults
+from qswitch_suite.common.results import ComparisonResults, StabilityResults, SwitchResults
 from qswitch_suite.reports import figures, summaries, tensorboard_logs
+from qswitch_suite.reports.records import tables_of
 from qswitch_suite.reports.tables import Table, as_csv, as_documents
 from qswitch_suite.storage.outputs import Outputs
 
@@ -23,8 +24,8 @@ def write_comparison(results: ComparisonResults, outputs: Outputs) -> None:
             tables["Fidelity by edge"] = summaries.edge_fidelity_table(results)
     with outputs.staged() as folder:
         _write_text(results, folder / "results", tables)
-        write_atomically(folder / "results.csv", as_csv(summaries.records(results)))
-        write_atomically(folder / "edges.csv", as_csv(summaries.edge_records(results)))
+        for name in ("results", "edges"):
+            write_atomically(folder / f"{name}.csv", as_csv(tables_of(results)[name]))
         figures.draw_overview(results, folder / "comparison")
         figures.draw_throughput(results, folder / "throughput")
         figures.draw_delay(results, folder / "delay")
@@ -38,11 +39,11 @@ def write_comparison(results: ComparisonResults, outputs: Outputs) -> None:
 def write_stability(results: StabilityResults, outputs: Outputs) -> None:
     with outputs.staged() as folder:
         _write_text(results, folder / "stability", {"Throughput limits": summaries.stability_table(results)})
-        write_atomically(folder / "stability.csv", as_csv(summaries.stability_records(results)))
+        write_atomically(folder / "stability.csv", as_csv(tables_of(results)["results"]))
         figures.draw_stability(results, folder / "stability")
 
 
-def _write_text(results: Results, stem: Path, tables: Mapping[str, Table]) -> None:
+def _write_text(results: SwitchResults, stem: Path, tables: Mapping[str, Table]) -> None:
     write_json(stem.with_suffix(".json"), results, indent=None)
     notes = [*summaries.heading(results), *summaries.remarks(results)]
     notes += [f"Failed: {summaries.problem_line(problem)}" for problem in results["failures"]]

@@ -1,4 +1,4 @@
-"""How far the running cells have got, from any process, as lines on the "qswitch" logger."""
+"""How far the running cells have got, from any process, as lines on the "qswitch" logger and a notebook's bar."""
 
 import threading
 import time
@@ -7,11 +7,11 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from qswitch_env.common.waiting import duration, log
+from qswitch_env.common.waiting import duration, log, notebook_bar
 from qswitch_suite.storage.cells import Cell
 
 Sender = Callable[[int, float], None]  # from a worker: a cell's index, and the share of it that is done
-_SECONDS_BETWEEN_LINES = 5
+_SECONDS_BETWEEN_LOOKS, _SECONDS_BETWEEN_LINES = 1, 5
 _MOST_NAMED = 4
 _running = threading.local()
 
@@ -49,28 +49,33 @@ class Monitor:
         self._cells = cells
         self._began = time.monotonic()
 
-    def log_until(self, stop: threading.Event) -> None:
-        while not stop.wait(max(_SECONDS_BETWEEN_LINES, (time.monotonic() - self._began) / 50)):
+    def report_until(self, stop: threading.Event, show: Callable[[float], None]) -> None:
+        last_line = self._began
+        while not stop.wait(_SECONDS_BETWEEN_LOOKS):
             for file in self.folder.iterdir():
-                with suppress(ValueError):  # caught while it was being written
-                    self.shares[int(file.name)] = float(file.read_text())
-            self._log()
-
-    def _log(self) -> None:
-        shares = self.shares | dict.fromkeys(self.finished.copy(), 1.0)
-        running = [f"{self._cells[index].title} {share:.0%}" for index, share in sorted(shares.items()) if share < 1]
-        if running:
+                if int(file.name) not in self.finished:
+                    with suppress(ValueError):  # caught while it was being written
+                        self.shares[int(file.name)] = float(file.read_text())
+            shares = self.shares | dict.fromkeys(self.finished.copy(), 1.0)
             work = sum(cell.seconds for cell in self._cells.values()) or 1
             done = sum(self._cells[index].seconds * share for index, share in shares.items()) / work
+            show(done)
+            if (now := time.monotonic()) - last_line > max(_SECONDS_BETWEEN_LINES, (now - self._began) / 50):
+                self._log(shares, done)
+                last_line = now
+
+    def _log(self, shares: Mapping[int, float], done: float) -> None:
+        running = [f"{self._cells[index].title} {share:.0%}" for index, share in sorted(shares.items()) if share < 1]
+        if running:
             left = f"; about {duration((time.monotonic() - self._began) * (1 / done - 1))} left" if done else ""
             log.info("running: %s%s", ", ".join(running[:_MOST_NAMED]), left, extra={"share_done": done})
 
 
 @contextmanager
 def monitoring(cells: Mapping[int, Cell]) -> Iterator[Monitor]:
-    with TemporaryDirectory(ignore_cleanup_errors=True) as folder:
+    with TemporaryDirectory(ignore_cleanup_errors=True) as folder, notebook_bar("runs") as show:
         monitor, stop = Monitor(cells, Path(folder)), threading.Event()
-        thread = threading.Thread(target=monitor.log_until, args=(stop,), daemon=True)
+        thread = threading.Thread(target=monitor.report_until, args=(stop, show), daemon=True)
         thread.start()
         try:
             yield monitor

@@ -31,7 +31,12 @@ def test_an_entry_gives_the_scores_that_bench_gave(qswitch, two_short_tasks):
     for ours, theirs in zip(found, wanted, strict=True):
         assert [ours["score"], *ours["interval"]] == pytest.approx([theirs["score"], *theirs["interval"]], abs=1e-5)
     shown = qswitch("leaderboard").out
-    assert shown.index("knowing the switch") < shown.index("greedy") < shown.index("environment alone") < shown.index("mine †")
+    assert (
+        shown.index("knowing the switch")
+        < shown.index("greedy")
+        < shown.index("environment alone")
+        < shown.index("mine †")
+    )
 
     bench("greedy", out="d", jobs=1)
     for line, message in (

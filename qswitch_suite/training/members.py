@@ -1,4 +1,4 @@
-"""The main job: train an agent, then compare it with the baselines on the same arrivals."""
+"""Training a run's agents, and measuring them beside the baselines."""
 
 import threading
 from collections.abc import Callable
@@ -9,11 +9,9 @@ from agents.shipped.checkpoints import AGENT_FILE, RUN_MODEL_FOLDER, Checkpoint,
 from agents.training.export import export_sb3
 from agents.training.trainer import new_checkpoint, train_from
 from agents.training.validation import VALIDATION_SEED
-from baselines.common.frames import DEFAULT_FRAME
 from baselines.exact.load_scale import LoadScale
-from baselines.registry import BASELINES
 from qswitch_env import QSwitchError
-from qswitch_env.simulation.pace import DEFAULT_SLOTS
+from qswitch_env.common.waiting import notebook_bar
 from qswitch_suite.common.results import ComparisonResults
 from qswitch_suite.comparison import ComparisonAfterTraining
 from qswitch_suite.loading.resolve import resolve_agents
@@ -25,22 +23,10 @@ from qswitch_suite.storage.results_folder import claim_folder
 from qswitch_suite.storage.run_folder import TrainingRun
 from qswitch_suite.sweeps.experiment import Experiment
 from qswitch_suite.sweeps.progress import report_share
-from qswitch_suite.sweeps.run_lengths import default_slots, slowness
 from qswitch_suite.sweeps.workers import Workers
 
 SB3_FILE = "model.zip"
-_LP_SECONDS = 30
-_SLOWER_THAN_LP = 20  # keeps a stretched run within the time limit for price and ppo too
 _GLOBAL_SEEDS = threading.Lock()  # training seeds its whole process, and a Dask worker has several threads
-
-
-def evaluation_slots(scale: LoadScale) -> int:
-    """A million, or as many as `lp` plays in about half a minute; and more where the rates are tiny."""
-    switch = scale.switch
-    slot_seconds = BASELINES["lp"].slot_cost(switch, DEFAULT_FRAME)
-    lengths = (DEFAULT_SLOTS, 500_000, 200_000, 100_000, 20_000)
-    base = next((slots for slots in lengths if slots * slot_seconds <= _LP_SECONDS), 5_000)
-    return default_slots([switch], slowness(switch, scale.capacity), _SLOWER_THAN_LP * slot_seconds, base)
 
 
 def opening_line(run: TrainingRun) -> str:
@@ -96,7 +82,14 @@ def train_members(run: TrainingRun, device: str, workers: Workers, force: bool) 
     """One agent trains here, with progress in steps; several, or any on a cluster, train as a sweep."""
     labels = list(run.members())
     if len(labels) == 1 and not workers.cluster:
-        train_member(run, labels[0], device, force, workers.progress)
+        with notebook_bar("training") as show:
+
+            def report(done: int, total: int) -> None:
+                show(done / max(total, 1))
+                if workers.progress:
+                    workers.progress(done, total)
+
+            train_member(run, labels[0], device, force, report)
         return
     placed = replace(run, folder=run.folder.absolute())
     cells = [Cell(train_member, (placed, label, device, force), title=label, seconds=60) for label in labels]

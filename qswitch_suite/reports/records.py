@@ -1,0 +1,122 @@
+"""Results as flat tables, for CSV files and DataFrames."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from qswitch_suite.common.results import (
+    BenchResults,
+    BenchRow,
+    ComparisonResults,
+    FidelityResults,
+    StabilityResults,
+    StabilityRow,
+)
+from qswitch_suite.reports.summaries import entry, limits_of
+
+
+def tables_of(results: Any) -> dict[str, list[dict[str, Any]]]:
+    if results["kind"] == "bench":
+        return _bench_tables(results)
+    if results["kind"] != "comparison":
+        return {"results": (_stability_records if results["kind"] == "stability" else _fidelity_records)(results)}
+    tables = {"results": _comparison_records(results), "edges": _edge_records(results)}
+    curves = [{"agent": agent, **point} for agent, curve in results.get("curves", {}).items() for point in curve]
+    return tables | ({"curves": curves} if curves else {})
+
+
+def _comparison_records(results: ComparisonResults) -> list[dict[str, Any]]:
+    """The rows of a comparison, flat. New columns go last, so that the others keep their places."""
+    plain = ("agent", "load", "stable", "throughput", "backlog", "delay", "delay_p95", "delay_p99", "gap")
+    limits = limits_of(results)
+    return [
+        {key: entry(row, key) for key in plain}
+        | {name: end for key in plain[3:6] for name, end in _ends(key, row["intervals"][key]).items()}
+        | {fate: row["entanglements"][fate] for fate in ("used", "decohered", "overflowed")}
+        | {key: entry(row, key) for key in ("demand", "observed_backlog", "seconds_per_slot", "slots")}
+        | {"format_version": results["format_version"], "mode": row["mode"], "fidelity": row["fidelity"]}
+        | _ends("fidelity", row["intervals"]["fidelity"])
+        | {"fidelity_p5": row["fidelity_p5"], "expired": row["entanglements"]["expired"], "stored": row["stored"]}
+        | (_limit_columns(limits.get(row["agent"])) if limits else {})
+        for row in results["results"]
+    ]
+
+
+def _edge_records(results: ComparisonResults) -> list[dict[str, Any]]:
+    """A group's further members follow as node3, node4 and so on."""
+    edges = [edge["between"] for edge in results["switch"]["edges"]]
+    further = range(3, max(map(len, edges)) + 1)
+    return [
+        {"agent": row["agent"], "load": row["load"], "edge": e, "source": nodes[0], "target": nodes[1]}
+        | {"throughput": row["throughput_by_edge"][e], "growing": e in row["growing_edges"]}
+        | {"format_version": results["format_version"], "fidelity": row["fidelity_by_edge"][e]}
+        | _ends("fidelity", row["fidelity_intervals_by_edge"][e])
+        | {f"node{place}": nodes[place - 1] if place <= len(nodes) else None for place in further}
+        for row in results["results"]
+        for e, nodes in enumerate(edges)
+    ]
+
+
+def _ends(name: str, interval: Sequence[float] | None) -> dict[str, float | None]:
+    return {f"{name}_{end}": interval[i] if interval else None for i, end in enumerate(("low", "high"))}
+
+
+def _stability_records(results: StabilityResults) -> list[dict[str, Any]]:
+    keys = ("agent", "sustained", "unstable_at", "slots")
+    return [
+        {key: entry(row, key) for key in keys}
+        | {"format_version": results["format_version"], "mode": row["mode"]}
+        | _limit_columns(row)
+        for row in results["results"]
+    ]
+
+
+def _limit_columns(row: StabilityRow | None) -> dict[str, float | None]:
+    return {"limit": row["limit"] if row else None} | _ends("limit", row["interval"] if row else None)
+
+
+def _fidelity_records(results: FidelityResults) -> list[dict[str, Any]]:
+    return [
+        {"min_fidelity": point["min_fidelity"], "load_basis": point["load_basis"], "capacity_rate": point["rate"]}
+        | {key: row.get(key) for key in ("agent", "mode", "sustained", "unstable_at", "rate")}
+        | {"format_version": results["format_version"]}
+        | {key: row.get(key) for key in ("limit", "limit_rate")}
+        for point in results["results"]
+        for row in point["agents"] or [{}]
+    ]
+
+
+def _bench_tables(results: BenchResults) -> dict[str, list[dict[str, Any]]]:
+    rows = results["results"]
+    runs = [
+        ({"agent": row["agent"], "task": task["task"], "family": task["family"], "run": number} | _steps(row), run)
+        for row in rows
+        for task in row["tasks"]
+        for number, run in enumerate(task["runs"])
+    ]
+    tables = {
+        "results": [
+            {"agent": row["agent"], "mode": row["mode"], "score": row["score"]}
+            | dict(zip(("score_low", "score_high"), row["interval"], strict=True))
+            | {"mean": row["mean"], "worst_task": row["worst"]["task"], "worst_score": row["worst"]["score"]}
+            | row["families"]
+            | _steps(row)
+            for row in rows
+        ],
+        "tasks": [who | _run_columns(run) for who, run in runs],
+        "edges": [
+            who | {"edge": e, "throughput": rate}
+            for who, run in runs
+            for e, rate in enumerate(run["throughput_by_edge"])
+        ],
+    }
+    version = {"format_version": results["format_version"]}
+    return {name: [record | version for record in records] for name, records in tables.items()}
+
+
+def _steps(row: BenchRow) -> dict[str, int]:
+    return {"steps": row["steps"]} if row["steps"] else {}
+
+
+def _run_columns(run: dict[str, Any]) -> dict[str, Any]:
+    columns = {key: value for key, value in run.items() if key not in ("throughput_by_edge", "interval")}
+    return columns | dict(zip(("limit_low", "limit_high"), run.get("interval", ()), strict=False))

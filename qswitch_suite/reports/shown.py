@@ -1,0 +1,65 @@
+"""Results that a notebook shows as a table, and that become a DataFrame."""
+
+from collections.abc import Mapping
+from html import escape
+from typing import Any, TypeVar, cast
+
+from qswitch_env.errors import QSwitchError, printable, unknown
+from qswitch_suite.reports import bench, summaries
+from qswitch_suite.reports.records import tables_of
+from qswitch_suite.reports.tables import Table
+
+Plain = TypeVar("Plain", bound=Mapping[str, Any])
+
+
+class Results(dict[str, Any]):
+    """What `compare`, `stability`, `bench`, `train` and `fidelity_trade` return: the dict that `--json` prints.
+
+    A notebook shows it as the command's table.
+    """
+
+    def to_dataframe(self, table: str = "results") -> Any:
+        """One of its tables as a pandas DataFrame, with the columns of the CSV file of that name.
+
+        Args:
+            table: "results". Also "edges" from `compare`, `train` and `bench`; "tasks" from `bench`; and "curves",
+                the learning curves, from `train`.
+        """
+        try:
+            import pandas
+        except ImportError:
+            raise QSwitchError("to_dataframe needs pandas; run pip install pandas") from None
+        tables = tables_of(self)
+        if table not in tables:
+            raise QSwitchError(unknown("table", table, tables))
+        return pandas.DataFrame(tables[table])
+
+    def _repr_html_(self) -> str:
+        parts = _parts(self)
+        return "".join(
+            f"<p>{escape(printable(part))}</p>" if isinstance(part, str) else part.as_html() for part in parts
+        )
+
+    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
+        """In place of thousands of numbers, which IPython would store beside the table."""
+        parts = _parts(self)
+        printer.text("\n".join(part if isinstance(part, str) else part.as_markdown() for part in parts))
+
+
+def shown(results: Plain) -> Plain:
+    return cast(Plain, Results(results))
+
+
+def _parts(results: Any) -> list[str | Table]:
+    kind, failures = results["kind"], [f"Failed: {summaries.problem_line(each)}" for each in results["failures"]]
+    left_out = [f"Left out: {summaries.problem_line(each)}" for each in results["left_out"]]
+    if not results["results"]:
+        return [*left_out, *failures]
+    if kind == "fidelity":
+        from qswitch_suite.reports.fidelity import LEGEND, fidelity_table  # Matplotlib is slow to import
+
+        return [fidelity_table(results), LEGEND, *left_out, *failures]
+    if kind == "bench":
+        return [*bench.heading(results), bench.score_table(results), *bench.remarks(results), *failures]
+    table = summaries.stability_table(results) if kind == "stability" else summaries.main_table(results)
+    return [*summaries.heading(results), table, *summaries.remarks(results), *failures]
