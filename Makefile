@@ -5,7 +5,7 @@ QUICK_TESTS := tests/test_layout.py tests/baselines/lp tests/baselines/common te
 	tests/qswitch_env/test_switch.py tests/qswitch_env/envs/test_env.py tests/qswitch_env/envs/test_vector_env.py \
 	tests/qswitch_env/engine/test_dynamics.py tests/qswitch_env/schedulers/test_policies.py
 
-.PHONY: run test test-quick lint results leaderboard benchmarks
+.PHONY: run test test-quick lint docs results leaderboard benchmarks
 
 run: $(INSTALLED)
 	$(BIN)/python train.py --env QuantumSwitch-v0
@@ -22,17 +22,23 @@ lint: $(INSTALLED)
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
 
+docs: $(INSTALLED)
+	rm -rf site
+	$(BIN)/python -m sphinx --quiet --fail-on-warning --fresh-env --conf-dir docs --doctree-dir build/doctrees . site
+
 results: $(INSTALLED)
 	$(BIN)/python benchmarks/results.py
 
 leaderboard: $(INSTALLED)
 	$(BIN)/python benchmarks/leaderboard.py
+	$(BIN)/python benchmarks/leaderboard_pages.py
 	$(BIN)/python benchmarks/fresh.py
 
 benchmarks: $(INSTALLED)
 	$(BIN)/python benchmarks/speed.py
 	$(BIN)/python benchmarks/beside_release.py
 	$(BIN)/python benchmarks/exact.py
+	$(BIN)/python benchmarks/resets.py
 
 $(INSTALLED): pyproject.toml constraints.txt
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv

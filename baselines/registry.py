@@ -61,7 +61,7 @@ BASELINES = {
         options=("frame", "memory_limit"),
     ),
     "mdp-online": Baseline(
-        "the same MDP, with one value-iteration sweep a slot",
+        "the fixed-weight MDP, with one value-iteration sweep a slot",
         partial(MdpScheduler, online=True),
         slot_cost=_online_cost,
         options=("memory_limit",),
@@ -74,7 +74,7 @@ BASELINES = {
     "stationary": Baseline("matchings drawn from one LP for the known demand", Stationary),
     "lp": Baseline("the paper's LP scheduler", LpScheduler, slot_cost=_lp_cost, options=("frame", "solver")),
     "lp23": Baseline(
-        "its 2/3-scaled variant, without odd sets",
+        "the paper's LP without odd sets, scaled by 2/3",
         partial(LpScheduler, scaled=True),
         slot_cost=_lp_cost,
         options=("frame", "solver"),

@@ -1,4 +1,6 @@
-"""First use and warm speed, beside release 0.2.0, which it takes from git. Rewrites a table of docs/performance.md.
+"""First use and warm speed, beside release 0.2.0, which it takes from git.
+
+It rewrites a table of docs/methods/performance.md.
 
 Each job runs in a new process, and uses public names only. Run it on a quiet machine.
 """
@@ -97,7 +99,7 @@ def main() -> None:
             released, ours = (min(each[side][job] for each in rounds) for side in range(2))
             rows.append(row(name, released, ours, "0.9"))
     table = Table(["job", "0.2.0, seconds", "now, seconds", "speed", "target"], rows)
-    publish("docs/performance.md", "release", f"{table.as_markdown()}\nMeasured on {hardware()}.")
+    publish("docs/methods/performance.md", "release", f"{table.as_markdown()}\nMeasured on {hardware()}.")
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""The least backlog beside release 0.2.0, on one core each. Rewrites a table of docs/exact.md."""
+"""The least backlog beside release 0.2.0, on one core each. Rewrites a table of docs/methods/solvers.md."""
 
 import os
 import subprocess
@@ -66,7 +66,7 @@ def main() -> None:
             seconds_printed(JOB.format(document=SCENARIOS[name].to_dict()), source, cache)
         rows = [row(name, release, cache) for name in SWITCHES]
     table = Table(["switch", "least backlog", "0.2.0", "now", "estimate", "with the upper bound"], rows)
-    publish("docs/exact.md", "times", f"{table.as_markdown()}\nSeconds, on one of {hardware()}.")
+    publish("docs/methods/solvers.md", "times", f"{table.as_markdown()}\nSeconds, on one of {hardware()}.")
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""`generalist` beside MaxWeight and `price` on 200 fresh switches. Rewrites a table of docs/benchmark.md.
+"""`generalist` beside MaxWeight and `price` on 200 fresh switches. Rewrites a table of docs/methods/agents.md.
 
 It goes on from what runs/fresh holds; empty that folder after any change.
 """
@@ -92,7 +92,7 @@ def main() -> None:
     rows = [row(kind, [each for each in found if kind_of(int(each["seed"])) == kind]) for kind in EVERY_KIND]
     header = ["kind", "backlog ratio, median", "over 1.05 (surely)", "worst (seed)"]
     table = Table([*header, "limit over 0.01 below (surely)", "worst limit (seed)"], [*rows, row("all", found)])
-    publish("docs/benchmark.md", "fresh", table.as_markdown())
+    publish("docs/methods/agents.md", "fresh", table.as_markdown())
 
 
 if __name__ == "__main__":

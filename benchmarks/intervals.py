@@ -1,4 +1,4 @@
-"""How often the 95% intervals miss an exact value. Rewrites that table of docs/metrics.md."""
+"""How often the 95% intervals miss an exact value. Rewrites that table of docs/methods/statistics.md."""
 
 from collections.abc import Callable
 
@@ -50,7 +50,7 @@ def main() -> None:
     rows, backlog, throughput = zip(*Parallel(-1)(delayed(row_for)(*case) for case in cases[::-1])[::-1], strict=True)
     header = ["switch", "load", "exact backlog", *(f"{slots:,} slots" for slots in LENGTHS), "margin at a million"]
     summary = f"At worst {max(backlog):.1%} of runs miss the backlog, and {max(throughput):.1%} the throughput."
-    publish("docs/metrics.md", "coverage", f"{Table(header, rows).as_markdown()}\n{summary}")
+    publish("docs/methods/statistics.md", "coverage", f"{Table(header, rows).as_markdown()}\n{summary}")
     if max(*backlog, *throughput) > MOST_MISSES:
         raise SystemExit(f"more than {MOST_MISSES:.0%} of runs missed")
 

@@ -1,4 +1,4 @@
-"""Train on each scenario, judge the agents, and rewrite that table of docs/training.md.
+"""Train on each scenario, judge the agents, and rewrite that table of docs/methods/agents.md.
 
 Finished runs in runs/learning are kept. With --ship, seed 0 of each replaces the package's agent.
 """
@@ -78,7 +78,11 @@ def main() -> None:
     rows = dict(zip(PLANS, Parallel(-1)(delayed(row_for)(name) for name in PLANS), strict=True))
     header = ["scenario", "from", "judge", "ppo ÷ judge, by seed", "median", "million slots", "million steps"]
     table = Table([*header, "seconds, one core"], [rows[name] for name in SCENARIOS], 3)
-    publish("docs/training.md", "learning", f"{table.as_markdown()}\nMeasured on {hardware()}, shared with other work.")
+    publish(
+        "docs/methods/agents.md",
+        "learning",
+        f"{table.as_markdown()}\nMeasured on {hardware()}, shared with other work.",
+    )
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""How often the limit's interval misses a limit that is known exactly. Rewrites the table of docs/limit.md."""
+"""How often the limit's interval misses a limit that is known exactly. Rewrites the table of docs/methods/limit.md."""
 
 import os
 import sys
@@ -36,4 +36,4 @@ def measure(name: str) -> list[str]:
 if __name__ == "__main__":
     rows = Parallel(-1)(delayed(measure)(name) for name in CASES)
     header = ["case", "exact limit", "mean error", "mean ±", "intervals that miss", "wrong sure loads", "million slots"]
-    publish("docs/limit.md", "coverage", Table(header, rows).as_markdown())
+    publish("docs/methods/limit.md", "coverage", Table(header, rows).as_markdown())

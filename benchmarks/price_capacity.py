@@ -1,4 +1,4 @@
-"""The limit of `price` on twenty random switches. Rewrites that table of docs/schedulers.md."""
+"""The limit of `price` on twenty random switches. Rewrites that table of docs/methods/price.md."""
 
 from collections.abc import Iterator
 from itertools import count
@@ -65,7 +65,7 @@ def main() -> None:
     passed = sum(float(row[-1]) >= 0.97 for row in rows)
     summary = f"The limit of `price` is at least 0.97 on {passed} of the {len(rows)}."
     summary += f" Finding the hard ones took {drawn - EACH} draws."
-    publish("docs/schedulers.md", "price", f"{table.as_markdown()}\n{summary}")
+    publish("docs/methods/price.md", "price", f"{table.as_markdown()}\n{summary}")
 
 
 if __name__ == "__main__":

@@ -8,6 +8,7 @@ from typing import Any
 from joblib import Parallel, delayed
 from pages import IMAGES, ROOT, publish
 from policy_map import draw_policy_map
+from problem_picture import draw_problem
 
 from baselines import capacity_slice
 from qswitch_env import SCENARIOS, Switch, from_fibre
@@ -86,8 +87,7 @@ def limits_on(name: str) -> dict[str, str]:
     return {row["agent"]: limit_text(row) for row in found["results"]} | guarantees
 
 
-def publish_limits() -> None:
-    by_scenario = dict(zip(SLOTS, Parallel(-1)(delayed(limits_on)(name) for name in SLOTS), strict=True))
+def publish_limits(by_scenario: Cells) -> None:
     tables = [
         Table(
             ["scenario", *columns],
@@ -96,6 +96,24 @@ def publish_limits() -> None:
         for columns in LIMIT_COLUMNS
     ]
     publish("docs/results.md", "limits", "\n".join(table.as_markdown() for table in tables))
+
+
+def publish_paper(backlogs: dict[str, Cells], limits: Cells) -> None:
+    """The README's table."""
+    names = ("triangle", "bottleneck")
+    header = ["scheduler", *(f"{name}, {key}" for name in names for key in ("throughput", "backlog"))]
+    rows = [
+        [
+            agent,
+            *(
+                cell
+                for name in names
+                for cell in (f"{float(limits[name][agent].split()[0]):.2f}", backlogs[name][agent]["short"])
+            ),
+        ]
+        for agent in ("optimal", "ppo", "maxweight", "lp", "lp23")
+    ]
+    publish("README.md", "paper", Table(header, rows).as_markdown())
 
 
 def section(name: str, cells: Cells, context: dict[str, Any]) -> str:
@@ -134,6 +152,7 @@ def draw_figures() -> None:
     )
     campus = Switch([("a", "b"), ("b", "c")], **link, buffer=1, demand=0.1, name="campus")
     draw_trade(fidelity_trade(campus, "price,maxweight,lp"), IMAGES / "fidelity.png")
+    draw_problem(IMAGES / "problem.png")
     draw_policy_map(IMAGES / "policy.png")
     paper_study.draw_slice(SCENARIOS["triangle"], (0, 1), capacity_slice("triangle"), IMAGES / "regions.png")
     study = paper_study.parameter_study(paper_study.hardware_grid(), paper_study.BUFFERS, 0.5)
@@ -151,7 +170,9 @@ def main() -> None:
         for name in SCENARIOS
     ]
     publish("docs/results.md", "headline", Table(["scenario", *HEADLINE], rows).as_markdown())
-    publish_limits()
+    limits = dict(zip(SLOTS, Parallel(-1)(delayed(limits_on)(name) for name in SLOTS), strict=True))
+    publish_limits(limits)
+    publish_paper({name: cells for name, (cells, _) in measured.items()}, limits)
     draw_figures()
 
 

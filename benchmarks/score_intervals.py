@@ -6,6 +6,8 @@ Each case is a known law of scores on each task, from which a few runs are drawn
 import numpy as np
 from pages import ROOT, publish
 
+from baselines import make_scheduler
+from qswitch_env import TASKS, Switch, simulate
 from qswitch_suite.common import statistics
 from qswitch_suite.common.scores import score_matrix
 from qswitch_suite.leaderboard.rules import checked_entries
@@ -16,6 +18,16 @@ REPEATS, POPULATION, RUNS = 1000, 3000, (2, 3, 5)
 statistics._RESAMPLES = 1000
 
 
+def real_runs() -> np.ndarray:
+    """A row has one seed on all tasks, as in `bench`, so the tasks' scores may be correlated."""
+
+    def backlogs(name: str, switch: Switch) -> list[int]:
+        scheduler = make_scheduler(name, switch)
+        return [simulate(switch, scheduler, 20_000, seed=seed).backlog.sum() for seed in range(150)]
+
+    return np.transpose([np.divide(backlogs("price", task), backlogs("maxweight", task)) for task in TASKS["exact-v0"]])
+
+
 def laws(rng: np.random.Generator) -> dict[str, np.ndarray]:
     """Many runs × 24 tasks."""
     shape, means = (POPULATION, 24), rng.uniform(0.6, 1, 24)
@@ -23,7 +35,7 @@ def laws(rng: np.random.Generator) -> dict[str, np.ndarray]:
     rows = standings(checked_entries([ROOT / "leaderboard"]), "exact-v0", "backlog")["results"]
     stock = np.concatenate([score_matrix(row["tasks"]) for row in rows if row["steps"] and not row["uses_simulator"]])
     return {
-        "normal noise, as from traffic": means + rng.normal(0, rng.uniform(0.003, 0.02, 24), shape),
+        "real runs of MaxWeight beside price, on 150 traffic seeds": real_runs(),
         "skewed noise, as from training": skewed,
         "the same, and two runs in five fail": skewed * (rng.random(shape) > rng.uniform(0, 0.8, 24)),
         "the stock learners' real runs, pooled": stock[rng.integers(len(stock), size=shape), np.arange(24)],
@@ -32,7 +44,7 @@ def laws(rng: np.random.Generator) -> dict[str, np.ndarray]:
 
 def coverage(every_run: np.ndarray, runs: int, rng: np.random.Generator) -> float:
     truth = statistics.interquartile_mean(every_run)
-    samples = every_run[rng.integers(POPULATION, size=(REPEATS, runs, 24)), np.arange(24)]
+    samples = every_run[rng.integers(len(every_run), size=(REPEATS, runs))]
     return float(np.mean([low <= truth <= high for low, high in map(statistics.bootstrap_interval, samples)]))
 
 

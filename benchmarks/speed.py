@@ -1,4 +1,4 @@
-"""Speed beside plain code, the exact solvers at size, and growth. Rewrites the tables of docs/performance.md.
+"""Speed beside plain code, the exact solvers at size, and growth. Rewrites the tables of docs/methods/performance.md.
 
 Run it on a quiet machine, with Python 3.11: PuLP 4 no longer bundles the CBC that the plain code calls.
 """
@@ -25,7 +25,7 @@ from baselines import decompose, lp_bound, make_scheduler, solve_lp, solve_mdp
 from qswitch_env import SCENARIOS, Switch, as_scheduler, load_switch, simulate
 from qswitch_suite.reports.tables import Table
 
-PAGE = "docs/performance.md"
+PAGE = "docs/methods/performance.md"
 Job = tuple[Callable[[], Any], int]  # a call, and how many units of work it does
 
 

@@ -6,6 +6,7 @@ Copy this file and change it. It uses plain torch and qswitch's public names.
 """
 
 import argparse
+import itertools
 import shlex
 import sys
 from pathlib import Path
@@ -18,14 +19,15 @@ from torch.distributions import Bernoulli
 from torch.utils.tensorboard import SummaryWriter
 
 import qswitch_env
+from baselines import make_scheduler
 from qswitch_suite import bench
 
 NUM_ENVS, ROLLOUT_STEPS, ROLLOUTS_AN_EPISODE = 256, 128, 4
-POOL, NODES, LOAD = 2000, (3, 4), 1.05
+POOL = 1000  # switches to train on
 TWINS = 4  # copies that play the same switch on the same traffic
-GAMMA, GAE_LAMBDA = 0.995, 0.9
+GAMMA, GAE_LAMBDA = 0.99, 0.95
 LEARNING_RATE, EPOCHS, MINIBATCH_SIZE = 3e-3, 1, 1024
-CLIP_RANGE, ENTROPY_COEF, LOGIT_COEF, VALUE_COEF, MAX_GRAD_NORM = 0.2, 0.03, 0.01, 0.2, 1.0
+CLIP_RANGE, ENTROPY_COEF, LOGIT_COEF, VALUE_COEF, MAX_GRAD_NORM = 0.2, 0.1, 0.003, 0.2, 1.0
 
 
 class GraphNetwork(nn.Module):
@@ -85,8 +87,14 @@ def as_tensors(graph):
     return {key: torch.as_tensor(part) for key, part in graph.items()}
 
 
-def draw(seed):
-    return qswitch_env.random_switch(seed, nodes=NODES, edges=2 + seed % 2, load=LOAD)
+def hard_switch(seed):
+    """One on which waiting pays. On three random switches in four, there is little to learn beyond MaxWeight."""
+    for attempt in itertools.count():
+        switch = qswitch_env.random_switch(seed + (attempt << 40), nodes=(3, 4), edges=2 + seed % 2, load=0.95)
+        runs = (qswitch_env.simulate(switch, make_scheduler(rule, switch), 20_000) for rule in ("maxweight", "price"))
+        maxweight, price = (qswitch_env.summarize(run).observed_backlog for run in runs)
+        if maxweight > 1.02 * price:
+            return switch
 
 
 def new_episode(envs, rng):
@@ -155,7 +163,7 @@ def train(steps, seed, log):
     rng, network = np.random.default_rng(seed), GraphNetwork()
     optimizer = torch.optim.Adam(network.parameters(), LEARNING_RATE)
     envs = gym.make_vec(
-        "QuantumSwitch-Random-v0", NUM_ENVS, draw=draw, pool=POOL, max_nodes=4, max_edges=3, max_episode_steps=-1
+        "QuantumSwitch-Random-v0", NUM_ENVS, draw=hard_switch, pool=POOL, max_nodes=4, max_edges=3, max_episode_steps=-1
     )
     rollouts = max(steps // (NUM_ENVS * ROLLOUT_STEPS), 1)
     for done in range(rollouts):
@@ -174,7 +182,7 @@ def train(steps, seed, log):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--steps", type=int, default=30_000_000)
+    parser.add_argument("--steps", type=int, default=60_000_000)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--tasks", nargs="+", default=["exact-v0"])
     parser.add_argument("--out", type=Path, default=Path("runs/graph_ppo"))

@@ -4,9 +4,11 @@ import ast
 import importlib
 import inspect
 import re
+import tomllib
 from pathlib import Path
 
 import pytest
+import yaml
 
 ROOT = Path(__file__).parents[1]
 PACKAGES = ["qswitch_env", "baselines", "agents", "qswitch_suite"]
@@ -30,7 +32,7 @@ def test_each_public_name_documents_its_arguments(package):
 
 
 def test_the_docs_name_real_tests_functions_and_pages():
-    pages = {path: path.read_text("utf-8") for path in (ROOT / "README.md", *(ROOT / "docs").glob("*.md"))}
+    pages = {path: path.read_text("utf-8") for path in (*ROOT.glob("*.md"), *(ROOT / "docs").rglob("*.md"))}
     tests = "".join(path.read_text("utf-8") for path in (ROOT / "tests").rglob("test_*.py"))
     text = "".join(pages.values())
     named, code = re.findall(r"`(test_\w+)`", text), re.findall(r"`(\w+/[\w/]+\.py)(?:: (\w+))?`", text)
@@ -46,3 +48,10 @@ def test_the_docs_name_real_tests_functions_and_pages():
             assert not anchor or anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings], (
                 anchor
             )
+
+
+def test_the_citations_and_the_changelog_name_this_version():
+    version = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]["version"]
+    assert yaml.safe_load((ROOT / "CITATION.cff").read_text("utf-8"))["version"] == version
+    assert f"version = {{{version}}}" in (ROOT / "README.md").read_text("utf-8")
+    assert f"## {version}\n" in (ROOT / "CHANGELOG.md").read_text("utf-8")

@@ -1,4 +1,4 @@
-"""`price`: MaxWeight less a price on each entanglement. docs/schedulers.md derives it."""
+"""`price`: MaxWeight less a price on each entanglement. docs/methods/price.md derives it."""
 
 import math
 from typing import Any, NamedTuple

@@ -1,4 +1,4 @@
-"""A scheduler's limit: the largest load at which its queues stay bounded. docs/limit.md has the method."""
+"""A scheduler's limit: the largest load at which its queues stay bounded. See docs/methods/limit.md."""
 
 import math
 from collections.abc import Callable

@@ -23,7 +23,9 @@ def train(
         str | None,
         Option(metavar="ppo|maskable-ppo|dqn|a2c", help="Ours, or one of Stable-Baselines3's. [default: ppo]"),
     ] = None,
-    n_timesteps: Annotated[int | None, Option("-n", "--n-timesteps", metavar="STEPS", help="[default: tuned]")] = None,
+    n_timesteps: Annotated[
+        int | None, Option("-n", "--n-timesteps", metavar="STEPS", help="Slots of training. [default: tuned]")
+    ] = None,
     seed: Annotated[int | None, Option(metavar="N", help="The first training seed. [default: 0]")] = None,
     seeds: Annotated[int | None, Option(metavar="K", help="Train this many agents, in parallel. [default: 1]")] = None,
     out: Annotated[Path | None, Option(metavar="DIR", help="A new or empty folder. [default: in runs/]")] = None,

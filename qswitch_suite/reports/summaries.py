@@ -93,7 +93,7 @@ def remarks(results: SwitchResults) -> list[str]:
 
 
 def mode_lines(rows: Sequence[Mapping[str, Any]]) -> list[str]:
-    ways = {"deterministic": "by its likeliest action", "sampled": "by sampling, seeded"}
+    ways = {"deterministic": "by its deterministic action", "sampled": "by sampling, seeded"}
     labels = {mode: dict.fromkeys(row["agent"] for row in rows if row["mode"] == mode) for mode in ways}
     return [f"Scored {how}: {', '.join(labels[mode])}." for mode, how in ways.items() if labels[mode]]
 
