@@ -22,7 +22,7 @@ from qswitch_env import Switch, random_switch, simulate, summarize
 from qswitch_env.common.storage import write_json
 from qswitch_suite.sweeps.budget import MakeEnv, new_budget
 
-STUDIES = {30_000: (30, 8), 300_000: (15, 4)}  # by budget: trials, and switches
+STUDIES = {30_000: (25, 8), 300_000: (12, 4)}  # by budget: trials, and switches
 FIRST_SEED, LOAD, SLOTS = 5_000_000, 0.8, 40_000
 MOST_GRADIENT_STEPS = {30_000: 1000, 300_000: 2500}  # in a run, which then takes at most about ten seconds
 _STARTS = {
@@ -36,7 +36,18 @@ _STARTS = {
         "exploration_final_eps": 0.05,
     },
 }
-_COMMON_START = {"n_envs": 32, "learning_rate": 3e-3, "horizon": 30, "reward": "throughput", "episode_slots": 1024}
+_COMMON_STARTS = (  # one short-sighted, and one far-sighted that explores more
+    {"n_envs": 32, "learning_rate": 3e-3, "horizon": 30, "reward": "throughput", "episode_slots": 1024},
+    {
+        "n_envs": 16,
+        "learning_rate": 4e-3,
+        "horizon": 150,
+        "reward": "backlog",
+        "episode_slots": 64,
+        "ent_coef": 0.07,
+        "gae_lambda": 0.75,
+    },
+)
 
 
 def backlog(switch: Switch, scheduler: Any) -> float:
@@ -62,7 +73,7 @@ def validation_switches() -> Iterator[tuple[Switch, float]]:
 
 def suggested(trial: Any, algo: str, budget: int) -> dict[str, Any]:
     settings = {
-        "n_envs": trial.suggest_categorical("n_envs", [32, 64] if budget < 100_000 else [64, 128]),
+        "n_envs": trial.suggest_categorical("n_envs", [16, 32, 64] if budget < 100_000 else [64, 128]),
         "learning_rate": round(trial.suggest_float("learning_rate", 3e-4, 2e-2, log=True), 5),
         "gamma": round(1 - 1 / trial.suggest_int("horizon", 3, 200, log=True), 4),
         "width": 64,
@@ -121,11 +132,11 @@ def tuned(algo: str, budget: int, switches: list[tuple[Switch, float]], starts: 
 def main() -> None:
     switches = list(validation_switches())
     for algo in sys.argv[1:] or KINDS:
-        starts, found = [_COMMON_START | _STARTS[algo]], {}
+        starts, found = [_STARTS[algo] | common for common in _COMMON_STARTS], {}
         for budget, (trials, used) in STUDIES.items():
             best = tuned(algo, budget, switches[:used], starts)
             found[str(budget)] = {"trials": trials, "switches": used, "score": round(best.value, 3), **best.user_attrs}
-            starts = [start | {"n_envs": 64} for start in (best.params, *starts)]
+            starts = [start | {"n_envs": 64} for start in (best.params, starts[-1])]
         about = {"format_version": 1, "command": "python benchmarks/tune.py", "optuna": optuna.__version__}
         write_json(TUNED_FILE, about | {"tuned": json.loads(TUNED_FILE.read_bytes())["tuned"] | {algo: found}})
 

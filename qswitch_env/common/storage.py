@@ -61,6 +61,8 @@ def read_json(path: Path, version: int, keys: tuple[str, ...] = ()) -> dict[str,
         document = json.loads(path.read_bytes())
     except OSError as error:
         raise QSwitchError(f"{path}: cannot be read ({error.strerror}); check the path") from None
+    except json.JSONDecodeError as error:
+        raise QSwitchError(f"{path}: the file is damaged at line {error.lineno}; restore it from a copy") from None
     except (ValueError, RecursionError):
         document = None
     if not isinstance(document, dict) or type(document.get("format_version")) is not int:

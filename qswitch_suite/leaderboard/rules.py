@@ -47,8 +47,8 @@ def _faults_of_measurement(entry: Entry, measurement: Measurement) -> Iterator[s
     budgets = [
         each.steps for each in entry.measurements if (each.tasks, each.score) == (measurement.tasks, measurement.score)
     ]
-    if list(measurement.runs) != [task.switch.name for task in tasks] or len(counts) != 1:
-        yield f"it needs all {len(tasks)} tasks in order, each with the same number of runs"
+    if set(measurement.runs) != {task.switch.name for task in tasks} or len(counts) != 1:
+        yield f"it needs all {len(tasks)} tasks, each with the same number of runs"
     count, of_one_agent = counts.pop(), len(tasks[0].judge) if measurement.score == "backlog" else 1
     if count < min(of_one_agent, 2):
         yield "it has too few runs on each task"
