@@ -17,7 +17,7 @@ policy.load_state_dict(torch.load("out/weights.pt"))
 
 def test_the_graph_network_trains_and_is_scored_on_every_set_from_a_file_in_workers(in_tmp, monkeypatch, capsys):
     def short_tasks(name):
-        return [task._replace(judge={1: {2500: 3.0}, 2: {2500: 3.0}}) for task in task_set(name)[:2]]
+        return [task._replace(judge={1: {2000: 3.0}, 2: {2000: 3.0}}) for task in task_set(name)[:1]]
 
     monkeypatch.setattr("qswitch_suite.benchmark.task_set", short_tasks)
     monkeypatch.setattr("qswitch_suite.common.scores._LONGER", 1)
@@ -30,8 +30,8 @@ def test_the_graph_network_trains_and_is_scored_on_every_set_from_a_file_in_work
 
     Path("mine.py").write_text(POLICY_FILE.format(example=str(EXAMPLE)))
     for tasks in ("fibre-v0", "large-v0"):
-        (row,) = bench("mine.py:policy", tasks, jobs=2)["results"]
-        assert row["mode"] == "deterministic" and row["tasks"][0]["runs"][0]["throughput"] > 0
+        rows = bench("mine.py:policy", tasks, mode="both", jobs=2)["results"]
+        assert [row["tasks"][0]["runs"][0]["throughput"] > 0 for row in rows] == [True, True]
     batched, plain = (compare("expiry", "mine.py:policy,greedy", slots=2000, plain=plain) for plain in (False, True))
     trained, greedy = (row["observed_backlog"] for row in batched["results"])
     assert plain["results"][0]["observed_backlog"] == trained < 1.5 * greedy

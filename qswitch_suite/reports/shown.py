@@ -15,8 +15,11 @@ Plain = TypeVar("Plain", bound=Mapping[str, Any])
 class Results(dict[str, Any]):
     """What `compare`, `stability`, `bench`, `train` and `fidelity_trade` return: the dict that `--json` prints.
 
-    A notebook shows it as the command's table.
+    A notebook shows it as the command's table. `Results(json.load(file))` makes one of saved `results`.
     """
+
+    def __init__(self, results: Mapping[str, Any]) -> None:
+        super().__init__(results)
 
     def to_dataframe(self, table: str = "results") -> Any:
         """One of its tables as a pandas DataFrame, with the columns of the CSV file of that name.

@@ -21,6 +21,8 @@ from qswitch_suite.sweeps.progress import Sender
 
 def run_on_cores(cells: Mapping[int, Cell], jobs: int, send: Sender) -> Finished:
     unfinished = dict(cells)
+    # joblib replaces a worker that has grown, between two cells. Nothing is lost, so its warning would only alarm.
+    warnings.filterwarnings("ignore", "A worker stopped while some jobs were given", UserWarning)
     try:
         parallel = joblib.Parallel(jobs, return_as="generator_unordered", batch_size=1, max_nbytes=None)
         attempt = partial(joblib.delayed(_attempt_in_child), os.getpid(), Path.cwd(), dict(os.environ))

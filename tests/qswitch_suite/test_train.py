@@ -119,7 +119,9 @@ def test_resuming_a_damaged_run_gives_one_line_and_keeps_the_users_files(qswitch
 @pytest.mark.parametrize(("algo", "kind"), [("maskable-ppo", MaskablePPO), ("dqn", DQN), ("a2c", A2C)])
 def test_a_stock_algorithm_has_the_same_run_and_resumes(qswitch, scalars, algo, kind):
     settings = "--hyperparams validation_slots:1000 n_envs:16"
-    first = qswitch(f"train --algo {algo} -n 4096 {settings} --agents greedy --slots 4000 --out run --json").json
+    first = qswitch(
+        f"train --algo {algo} --switch path:3 -n 4096 {settings} --agents greedy --slots 4000 --out run --json"
+    ).json
     saved = load_checkpoint(Path("run"))
     found = qswitch("train --resume run -n 12288 --json").json
     own, greedy = found["results"]
@@ -135,7 +137,9 @@ def test_a_stock_algorithm_has_the_same_run_and_resumes(qswitch, scalars, algo, 
     assert load_checkpoint(Path("run")).latest["optimizer.0.step"] > 1.5 * saved.latest["optimizer.0.step"]
 
     assert type(kind.load("run/model.zip")) is kind
-    again = qswitch("compare --agents run,run/model.zip --allow-pickle --slots 4000 --jobs 1 --json").json["results"]
+    again = qswitch(
+        "compare --switch path:3 --agents run,run/model.zip --allow-pickle --slots 4000 --jobs 1 --json"
+    ).json["results"]
     assert [row["observed_backlog"] for row in again] == [own["observed_backlog"]] * 2
     assert "cannot change --algo" in qswitch("train --resume run --algo ppo").err
 
