@@ -34,7 +34,7 @@ GENERALISTS = {
 }
 EXAMPLE = "examples/graph_ppo.py: plain PPO and a graph network, on random switches of 2 or 3 edges"
 LEARNERS = {
-    "ppo": "ours; it reads the hardware, plays twins on the same traffic, and has the settings of the scenarios",
+    "ppo": "ours; it reads the hardware, plays copies on the same traffic, and was tuned on the scenarios",
     "maskable-ppo": "sb3-contrib's MaskablePPO, tuned on random switches",
     "dqn": "Stable-Baselines3's DQN, tuned on random switches",
     "a2c": "Stable-Baselines3's A2C, tuned on random switches",

@@ -54,46 +54,47 @@ def step_copies(
     observations: Array, rewards: Floats, served: Array, fidelities: Floats, masks: Array,
 ) -> None:  # fmt: skip
     """Listed matchings come with a `table`, and actions by edge with `scratch`. What is None is not compiled."""
-    for copy in range(len(states)):
-        own = unsigned(min(copy, len(facts) - 1))
+    copies_a_model = len(states) // len(facts)
+    for own in range(len(facts)):
         n, m, max_swaps = facts[own, _NODES], facts[own, _EDGES], facts[own, _MAX_SWAPS]
         nodes, edges = all_nodes[own, :n], all_edges[own, :m]
-        state, done, quality = states[copy], served[copy], fidelities[copy]
-        entanglements, requests, lifetimes = state[:n], state[n : n + m], state[n + m :]
-        reward = 0.0
-        for e in range(len(quality) if is_wide(edges) else 0):
-            quality[e] = 0
-        if restarting[copy]:
-            for i in range(len(state)):
-                state[i] = 0
-        else:
-            model = Model(nodes, edges, survival[own], facts[own, _PROCESS], max_swaps, facts[own, _USES_YOUNGEST] > 0)
-            stream, slot = clocks[copy, _STREAM], clocks[copy, _SLOT]
-            clocks[copy, _SLOT] = slot + 1
-            if reward_kind == _WEIGHTED:  # the old queues wait here until the observation is written
-                for e in range(m):
-                    observations[copy, n + e] = requests[e]
-            if table is not None:
-                row = table[unsigned(actions[copy, 0])]
-                advance(model, stream, slot, entanglements, requests, lifetimes, row[1 : 1 + row[0]], done, quality)
-            if scratch is not None:
-                busy, matching = scratch[:n], scratch[n:]
-                size = longest_first(edges, max_swaps, actions[copy], entanglements, requests, busy, matching)
-                advance(model, stream, slot, entanglements, requests, lifetimes, matching[:size], done, quality)
-            if reward_kind == _BACKLOG:
-                backlog = 0
-                for e in range(m):
-                    backlog += requests[e]
-                reward -= backlog
+        model = Model(nodes, edges, survival[own], facts[own, _PROCESS], max_swaps, facts[own, _USES_YOUNGEST] > 0)
+        for copy in range(own * copies_a_model, (own + 1) * copies_a_model):
+            state, done, quality = states[copy], served[copy], fidelities[copy]
+            entanglements, requests, lifetimes = state[:n], state[n : n + m], state[n + m :]
+            reward = 0.0
+            for e in range(len(quality) if is_wide(edges) else 0):
+                quality[e] = 0
+            if restarting[copy]:
+                for i in range(len(state)):
+                    state[i] = 0
             else:
-                for e in range(m):
-                    worth = observations[copy, n + e] if reward_kind == _WEIGHTED else 1.0
-                    worth = quality[e] if is_wide(edges) and reward_kind == _FIDELITY else worth
-                    reward += done[e] * worth
-        rewards[copy] = reward
-        _write_mask(edges, table, entanglements, requests, masks[copy])
-        for i in range(observations.shape[1]):
-            observations[copy, i] = state[i]
+                stream, slot = clocks[copy, _STREAM], clocks[copy, _SLOT]
+                clocks[copy, _SLOT] = slot + 1
+                if reward_kind == _WEIGHTED:  # the old queues wait here until the observation is written
+                    for e in range(m):
+                        observations[copy, n + e] = requests[e]
+                if table is not None:
+                    row = table[unsigned(actions[copy, 0])]
+                    advance(model, stream, slot, entanglements, requests, lifetimes, row[1 : 1 + row[0]], done, quality)
+                if scratch is not None:
+                    busy, matching = scratch[:n], scratch[n:]
+                    size = longest_first(edges, max_swaps, actions[copy], entanglements, requests, busy, matching)
+                    advance(model, stream, slot, entanglements, requests, lifetimes, matching[:size], done, quality)
+                if reward_kind == _BACKLOG:
+                    backlog = 0
+                    for e in range(m):
+                        backlog += requests[e]
+                    reward -= backlog
+                else:
+                    for e in range(m):
+                        worth = observations[copy, n + e] if reward_kind == _WEIGHTED else 1.0
+                        worth = quality[e] if is_wide(edges) and reward_kind == _FIDELITY else worth
+                        reward += done[e] * worth
+            rewards[copy] = reward
+            _write_mask(edges, table, entanglements, requests, masks[copy])
+            for i in range(observations.shape[1]):
+                observations[copy, i] = state[i]
 
 
 @small_kernel

@@ -21,7 +21,7 @@ _COLOURS = {
     "priority": "#80cdc1", "stationary": "#dfc27d", "generalist": "#cc79a7", "generalist-v0": "#e7bcd4",
     "generalist-v1": "#cc79a7", "maskable-ppo": "#f46d43", "dqn": "#6a3d9a", "a2c": "#33a02c",
 }  # fmt: skip
-_SPARE = ("#e7298a", "#7f0000", "#a6d854", "#fb8072", "#00ced1", "#bcbd22", "#264653", "#f4a6d7")
+_SPARE = ("#7f0000", "#e7298a", "#a6d854", "#fb8072", "#00ced1", "#bcbd22", "#264653", "#f4a6d7")
 _STYLE: Any = {
     "text.parse_math": False, "text.usetex": False, "axes.spines.top": False, "axes.spines.right": False,
     "axes.grid": True, "grid.alpha": 0.25, "axes.axisbelow": True, "legend.frameon": False, "pdf.fonttype": 42,
