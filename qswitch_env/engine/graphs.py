@@ -12,6 +12,7 @@ from qswitch_env.engine.compilation import kernel
 from qswitch_env.switch import Switch
 
 Graph = dict[str, Array]
+KEYS = {"nodes", "lifetimes", "edges", "members", "switch", "node_mask", "edge_mask"}
 USUAL_BUFFER = 10  # "lifetimes" is at least this wide, so that one network fits every task
 _STORED, _GENERATION, _BUFFER, _CUTOFF = 0, 1, 3, 4
 _REQUESTS, _SERVABLE, _DEMAND = range(3)
@@ -32,7 +33,7 @@ class Padding(NamedTuple):
     @staticmethod
     def of_space(space: Any) -> "Padding | None":
         """None unless the space is a graph observation's."""
-        if not isinstance(space, spaces.Dict) or set(space.spaces) != set(graph_space(Padding(1, 1, 1))):
+        if not isinstance(space, spaces.Dict) or set(space.spaces) != KEYS:
             return None
         nodes, edges, lifetimes = (space[key].shape or () for key in ("nodes", "edges", "lifetimes"))
         return Padding(nodes[0], edges[0], lifetimes[-1])

@@ -15,8 +15,9 @@ import yaml
 
 from qswitch_env import InputWarning, QSwitchError, Switch
 from qswitch_env.catalogue.scenarios import DEFAULT_ID
+from qswitch_env.envs.random_envs import RANDOM_ID
 from qswitch_env.errors import brief
-from qswitch_env.schedulers.policies.training_view import form_of_space, space_shapes, was_normalised
+from qswitch_env.schedulers.policies.training_view import form_of_space, padding_of, space_shapes, was_normalised
 
 _ENV_FORMS = ("observation", "with_mask")
 Wrap = Callable[[Any], Any]
@@ -121,6 +122,9 @@ def _normalised(env: Any, file: Path, stack: Wrap) -> Any:
 
 def _bare_env(model: Any, switch: Switch, **forms: Any) -> Any:
     actions = "edges" if isinstance(model.action_space, gym.spaces.MultiBinary) else None
+    if actions and (padding := padding_of(model.observation_space)):  # only the random environment is padded
+        sizes = {f"max_{name}": size for name, size in padding._asdict().items()}
+        return gym.make(RANDOM_ID, draw=lambda _: switch, with_mask=forms.get("with_mask"), **sizes)
     return gym.make(DEFAULT_ID, switch=switch, actions=actions, **forms)
 
 

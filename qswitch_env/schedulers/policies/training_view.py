@@ -8,7 +8,7 @@ import numpy as np
 from gymnasium import spaces
 
 from qswitch_env.engine.actions import ActionForm
-from qswitch_env.engine.graphs import Padding
+from qswitch_env.engine.graphs import KEYS, Padding
 from qswitch_env.engine.observations import MASK_KEYS, ObservationForm, observation_form
 from qswitch_env.engine.owner import BatchOwner
 from qswitch_env.errors import InputWarning, QSwitchError
@@ -35,7 +35,7 @@ def training_view(policy: Any, env: Any, switch: Switch, actions: ActionForm, de
     layers = [*wrappers, *vector_wrappers]
     policy_space = getattr(policy, "observation_space", None)
     bare_space = policy_space if inner is None else _own_space(inner)
-    padding = Padding.of_space(_counts_in(bare_space))
+    padding = padding_of(bare_space)
     if padding and actions.name == "edges":
         actions = ActionForm(max(padding.edges, actions.edge_count))
     name, with_mask = _form_names(inner, bare_space, declared)
@@ -67,6 +67,11 @@ def _edges_of(switch: Switch) -> list[set[int]]:
     return list(map(set, switch.members))
 
 
+def padding_of(space: Any) -> Padding | None:
+    """None unless the space holds a graph observation."""
+    return Padding.of_space(_counts_in(space))
+
+
 def form_of_space(space: Any) -> tuple[str, str | None]:
     """The environment's arguments `observation` and `with_mask` that give such a space."""
     keys = set(space.spaces) if isinstance(space, spaces.Dict) else set()
@@ -87,8 +92,8 @@ def was_normalised(model: Any) -> bool | None:
     last = _state_in(getattr(model, "_last_obs", None))
     if last is None:
         return getattr(model, "_last_original_obs", None) is not None or bool((box.low < 0).any()) or None
-    if isinstance(_counts_in(model._last_obs), dict):
-        last = last[..., :2]  # the other columns of a graph's edges are rates
+    if padding_of(model.observation_space):  # its other columns are rates
+        last = np.append(last[..., :2], _counts_in(model._last_obs)["nodes"][..., 0])
     is_bounded = (box.high == 1).all()
     return bool((last < 0).any() or (last > 1 if is_bounded else last % 1).any())
 
@@ -118,7 +123,7 @@ def _state_in(whole: Any) -> Any:
     counts = _counts_in(whole)
     if not isinstance(counts, dict | spaces.Dict):
         return counts
-    return counts["edges"] if "edges" in counts.keys() else None  # noqa: SIM118
+    return counts["edges"] if set(counts.keys()) == KEYS else None
 
 
 def _check_shapes(theirs: Any, ours: Any, switch: Switch) -> None:
