@@ -1,5 +1,6 @@
 """Running cells in local processes."""
 
+import multiprocessing
 import os
 import threading
 import time
@@ -45,6 +46,8 @@ def _attempt_in_child(parent: int, folder: Path, environment: dict[str, str], *a
     for name in [name for name in os.environ if name not in environment and not name.endswith("_THREADS")]:
         del os.environ[name]
     os.environ.update(environment)
+    # A learner may start processes, and those would not know joblib's own method.
+    multiprocessing.set_start_method(None, force=True)
 
     def watch() -> None:
         """A worker must not outlive a killed sweep: it would go on writing into a run that is being resumed."""

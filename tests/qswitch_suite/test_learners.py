@@ -93,6 +93,18 @@ def test_every_slot_of_every_environment_counts_once():
         assert (budget.used, budget.was_spent_without_environment) == (100, True)
 
 
+def test_a_learner_in_a_worker_may_start_processes_and_their_slots_count(qswitch, two_short_tasks):
+    Path("mine.py").write_text(
+        "import gymnasium as gym\n"
+        "def learn(make_env, steps, seed):\n"
+        "    envs = gym.vector.AsyncVectorEnv([make_env], context='spawn')\n"
+        "    envs.reset(), envs.step([0]), envs.step([0]), envs.close()\n"
+        "    return 'greedy'\n"
+    )
+    (row,) = qswitch("bench --learners mine.py --steps 2 --jobs 2 --json").json["results"]
+    assert row["tasks"][1]["runs"][0]["steps_used"] == 2
+
+
 def test_a_learner_gets_the_tasks_traffic_but_never_the_scored_one():
     def queues(env, seed):
         env.reset(seed=seed)

@@ -23,7 +23,7 @@ from qswitch_env.schedulers.policies.observer import Observer
 from qswitch_env.schedulers.policies.outputs import Reply
 from qswitch_env.schedulers.policies.runs import seeded_global_generators, undo_earlier_runs
 from qswitch_env.schedulers.policies.snapshot import Snapshot
-from qswitch_env.schedulers.policies.training_view import training_view
+from qswitch_env.schedulers.policies.training_view import padding_of, training_view
 from qswitch_env.switch import Switch
 
 _STATES_THAT_SHOW_LOGITS = 100
@@ -46,7 +46,8 @@ class PolicyScheduler(Scheduler):
         try:
             self._view = training_view(actor.source, env, switch, self._form, actor.declared.observation)
         except QSwitchError:
-            self._check_acts_in(space, self._form)  # the plainer cause, if the switch is another
+            if not any(padding_of(getattr(each, "observation_space", None)) for each in (actor.source, env)):
+                self._check_acts_in(space, self._form)  # the plainer cause, if the switch is another
             raise
         self._check_acts_in(space, self._view.actions)
         if actor.reader:
