@@ -1,6 +1,7 @@
 """Slow links: policy iteration, against a separate solver's values and against plain sweeps."""
 
 import _thread
+import signal
 import threading
 import time
 import tracemalloc
@@ -115,7 +116,9 @@ def test_the_memory_stays_within_its_limit(monkeypatch, limit, has_steps):
     assert limit / 3 < peak / 1e9 < limit
 
 
-def test_ctrl_c_ends_a_solve_at_once():
+def test_ctrl_c_ends_a_solve_at_once(request):
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell's background job ignores it
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     solve_capped(RING, 0.5, 2000, 2.0)  # compiles
     threading.Timer(1, _thread.interrupt_main).start()
     began = time.monotonic()
