@@ -39,14 +39,6 @@ class Padding(NamedTuple):
         return Padding(nodes[0], edges[0], lifetimes[-1])
 
 
-def graph_space(padding: Padding) -> spaces.Dict:
-    n, m, buffer = padding
-    shapes = {"nodes": (n, 7), "lifetimes": (n, buffer), "edges": (m, 4), "switch": (4,)}
-    parts: dict[str, spaces.Space[Any]] = {key: spaces.Box(0, 2.0**63, shape) for key, shape in shapes.items()}
-    parts["members"] = spaces.Box(-1, n - 1, (m, MAX_GROUP), np.int64)
-    return spaces.Dict(parts | {"node_mask": spaces.MultiBinary(n), "edge_mask": spaces.MultiBinary(m)})
-
-
 class Graphs:
     """Builds the observations of a batch. `empty` has each copy's empty switch, or one row for all."""
 
@@ -57,7 +49,11 @@ class Graphs:
         self.empty: Graph = {key: np.zeros((rows, *part.shape), part.dtype) for key, part in self.space().items()}  # type: ignore[misc]
 
     def space(self) -> spaces.Dict:
-        return graph_space(self.padding)
+        n, m, buffer = self.padding
+        shapes = {"nodes": (n, 7), "lifetimes": (n, buffer), "edges": (m, 4), "switch": (4,)}
+        parts: dict[str, spaces.Space[Any]] = {key: spaces.Box(0, 2.0**63, shape) for key, shape in shapes.items()}
+        parts["members"] = spaces.Box(-1, n - 1, (m, MAX_GROUP), np.int64)
+        return spaces.Dict(parts | {"node_mask": spaces.MultiBinary(n), "edge_mask": spaces.MultiBinary(m)})
 
     def follow(self, switches: Sequence[Switch]) -> None:
         """Show these from now on: one for all copies, or one each."""

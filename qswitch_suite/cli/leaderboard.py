@@ -48,8 +48,12 @@ def leaderboard(
     from qswitch_suite.leaderboard.standings import TITLES, every_standing, track_parts
 
     found = checked_entries(entries or [Path("leaderboard")])
+    if as_json:
+        scored = [each for score in ("backlog", "throughput") for each in every_standing(found, score)]
+        emit({"kind": "leaderboard", "standings": scored}, as_json, [])
+        return
     parts: list[Any] = ["Each cell has the score, its 95% interval, and the worst task's score."]
     for track, title in TITLES.items():
-        parts += ["", title, *own] if not as_json and (own := track_parts(found, track)) else []
-    scored = [each for score in ("backlog", "throughput") for each in every_standing(found, score)] if as_json else []
-    emit({"kind": "leaderboard", "standings": scored}, as_json, parts)
+        if own := track_parts(found, track):
+            parts += ["", title, *own]
+    emit({}, as_json, parts)

@@ -82,11 +82,11 @@ def _score_table(by_set: Sequence[BenchResults], score: str) -> Table:
         return [-own[name]["score"] if name in own else 1 for own in columns.values()]
 
     names = sorted(dict.fromkeys(name for own in columns.values() for name in own), key=rank)
-    rows = [[name, *(cell(own[name]) if name in own else "–" for own in columns.values())] for name in names]
+    rows = [[name, *(_cell(own[name]) if name in own else "–" for own in columns.values())] for name in names]
     return Table([f"{score} score", *columns], rows)
 
 
-def cell(row: BenchRow) -> str:
+def _cell(row: BenchRow) -> str:
     return f"{row['score']:.3f} ± {longer_side(row['score'], row['interval']):.3f} ({row['worst']['score']:.2f})"
 
 
