@@ -1,123 +1,140 @@
-"""A run whose demand follows its queues, so that they stay long and the scheduler serves all that it can."""
+"""One run with long queues, in which the scheduler serves all that it can; and the rate that each edge gets."""
 
-import math
 import time
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import stdtrit
 
 from qswitch_env.common.arrays import Array, Floats, Ints
 from qswitch_env.engine.model import set_demand
-from qswitch_env.simulation.intervals import is_surely_positive, rate_interval
 from qswitch_env.simulation.player import Player
 from qswitch_env.simulation.trace import BATCHES
 from qswitch_env.switch import Switch
 
-LONG_SHARE = 0.25  # of the typical queue
+LONG_SHARE = 0.25  # of the set length. A queue is long from there on.
 _WARMUP_BATCHES = 5
-_CHANGES_A_RELAXATION = 4  # of the demand, in the time that the queues take to answer it
+_STEPS = _WARMUP_BATCHES + BATCHES  # between two looks at the rates
+_MOST_STEPS = 8 * _STEPS  # that are kept. Then they merge in pairs.
 _LEAST_LOAD = 0.05  # around which the demand moves, however little is served
-_FALSE_ALARM = 1e-3
-_SETTLED = 0.3  # the drain, as a share of the margin
-_ROOM_BELOW = 1.2  # the interval's lower side, as a multiple of the margin
-_FOR_STOPPING = 1.15  # a run that ends once its interval is narrow has too narrow a one
+_STUDENT = 1.15 * stdtrit(BATCHES - 1, 0.975)  # wider, since a run ends at a moment when its interval is narrow
+_UNSEEN_REQUESTS = 3.7  # the mean of a Poisson count that is 0 in one run of 40
+_FEW_REQUESTS = 100
 _NEVER_REPLAYED = 2**62
 
 
-class Carried(NamedTuple):
-    """As loads: shares of the switch's demand."""
+class Rates(NamedTuple):
+    """As loads, which are shares of the switch's demand. Margins are those of 95% intervals."""
 
-    load: float  # what the long queues are served at
-    margin: float  # of its 95% interval
-    drain: float  # the part of `load` that came from queues still falling to their place
-    growth: float  # of the long queue that grew fastest. One edge may be that far short, hidden among the others.
-    by_edge: Floats  # what each was served at; infinite without demand
+    offered: float
+    by_edge: Floats  # the offered load, less the queue's growth; infinite without demand
     margin_by_edge: Floats
-    is_lagging: Array  # by edge: its queue grew steadily, or was never served
+    is_seen: Array  # by edge: whether enough requests were due or served. Fewer can miss the bursts of its service.
+    load: float  # the mean over the edges, by `weights`
+    margin: float
+    weights: Floats  # by edge: its queue times its demand, as a share of all
     queues: Floats  # by edge, the mean over the last batches
     slots: int
     seconds: float
 
-    @property
-    def below(self) -> float:
-        """The lower side of the interval."""
-        return self.margin + self.drain + self.growth
+    def lows(self, margins: float = 1) -> Floats:
+        return np.where(self.is_seen, np.maximum(self.by_edge - margins * self.margin_by_edge, 0), 0)
+
+    def highs(self, margins: float = 1) -> Floats:
+        return np.where(self.is_seen, self.by_edge + margins * self.margin_by_edge, np.inf)
 
 
-def typical_queue(queues: Floats | Ints) -> float:
-    """The length of a waiting request's queue, on average. Short queues beside a long one hardly count."""
-    return float(queues @ queues.astype(np.float64) / max(queues.sum(), 1))
+def typical_queue(queues: Floats | Ints, demand: Floats) -> float:
+    """The mean length, weighted as in `Rates`. Short queues hardly count, nor those that are too slow to steer."""
+    weights = (queues + 1.0) * demand
+    return float(weights @ queues / weights.sum())
 
 
 class SaturatedRun:
-    """The demand is `switch`'s times `load` × (2 − the typical queue / `length`), or fixed if `length` is None."""
+    """The demand is `switch`'s times `load`. If it `is_steered`, it keeps the typical queue at `length`."""
 
-    def __init__(self, player: Player, switch: Switch, load: float, length: float | None) -> None:
-        self._player, self._switch, self._load, self._length = player, switch, max(load, _LEAST_LOAD), length
-        self._most_load = 1 / switch.demand.max() if switch.requests == "bernoulli" else 2 * self._load
+    def __init__(self, player: Player, switch: Switch, load: float, length: float, is_steered: bool) -> None:
+        self._player, self._demand, self._length, self._is_steered = player, switch.demand, length, is_steered
+        self._load = max(load, _LEAST_LOAD) if is_steered else load
+        self._busiest = float(switch.demand.max())
+        self._most_load = 1 / self._busiest if switch.requests == "bernoulli" else np.inf
         self._slots, self._began = 0, time.perf_counter()
-        self._queues, self._served = [player.run.requests.copy()], [player.run.served.copy()]  # at the batches' ends
+        self._offered = 0.0  # the load, summed over the slots
+        self._fractions = np.zeros(len(switch.edges))  # of a request, which a queue is owed
+        self._history = [self._totals()]  # at the end of each step
         player.run.oldest_left[:] = _NEVER_REPLAYED  # delays come from replaying arrivals, at a demand that stays
 
-    def play_until(self, margin: float, least_slots: float, most_slots: int) -> Carried:
-        """Lengthen the run until the interval is that narrow and the queues have settled, or until `most_slots`."""
-        parts = _WARMUP_BATCHES + BATCHES
-        batch_slots = max(int(min(least_slots, most_slots) / parts), 1)
-        stride, batches = 1, 0
+    def play_until(self, is_enough: Callable[[Rates], bool], least_slots: float, slots: int, seconds: float) -> Rates:
+        """Lengthen the run until its rates are enough, within `slots` and roughly `seconds`."""
+        looks = max(slots // least_slots, 1)  # where they are few, the last one ends with the slots
+        step = max(int((least_slots if looks > _MOST_STEPS / _STEPS else slots / looks) / _STEPS), 1)
         while True:
-            while batches < stride * parts:
-                self._play_batch(batch_slots)
-                batches += 1
-            found = self._carried(stride, batch_slots * stride)
-            unsettled = max(found.drain / _SETTLED, found.below / _ROOM_BELOW) / margin if self._length else 0
-            excess = max((found.margin / margin) ** 2, unsettled)
-            longer = min(math.ceil(stride * np.clip(1.1 * excess, 1.5, 4)), most_slots // (parts * batch_slots))
-            if excess <= 1 or longer <= stride:
-                return found
-            stride = longer
+            for _ in range(_STEPS):
+                self._play(step)
+                self._history.append(self._totals())
+            if len(self._history) > _MOST_STEPS:
+                self._history, step = self._history[::2], 2 * step
+            rates, longer = self._rates(), self._slots + _STEPS * step
+            if longer > slots or rates.seconds * longer / self._slots > seconds or is_enough(rates):
+                return rates
 
-    def _play_batch(self, slots: int) -> None:
-        run, stop = self._player.run, self._slots + slots
-        relaxation = (self._length or math.inf) / (self._load * self._switch.demand.max())
+    def _play(self, slots: int) -> None:
+        """In windows of half the time that the queues take to answer a change of the demand."""
+        stop = self._slots + slots
         while self._slots < stop:
-            pressure = typical_queue(run.requests) / self._length if self._length else 1
-            load = min(max(self._load * (2 - pressure), 0), self._most_load)
-            set_demand(self._player.model, load * self._switch.demand)
-            change = int(min(self._slots + 1 + relaxation / _CHANGES_A_RELAXATION, stop))
-            self._player.play(self._slots, change)
-            self._slots = change
-        self._queues.append(run.requests.copy())
-        self._served.append(run.served.copy())
+            load = min(self._steered_load() if self._is_steered else self._load, self._most_load)
+            window = self._length / (2 * max(load, self._load, _LEAST_LOAD) * self._busiest)
+            self._play_window(load, int(min(1 + window, stop - self._slots)))
 
-    def _carried(self, stride: int, batch_slots: int) -> Carried:
-        queues = np.array(self._queues[::stride])[_WARMUP_BATCHES:]
-        served = np.diff(np.array(self._served[::stride])[_WARMUP_BATCHES:], axis=0)
-        has_demand = self._switch.demand > 0
-        at_load_1 = self._switch.demand * batch_slots
-        divisors = np.where(has_demand, at_load_1, 1)
-        by_edge = served / divisors
+    def _steered_load(self) -> float:
+        """Beyond any capacity once no queue is long, since `load` may be far too low."""
+        pressure = typical_queue(self._player.run.requests, self._demand) / self._length
+        return float(max(self._load * (2 - pressure), 2 * (1 - pressure / LONG_SHARE), 0))
+
+    def _play_window(self, load: float, slots: int) -> None:
+        """A long queue ends up with its mean number of arrivals. Their noise would only slow the measurement."""
+        run, demand = self._player.run, load * self._demand
+        is_long, before = run.requests >= LONG_SHARE * self._length, run.requests + run.served
+        set_demand(self._player.model, demand)
+        self._player.play(self._slots, self._slots + slots)
+        arrivals = run.requests + run.served - before
+        self._fractions += is_long * (demand * slots - arrivals)
+        whole = np.maximum(np.rint(self._fractions).astype(np.int64), -run.requests)
+        run.requests[:] += whole
+        self._fractions -= whole
+        self._slots += slots
+        self._offered += load * slots
+
+    def _totals(self) -> Floats:
+        """The queues, and then the offered load."""
+        return np.append(self._player.run.requests + self._fractions, self._offered)
+
+    def _rates(self) -> Rates:
+        totals = np.array(self._history[:: len(self._history) // _STEPS])[_WARMUP_BATCHES:]
+        batch_slots = self._slots / _STEPS
+        queues, offered = np.maximum(totals[:, :-1], 0), np.diff(totals[:, -1]) / batch_slots
+        has_demand = self._demand > 0
+        at_load_1 = np.where(has_demand, self._demand * batch_slots, np.inf)
+        by_edge = offered[:, None] - np.diff(totals[:, :-1], axis=0) / at_load_1
+        unseen = _UNSEEN_REQUESTS / (BATCHES * at_load_1)
         # Only a long queue shows all that the scheduler can do. Its weight is fixed before the batch is played.
-        weights = queues[:-1] + 1.0
-        by_batch = (weights * served).sum(axis=1) / (weights @ at_load_1)
-        squares = (queues.astype(np.float64) ** 2).sum(axis=1) / 2
-        grows = is_surely_positive(np.diff(queues, axis=0), _FALSE_ALARM)
-        is_lagging = grows | ((self._served[-1] == 0) & (queues[0] > 0))
-        is_long = queues[-1] >= LONG_SHARE * typical_queue(queues[-1])
-        growths = (queues[-1] - queues[0]) / (BATCHES * divisors)
-        return Carried(
-            load=float(by_batch.mean()),
-            margin=_FOR_STOPPING * float(_margin(by_batch, served.sum(), at_load_1.sum())),
-            drain=max(float((squares[0] - squares[-1]) / (weights @ at_load_1).sum()), 0),
-            growth=float(growths.max(where=is_long & ~is_lagging, initial=0)),
+        weights = (queues[:-1] + 1) * self._demand
+        weights /= weights.sum(axis=1, keepdims=True)
+        pooled = (weights * by_edge).sum(axis=1)
+        return Rates(
+            offered=float(offered.mean()),
             by_edge=np.where(has_demand, by_edge.mean(axis=0), np.inf),
-            margin_by_edge=np.array(list(map(_margin, by_edge.T, served.sum(axis=0), divisors))),
-            is_lagging=is_lagging,
+            margin_by_edge=_margin(by_edge) + unseen,
+            is_seen=at_load_1 * np.maximum(by_edge.sum(axis=0), BATCHES) >= _FEW_REQUESTS,
+            load=float(pooled.mean()),
+            margin=float(_margin(pooled) + (weights.mean(axis=0) * unseen).max()),
+            weights=weights.mean(axis=0),
             queues=queues[-BATCHES // 4 :].mean(axis=0),
             slots=self._slots,
             seconds=time.perf_counter() - self._began,
         )
 
 
-def _margin(loads: Floats, count: int, at_load_1: float) -> float:
-    """The upper side, which is the longer where few were served."""
-    return rate_interval(count, BATCHES * at_load_1, loads)[1] - count / (BATCHES * at_load_1)
+def _margin(batches: Floats) -> Floats:
+    return np.asarray(_STUDENT * batches.std(axis=0, ddof=1) / np.sqrt(BATCHES))

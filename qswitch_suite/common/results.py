@@ -77,7 +77,7 @@ class StabilityRow(TypedDict):
     slots: int  # the most that it was allowed
     slots_played: int
     slots_needed: int | None  # for the precision, if they ran out
-    doubt: str | None  # what else made the interval wide
+    doubt: str | None  # why the interval is wide
 
 
 class ServedByLoad(TypedDict):

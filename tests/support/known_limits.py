@@ -2,10 +2,12 @@
 
 from functools import partial
 
+import numpy as np
 from oracles import saturated_rates
+from scipy.optimize import brentq
 
 from baselines import at_load, lp_bound, make_scheduler
-from qswitch_env import Switch, as_scheduler
+from qswitch_env import Scheduler, Switch, as_scheduler
 
 TRIANGLE = [(0, 1), (0, 2), (1, 2)]
 
@@ -47,6 +49,58 @@ def greedy_on_separate_pairs(count, lead):
     return switch, partial(make_scheduler, "greedy"), rate / 0.4
 
 
+def alone(switch, edge, chance):
+    """The rate of a pair that shares no node, if it is attempted with this chance in each slot."""
+    members = list(switch.members[edge])
+    hardware = {key: getattr(switch, key)[members] for key in ("generation", "decoherence", "buffer")}
+    return saturated_rates(Switch([(0, 1)], **hardware, demand=0), lambda levels: {(0,): chance, (): 1 - chance})[0]
+
+
+def two_pairs(first, second, demand):
+    """Each has a generation, a decoherence and a buffer."""
+    values = zip(("generation", "decoherence", "buffer"), first, second, strict=True)
+    return Switch([("a", "b"), ("c", "d")], demand=demand, **{key: [x, x, y, y] for key, x, y in values})
+
+
+def stationary_on_two_pairs(first, second, demand):
+    switch = at_load(two_pairs(first, second, demand), 1)
+    chances = lp_bound(switch) * switch.demand
+    exact = min(alone(switch, e, chances[e]) / switch.demand[e] for e in range(2))
+    return switch, partial(make_scheduler, "stationary"), exact
+
+
+def stationary_beside_a_rare_edge(times):
+    """The rare edge's entanglements last one slot, so that it sets the limit."""
+    return stationary_on_two_pairs((0.3, 0.03, 5), (0.7, 1, 1), [0.15, 0.15 / times])
+
+
+def maxweight_beside_a_slow_pair(times, fast, slow):
+    """The pairs hold the loads `fast` and `slow`."""
+    switch = two_pairs((0.5, 0.05, 3), (0.5 / times, 0.05 / times, 2), 0)
+    demand = [alone(switch, 0, 1) / fast, alone(switch, 1, 1) / slow]
+    return switch.replace(demand=demand), partial(make_scheduler, "maxweight"), min(fast, slow)
+
+
+def at_one_node(agent, swap_success, attempts):
+    """Nodes are always stocked, so any scheduler that never idles holds the load at which the attempts add up to 1."""
+    demand = np.multiply(attempts, swap_success)
+    switch = Switch([(0, 1), (1, 2)], generation=1, decoherence=0, buffer=1, swap_success=swap_success, demand=demand)
+    return switch, partial(make_scheduler, agent), 1 / sum(attempts)
+
+
+class Proportional(Scheduler):
+    """It attempts at a multiple of the demand, and so wastes more of its attempts the higher that is."""
+
+    def schedule(self, entanglements, requests):
+        return [0] if self.rng.random() < 1.18639 * self.switch.demand[0] else []
+
+
+def following_the_demand():
+    switch = at_load(Switch([("a", "b")], generation=0.6, decoherence=0.1, buffer=2, demand=0.1), 1)
+    (demand,) = switch.demand
+    return switch, Proportional, brentq(lambda load: alone(switch, 0, 1.18639 * load * demand) - load * demand, 0.1, 1)
+
+
 def throughput_optimal(name):
     return at_load(name, 1), partial(make_scheduler, "mdp"), 1.0
 
@@ -64,4 +118,31 @@ CASES = {
         for count, lead in ((2, 0.03), (16, 0.02), (16, 0.05))
     },
     **{f"mdp, {name}": partial(throughput_optimal, name) for name in ("bottleneck", "mixed", "ghz", "hub")},
+}
+# Here the slots may run out before every edge is seen enough.
+UNEVEN_CASES = {
+    **{
+        f"stationary, one pair {times:,}× rarer": partial(stationary_beside_a_rare_edge, times)
+        for times in (100, 10_000)
+    },
+    "stationary, a slow pair with deep buffers": partial(
+        stationary_on_two_pairs, (1, 0, 1), (0.003, 1e-5, 10), [0.5, 0.0015]
+    ),
+    **{
+        f"maxweight, a pair {times:,}× slower {how}": partial(maxweight_beside_a_slow_pair, times, *loads)
+        for times in (100, 1000, 10_000)
+        for how, loads in (("is the worst", (0.9, 0.85)), ("has room", (0.9, 2)))
+    },
+    **{
+        f"{agent}, an edge {times:,}× rarer at the busy node": partial(at_one_node, agent, 0.5, [1.1, 1.1 / times])
+        for agent in ("maxweight", "priority")
+        for times in (100, 10_000)
+    },
+    **{
+        f"{agent}, swaps {times:,}× less likely at the busy node": partial(
+            at_one_node, agent, [0.5 / times, 0.5], [0.3, 0.8]
+        )
+        for agent in ("maxweight", "priority")
+        for times in (100, 10_000)
+    },
 }

@@ -2,7 +2,13 @@ from functools import partial
 
 import numpy as np
 import pytest
-from known_limits import CASES
+from known_limits import (
+    CASES,
+    UNEVEN_CASES,
+    following_the_demand,
+    maxweight_beside_a_slow_pair,
+    stationary_on_two_pairs,
+)
 
 from baselines import at_load, make_scheduler
 from qswitch_env import Scheduler, Switch, as_scheduler, simulate, summarize
@@ -27,6 +33,59 @@ def test_a_limit_that_is_known_exactly(name):
     assert found.limit == pytest.approx(exact, abs=0.01)
     assert widest_side(found) <= 0.01
     assert exact - 0.035 < found.sustained < exact < (found.unstable_at or 1.01) < exact + 0.035
+
+
+def holds(found, exact):
+    low, high = found.interval
+    return found.sustained < exact < (found.unstable_at or 1.01) and low <= min(exact, found.limit) and exact <= high
+
+
+@pytest.mark.parametrize("name", UNEVEN_CASES)
+def test_the_interval_holds_the_limit_beside_a_rare_or_slow_edge(name):
+    switch, build, exact = UNEVEN_CASES[name]()
+    for seed, slots in enumerate((10_000, 200_000, 1_000_000)):
+        found = measure_limit(switch, build, slots=slots, seed=seed, reads_demand=False)
+        assert holds(found, exact), found
+        assert widest_side(found) <= 0.01 or found.slots_needed > slots
+
+
+def test_a_rare_edge_that_sets_the_limit_is_found_and_named():
+    switch, build, exact = stationary_on_two_pairs((0.3, 0.03, 5), (0.7, 1, 1), [0.15, 1e-4])
+    found = measure_limit(switch, build, slots=30_000_000, seed=1, reads_demand=False)
+    assert (exact, found.limit) == (pytest.approx(0.556, abs=1e-3), pytest.approx(0.556, abs=0.06))
+    assert holds(found, exact) and found.interval[1] < 0.75  # the busy pair holds 0.83
+    assert found.doubt == "edge 1 (c–d) was seen too little"
+
+
+def test_a_slow_pair_with_deep_buffers_is_no_collapse():
+    switch, build, exact = UNEVEN_CASES["stationary, a slow pair with deep buffers"]()
+    for seed in (2, 3):
+        found = measure_limit(switch, build, slots=1_000_000, seed=seed, reads_demand=False)
+        assert (exact, found.limit) == (pytest.approx(0.915, abs=1e-3), pytest.approx(0.915, abs=0.1))
+
+
+@pytest.mark.parametrize(
+    "name", ["maxweight, an edge 10,000× rarer at the busy node", "maxweight, a pair 100× slower has room"]
+)
+def test_a_rare_edge_that_is_easily_served_costs_little(name):
+    switch, build, _ = UNEVEN_CASES[name]()
+    found = measure_limit(switch, build, slots=AMPLE, reads_demand=False)
+    assert (widest_side(found) <= 0.01, found.doubt, found.slots_played < 1_000_000) == (True, None, True)
+
+
+def test_a_limit_at_the_first_load_tried_is_estimated():
+    switch, build, exact = following_the_demand()
+    found = measure_limit(switch, build, slots=300_000)
+    assert (exact, found.limit) == (pytest.approx(0.5, abs=1e-4), pytest.approx(0.5, abs=0.08))
+    assert holds(found, exact) and widest_side(found) < 0.3
+
+
+@pytest.mark.parametrize(("seconds", "is_up"), [(1e-3, True), (3600, False)])
+def test_the_time_is_up_only_when_it_was(seconds, is_up):
+    switch, build, exact = maxweight_beside_a_slow_pair(1000, 0.9, 0.85)
+    found = measure_limit(switch, build, slots=1_000_000, seconds=seconds, reads_demand=False)
+    assert holds(found, exact)
+    assert ("the time was up" in found.doubt, found.slots_needed is None) == (is_up, is_up)
 
 
 def test_precision_tightens_the_interval():
