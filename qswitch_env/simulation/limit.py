@@ -8,9 +8,8 @@ import numpy as np
 
 from qswitch_env.schedulers.base import Scheduler
 from qswitch_env.simulation.limit_bounds import GROWTH, SURE, Finding, best_lows, edge_in_doubt, estimate_of, is_lagging
-from qswitch_env.simulation.limit_runs import FIRST_LOAD, LimitRuns, typical_demand
+from qswitch_env.simulation.limit_runs import FIRST_LOAD, LimitRuns
 from qswitch_env.simulation.limit_search import (
-    RARE,
     TRIES,
     VERY_LONG,
     by_bisection,
@@ -19,12 +18,12 @@ from qswitch_env.simulation.limit_search import (
     with_the_rare_edges_rate,
 )
 from qswitch_env.simulation.pace import round_slots
-from qswitch_env.simulation.saturation import Rates
+from qswitch_env.simulation.saturation import Rates, sway_of, typical_demand
 from qswitch_env.switch import Switch
 
 PRECISION = 0.01
 _FOR_CHANCE = 0.8  # of the precision. The rest is for the queues being finite.
-_FIRST_LENGTH, _LAST_LENGTH = 25, 6400  # of the typical queue
+_FIRST_LENGTH, _LAST_LENGTH = 25, 6400  # of the longest queue
 _DECIMALS = 7  # so that rounding errors do not show in a limit of 0
 _REQUESTS_FOR_PRECISION, _LEAST_ON_AN_EDGE = 200_000, 8000  # roughly: in all, and on a typical edge
 
@@ -58,7 +57,7 @@ def measure_limit(
     `switch` is at load 1, and `build` gets it at any load.
     """
     runs = LimitRuns(switch, build, reads_demand, seed, plain, progress or (lambda share: None), slots, seconds)
-    queues = _FIRST_LENGTH * np.minimum(switch.demand / (RARE * typical_demand(switch)), 1)
+    queues = _FIRST_LENGTH * sway_of(switch.demand)
     first = runs.steered(queues, FIRST_LOAD, _FIRST_LENGTH, lambda rates: rates.margin <= 0.05, share=0.05)
     if reads_demand and _follows_the_demand(runs, first):
         found = by_bisection(runs, first, GROWTH**2 * _FIRST_LENGTH, precision)
@@ -70,7 +69,7 @@ def measure_limit(
 def expected_slots(switch: Switch, precision: float) -> int:
     """Roughly what `measure_limit` plays."""
     for_precision = _REQUESTS_FOR_PRECISION * (PRECISION / precision) ** 2 / switch.demand.sum()
-    return int(max(for_precision, _LEAST_ON_AN_EDGE / typical_demand(switch)))
+    return int(max(for_precision, _LEAST_ON_AN_EDGE / typical_demand(switch.demand)))
 
 
 def _follows_the_demand(runs: LimitRuns, first: Rates) -> bool:
@@ -117,8 +116,8 @@ def _by_longer_queues(runs: LimitRuns, first: Rates, precision: float) -> Findin
 
 
 def _after_very_long_queues(runs: LimitRuns, found: Finding, precision: float) -> Finding:
-    """A network may fail at queues that it never met in training. Such queues hardly move, so the load is fixed."""
-    estimate, load = found.estimate, found.last.load
+    """A network may fail at queues that it never met in training. It must hold the low end there too."""
+    estimate, load = found.estimate, max(found.estimate.low, precision)
     for length in (VERY_LONG // 10, VERY_LONG):
         queues = runs.stretched(found.last.queues, length)
         for _ in range(TRIES):
@@ -128,7 +127,7 @@ def _after_very_long_queues(runs: LimitRuns, found: Finding, precision: float) -
             if probe.load + SURE * probe.margin >= estimate.low - precision:
                 break
             # The queues would take ages to find the proportions that suit the scheduler, so move them that way.
-            shortfall = (1 - np.minimum(probe.by_edge / max(load, precision), 1.5)) * probe.is_seen
+            shortfall = (1 - np.minimum(probe.by_edge / load, 1.5)) * probe.is_seen
             queues = runs.stretched(probe.queues * np.exp(shortfall), length)
         else:
             estimate = estimate._replace(sure_low=least, low=probe.lows().min(), limit=probe.load)

@@ -31,7 +31,7 @@ class Estimate(NamedTuple):
 
 class Finding(NamedTuple):
     estimate: Estimate
-    last: Rates  # a run near the limit
+    last: Rates  # a run whose queues have the scheduler's own proportions
     edge: int | None = None  # one that was seen too little
     doubt: str | None = None  # any other reason for a wide interval
 

@@ -9,7 +9,14 @@ from qswitch_env.common.arrays import Floats
 from qswitch_env.engine.states import start_state
 from qswitch_env.schedulers.base import Scheduler
 from qswitch_env.simulation.player import played
-from qswitch_env.simulation.saturation import LONG_SHARE, Rates, SaturatedRun, typical_queue
+from qswitch_env.simulation.saturation import (
+    LONG_SHARE,
+    STEPS,
+    Rates,
+    SaturatedRun,
+    sway_of,
+    typical_demand,
+)
 from qswitch_env.switch import Switch
 
 FIRST_LOAD = 0.9
@@ -18,11 +25,6 @@ _REQUESTS_AT_A_FIXED_LOAD = 250
 _SEEDS_APART = 2**64  # from run to run, and so from any seed that a user would name
 
 IsEnough = Callable[[Rates], bool]
-
-
-def typical_demand(switch: Switch) -> float:
-    """That of a request's edge, on average."""
-    return float(switch.demand @ switch.demand / switch.demand.sum())
 
 
 @dataclass
@@ -70,20 +72,21 @@ class LimitRuns:
         return self._play(queues, load, length, False, is_enough, least, share)
 
     def stretched(self, queues: Floats, length: float) -> Floats:
-        """The long queues in the same proportions, so that the typical one has this length. Short ones stay."""
-        typical = max(typical_queue(queues, self.switch.demand), 1)
-        return np.where(queues >= LONG_SHARE * typical, queues * length / typical, queues)
+        """The long queues in the same proportions, so that the longest has this length. Short ones stay."""
+        counted = queues * sway_of(self.switch.demand)
+        longest = max(counted.max(), 1)
+        return np.where(counted >= LONG_SHARE * longest, queues * length / longest, queues)
 
     def _slots_for(self, requests: float, load: float) -> float:
         """Those in which a typical edge gets so many."""
-        return requests / (max(load, 0.25) * typical_demand(self.switch))
+        return requests / (max(load, 0.25) * typical_demand(self.switch.demand))
 
     def _play(
         self, queues: Floats, load: float, length: float, is_steered: bool, is_enough: IsEnough, least: float,
         share: float,
     ) -> Rates:  # fmt: skip
         """In at most a `share` of the slots and the time that are left."""
-        slots, seconds = max(int(share * self.slots_left), 1), share * self.seconds_left
+        slots, seconds = max(int(share * self.slots_left), STEPS), share * self.seconds_left
         load = min(max(load, 0), 1)
         rates = played(
             lambda player: SaturatedRun(player, self.switch, load, length, is_steered).play_until(

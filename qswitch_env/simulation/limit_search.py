@@ -7,17 +7,16 @@ import numpy as np
 
 from qswitch_env.common.arrays import Array
 from qswitch_env.simulation.limit_bounds import SURE, Estimate, Finding, estimate_of, held_by_every_edge, is_lagging
-from qswitch_env.simulation.limit_runs import LimitRuns, typical_demand
-from qswitch_env.simulation.saturation import Rates
+from qswitch_env.simulation.limit_runs import LimitRuns
+from qswitch_env.simulation.saturation import Rates, sway_of
 from qswitch_env.switch import Switch
 
-RARE = 0.1  # of the typical demand
 VERY_LONG = 20_000
 TRIES = 6
 
 
 def _is_rare(switch: Switch) -> Array:
-    return switch.demand < RARE * typical_demand(switch)
+    return sway_of(switch.demand) < 1
 
 
 def with_doubtful_edges_ahead(
@@ -78,10 +77,12 @@ def by_one_edge(runs: LimitRuns, found: Finding, edge: int, precision: float) ->
 
         return bounds(_run_ahead(runs, only, load, lambda rates: _is_decided(bounds(rates), load, precision)))
 
-    bottom, top = np.clip([found.estimate.sure_low, found.estimate.sure_high], 0, 1)
+    # Each run's rate is a lower bound by itself, so only loads above the latest one need a search.
+    top = min(found.estimate.sure_high, 1)
+    bottom = float(np.clip(runs.played[-1].by_edge[edge], 0, min(found.last.load, top)))
     _, limit, not_held = _bisect(runs, served_at, bottom, top, precision)
     low = min(held_by_every_edge(runs.played, SURE), found.last.load - SURE * found.last.margin, limit)
-    return Finding(Estimate(low, low, limit, not_held, not_held), found.last._replace(load=limit), edge)
+    return Finding(Estimate(low, low, limit, not_held, not_held), found.last, edge)
 
 
 def by_bisection(runs: LimitRuns, first: Rates, length: float, precision: float) -> Finding:
@@ -100,7 +101,7 @@ def by_bisection(runs: LimitRuns, first: Rates, length: float, precision: float)
 
     held, limit, not_held = _bisect(runs, served_at, 0, 1, precision)
     doubt = "what it serves follows the demand that it is given"
-    return Finding(Estimate(held, held, limit, not_held, not_held), first._replace(load=limit), doubt=doubt)
+    return Finding(Estimate(held, held, max(limit, held), not_held, not_held), first, doubt=doubt)
 
 
 def _is_decided(bounds: Sequence[float], load: float, precision: float) -> bool:
@@ -111,7 +112,7 @@ def _is_decided(bounds: Sequence[float], load: float, precision: float) -> bool:
 def _bisect(
     runs: LimitRuns, served_at: Callable[[float], Sequence[float]], held: float, not_held: float, precision: float
 ) -> tuple[float, float, float]:
-    """Narrow down a load that is surely held and one that is surely not. Returns them around the best estimate.
+    """Narrow down a load that is held and one that is surely not. Returns them, and between them the best estimate.
 
     `served_at` gives a rate between its sure bounds. Where those leave a load undecided, both sides of it are searched.
     """
@@ -133,6 +134,6 @@ def _bisect(
         else:
             undecided.append(load)
             finest = max(finest, (high - low) / 4)  # a nearer load would be undecided too
-    loads = np.linspace(held, not_held, 201)
+    loads = np.linspace(0, not_held, 2001)
     excess = np.interp(loads, *np.transpose(sorted(rates.items()))) - loads
     return held, float(loads[np.abs(excess).argmin()]), not_held

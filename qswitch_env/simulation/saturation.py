@@ -7,16 +7,17 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import stdtrit
 
-from qswitch_env.common.arrays import Array, Floats, Ints
+from qswitch_env.common.arrays import Array, Floats
 from qswitch_env.engine.model import set_demand
 from qswitch_env.simulation.player import Player
 from qswitch_env.simulation.trace import BATCHES
 from qswitch_env.switch import Switch
 
 LONG_SHARE = 0.25  # of the set length. A queue is long from there on.
+_RARE = 0.1  # of the typical demand
 _WARMUP_BATCHES = 5
-_STEPS = _WARMUP_BATCHES + BATCHES  # between two looks at the rates
-_MOST_STEPS = 8 * _STEPS  # that are kept. Then they merge in pairs.
+STEPS = _WARMUP_BATCHES + BATCHES  # between two looks at the rates
+_MOST_STEPS = 8 * STEPS  # that are kept. Then they merge in pairs.
 _LEAST_LOAD = 0.05  # around which the demand moves, however little is served
 _STUDENT = 1.15 * stdtrit(BATCHES - 1, 0.975)  # wider, since a run ends at a moment when its interval is narrow
 _UNSEEN_REQUESTS = 3.7  # the mean of a Poisson count that is 0 in one run of 40
@@ -45,19 +46,23 @@ class Rates(NamedTuple):
         return np.where(self.is_seen, self.by_edge + margins * self.margin_by_edge, np.inf)
 
 
-def typical_queue(queues: Floats | Ints, demand: Floats) -> float:
-    """The mean length, weighted as in `Rates`. Short queues hardly count, nor those that are too slow to steer."""
-    weights = (queues + 1.0) * demand
-    return float(weights @ queues / weights.sum())
+def typical_demand(demand: Floats) -> float:
+    """That of a request's edge, on average."""
+    return float(demand @ demand / demand.sum())
+
+
+def sway_of(demand: Floats) -> Floats:
+    """By edge, how far its queue counts as the longest: 1, or less on a rare edge, which is too slow to steer."""
+    return np.minimum(demand / (_RARE * typical_demand(demand)), 1)
 
 
 class SaturatedRun:
-    """The demand is `switch`'s times `load`. If it `is_steered`, it keeps the typical queue at `length`."""
+    """The demand is `switch`'s times `load`. If it `is_steered`, it keeps the longest queue at `length`."""
 
     def __init__(self, player: Player, switch: Switch, load: float, length: float, is_steered: bool) -> None:
         self._player, self._demand, self._length, self._is_steered = player, switch.demand, length, is_steered
         self._load = max(load, _LEAST_LOAD) if is_steered else load
-        self._busiest = float(switch.demand.max())
+        self._busiest, self._sway = float(switch.demand.max()), sway_of(switch.demand)
         self._most_load = 1 / self._busiest if switch.requests == "bernoulli" else np.inf
         self._slots, self._began = 0, time.perf_counter()
         self._offered = 0.0  # the load, summed over the slots
@@ -68,14 +73,14 @@ class SaturatedRun:
     def play_until(self, is_enough: Callable[[Rates], bool], least_slots: float, slots: int, seconds: float) -> Rates:
         """Lengthen the run until its rates are enough, within `slots` and roughly `seconds`."""
         looks = max(slots // least_slots, 1)  # where they are few, the last one ends with the slots
-        step = max(int((least_slots if looks > _MOST_STEPS / _STEPS else slots / looks) / _STEPS), 1)
+        step = max(int((least_slots if looks > _MOST_STEPS / STEPS else slots / looks) / STEPS), 1)
         while True:
-            for _ in range(_STEPS):
+            for _ in range(STEPS):
                 self._play(step)
                 self._history.append(self._totals())
             if len(self._history) > _MOST_STEPS:
                 self._history, step = self._history[::2], 2 * step
-            rates, longer = self._rates(), self._slots + _STEPS * step
+            rates, longer = self._rates(), self._slots + STEPS * step
             if longer > slots or rates.seconds * longer / self._slots > seconds or is_enough(rates):
                 return rates
 
@@ -89,7 +94,7 @@ class SaturatedRun:
 
     def _steered_load(self) -> float:
         """Beyond any capacity once no queue is long, since `load` may be far too low."""
-        pressure = typical_queue(self._player.run.requests, self._demand) / self._length
+        pressure = (self._player.run.requests * self._sway).max() / self._length
         return float(max(self._load * (2 - pressure), 2 * (1 - pressure / LONG_SHARE), 0))
 
     def _play_window(self, load: float, slots: int) -> None:
@@ -111,8 +116,8 @@ class SaturatedRun:
         return np.append(self._player.run.requests + self._fractions, self._offered)
 
     def _rates(self) -> Rates:
-        totals = np.array(self._history[:: len(self._history) // _STEPS])[_WARMUP_BATCHES:]
-        batch_slots = self._slots / _STEPS
+        totals = np.array(self._history[:: len(self._history) // STEPS])[_WARMUP_BATCHES:]
+        batch_slots = self._slots / STEPS
         queues, offered = np.maximum(totals[:, :-1], 0), np.diff(totals[:, -1]) / batch_slots
         has_demand = self._demand > 0
         at_load_1 = np.where(has_demand, self._demand * batch_slots, np.inf)
