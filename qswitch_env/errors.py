@@ -1,6 +1,6 @@
 """The errors that a user can cause, each with a one-line message."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from difflib import get_close_matches
 
 
@@ -28,6 +28,16 @@ def brief(value: object, width: int = 60) -> str:
     """A value's `repr`, cut to fit in a one-line message."""
     text = " ".join(repr(value).splitlines())
     return text if len(text) <= width else text[: width - 3] + "..."
+
+
+def listed(values: Sequence[object], most: int = 10) -> str:
+    """The first few, for a one-line message."""
+    return ", ".join(map(brief, values[:most])) + (f" and {len(values) - most:,} more" if len(values) > most else "")
+
+
+def also(values: Sequence[object]) -> str:
+    """Ends a note on the first of `values`, so that one note serves for all."""
+    return f" (also {listed(values[1:])})" if len(values) > 1 else ""
 
 
 def nearest(name: str, known: Iterable[str], cutoff: float = 0.6) -> str | None:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import re
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias, Union
 
@@ -29,6 +29,7 @@ def load_switch(
     source: SwitchSource,
     *,
     encoding: str | None = None,
+    columns: str | Sequence[str] | None = None,
     any_unit: bool = False,
     min_fidelity: float | None = None,
     **values: Any,
@@ -39,6 +40,8 @@ def load_switch(
         source: a `Switch`, a scenario's name or id, a task such as "exact-v0/7", a graph such as "cycle:5", a
             file's path, a switch file's contents as a dict, or a NetworkX graph.
         encoding: a file's code page, if it is not UTF-8 or UTF-16.
+        columns: for an edge list, a word for each column: "node", "demand", "swap_success", or "-" to skip it. Give a
+            list, or one text with commas.
         any_unit: only the demand's proportions matter. If it is too large for requests a slot, it is divided by its
             largest value.
         min_fidelity: shorten or set the cut-offs, so that every request is served with at least this fidelity.
@@ -48,11 +51,22 @@ def load_switch(
         The switch. Bad input raises `QSwitchError`, and a doubt warns with `InputWarning`.
     """
     check_arguments(values, (*FIELDS, "min_fidelity"))
-    switch = _loaded(source, encoding, any_unit, {key: value for key, value in values.items() if value is not None})
+    if columns is not None and not (isinstance(source, str | os.PathLike) and re.search(r"\.\w", str(source))):
+        from qswitch_env.files.formats import NO_COLUMNS
+
+        raise QSwitchError(NO_COLUMNS)
+    given = {key: value for key, value in values.items() if value is not None}
+    switch = _loaded(source, encoding, columns, any_unit, given)
     return switch if min_fidelity is None else with_min_fidelity(switch, min_fidelity)
 
 
-def _loaded(source: SwitchSource, encoding: str | None, any_unit: bool, values: dict[str, Any]) -> Switch:
+def _loaded(
+    source: SwitchSource,
+    encoding: str | None,
+    columns: str | Sequence[str] | None,
+    any_unit: bool,
+    values: dict[str, Any],
+) -> Switch:
     if isinstance(source, str):
         name = source.removeprefix("qswitch_env:")
         source = task.switch if (task := find_task(name)) else SCENARIOS.get(SCENARIO_BY_ID.get(name, name), source)
@@ -82,7 +96,7 @@ def _loaded(source: SwitchSource, encoding: str | None, any_unit: bool, values: 
     from qswitch_env.files.formats import read_switch
 
     try:
-        return _built(read_switch(Path(source), encoding, values), any_unit)
+        return _built(read_switch(Path(source), encoding, columns, values), any_unit)
     except QSwitchError as error:
         raise type(error)(printable(f"{Path(source)}: {error}")) from None
 

@@ -56,13 +56,16 @@ def check_no_value_is_a_member(edges: Sequence[Edge], listed: Iterable[Hashable]
     remedy = "give a demand as {between = [...], demand = ...} in a file, or as demand= in Python"
     if_a_node = "if it is a node, list it under nodes"
     suspects = [edge for edge in edges if edge[-1] not in nodes and math.isfinite(as_number(edge[-1]))]
+    doubts: list[str] = []
     for edge in suspects:
         has_named_members = not any(math.isfinite(as_number(node)) for node in edge[:2])
         problem = f"{describe_edge(edge)} ends in a number, which may be a weight; {remedy}; {if_a_node}"
         if (_is_decimal(edge[-1]) and not has_decimal_names) or (has_named_members and len(suspects) == len(edges)):
             raise QSwitchError(problem)
-        if has_named_members:
-            warnings.warn(problem, InputWarning, stacklevel=3)
+        doubts += [problem] * has_named_members
+    if doubts:
+        more = f" (and so for {len(doubts) - 1:,} more)" if len(doubts) > 1 else ""
+        warnings.warn(doubts[0] + more, InputWarning, stacklevel=3)
 
 
 def _is_decimal(node: Hashable) -> bool:

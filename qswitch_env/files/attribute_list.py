@@ -7,11 +7,12 @@ from pathlib import Path
 from typing import Any
 
 from qswitch_env.common.limits import check_size
-from qswitch_env.common.values import EDGE_FIELDS, plain_key
+from qswitch_env.common.values import EDGE_FIELDS
 from qswitch_env.errors import QSwitchError, brief
+from qswitch_env.files.attributes import Attributes
 from qswitch_env.files.documents import check_brackets
-from qswitch_env.files.schema import EdgeEntry, SwitchArguments, assemble, in_one_direction, pick_values
-from qswitch_env.files.text import clean_name, note
+from qswitch_env.files.schema import EdgeEntry, SwitchArguments, assemble, in_one_direction
+from qswitch_env.files.text import clean_name
 
 _LINE = re.compile(r"([^{#]++)(\{.*\})\s*(?:#.*)?")
 _NODE = [re.compile(rf"\([^()]*\)|[^{mark}]+") for mark in (",", r"\t", ";", " ")]  # a grid's nodes are tuples
@@ -26,14 +27,12 @@ def has_attribute_dicts(text: str) -> bool:
 def read_attribute_list(text: str, path: Path, overrides: Mapping[str, Any]) -> SwitchArguments:
     check_size(edges=text.count("\n") // 2)
     edges: list[EdgeEntry] = []
-    ignored = set()
+    picker = Attributes()
     for number, line in enumerate(map(str.strip, text.split("\n")), 1):
         if line and not line.startswith("#"):
             ends, attributes = _parsed(line, f"line {number}")
-            edges.append((ends, pick_values(attributes, EDGE_FIELDS, f"line {number}")))
-            ignored |= {str(key) for key in attributes if plain_key(key) not in (*EDGE_FIELDS, "edge_index")}
-    if ignored:
-        note(path, f"attributes {brief(sorted(ignored))} are ignored")
+            edges.append((ends, picker.pick(attributes, EDGE_FIELDS, f"line {number}", used=("edge_index",))))
+    picker.note_the_rest()
     return assemble(path.stem, {}, {}, in_one_direction(edges), overrides)
 
 

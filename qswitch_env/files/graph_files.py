@@ -13,14 +13,17 @@ from defusedxml import DefusedXmlException
 from defusedxml.ElementTree import iterparse
 
 from qswitch_env.common.limits import check_size
-from qswitch_env.common.values import EDGE_FIELDS, FIELDS, as_number, plain_key
-from qswitch_env.errors import QSwitchError, brief
-from qswitch_env.files.documents import check_brackets, check_items, check_nesting
+from qswitch_env.common.values import EDGE_FIELDS, FIELDS, as_number, plain_key, unknown_value
+from qswitch_env.errors import QSwitchError, also, brief, nearest
+from qswitch_env.files.attributes import Attributes
+from qswitch_env.files.documents import check_brackets, check_items, check_nesting, unique_keys
 from qswitch_env.files.graphs import POSITION, from_networkx
-from qswitch_env.files.schema import SwitchArguments, pick_values
+from qswitch_env.files.schema import SwitchArguments
 from qswitch_env.files.text import clean_name, note
 
 _NAME_KEYS = ("label", "name", "Label", "Name")
+_OF_NODE_LINK = ("directed", "multigraph", "graph", "nodes")
+_GML_STRING_OR_BARE_WORD = re.compile(r'("[^"]*")|^([ \t]*\w+[ \t]++)(?!INF|NAN)([A-Za-z_][\w .-]*+)$', re.MULTILINE)
 
 
 def read_graph_file(text: str, path: Path, overrides: Mapping[str, Any], is_gml: bool) -> SwitchArguments:
@@ -35,6 +38,8 @@ def read_graph_file(text: str, path: Path, overrides: Mapping[str, Any], is_gml:
     except Exception as error:  # NetworkX's parsers raise many kinds on a malformed file
         cause = " ".join(str(error).split())[:200]
         raise QSwitchError(f"not valid {'GML' if is_gml else 'GraphML'} ({cause}); export it again") from None
+    if is_gml and (outside := _keys_outside_the_graph(text)):
+        note(path, f"key {brief(outside[0])} is outside the graph, and is ignored{also(outside)}")
     return _named(graph, path, overrides, prefers_labels=is_gml)
 
 
@@ -46,21 +51,33 @@ def read_node_link(
         raise QSwitchError("in node-link JSON, graph and each node and edge are tables; in ours, an edge has between")
     check_size(len(nodes), len(links))
     graph = nx.MultiDiGraph() if document.get("directed") is True else nx.MultiGraph()
-    graph.graph.update({key: value for key, value in document.items() if plain_key(key) in FIELDS})
-    graph.graph.update(own)
+    beside = {key: value for key, value in document.items() if key not in _OF_NODE_LINK and value is not links}
+    if not nodes:
+        _refuse_misspelt_keys([beside, *links])
+    graph.graph.update(unique_keys([*beside.items(), *own.items()]))
     if graph.graph.pop("demands", None):
         note(path, "graph.demands is ignored: it is traffic to be routed, and not the edges' demand")
     for index, attributes in enumerate(nodes):
         node = _link_end(attributes.get("id", index))  # D3's older form has no ids, and links by index
         if node in graph:
             raise QSwitchError(f"node {brief(node)} is declared twice; keep one")
-        graph.add_nodes_from([(node, dict(attributes))])
+        graph.add_nodes_from([(node, {key: value for key, value in attributes.items() if key != "id"})])
     for index, link in enumerate(links):
         ends = _link_end(link.get("source")), _link_end(link.get("target"))
         _check_declared(ends, graph if nodes else ends)
         position = as_number(link.get(POSITION))
-        graph.add_edges_from([(*ends, index, {**link, POSITION: int(position) if position.is_integer() else index})])
+        data = {key: value for key, value in link.items() if key not in ("source", "target", "key")}
+        graph.add_edges_from([(*ends, index, {**data, POSITION: int(position) if position.is_integer() else index})])
     return _named(graph, path, overrides, prefers_labels=False)
+
+
+def _refuse_misspelt_keys(tables: Iterable[Mapping[Any, Any]]) -> None:
+    """Without a list of nodes it was written by hand and for us, so a key that is close to ours was meant as one."""
+    for key in dict.fromkeys(plain_key(key) for table in tables for key in table):
+        if key == "rate":
+            raise QSwitchError("unknown key 'rate'; did you mean 'demand'?")
+        if key not in FIELDS and nearest(key, FIELDS, cutoff=0.82):
+            raise QSwitchError(unknown_value("key", key, FIELDS))
 
 
 def _link_end(node: object) -> str:
@@ -89,8 +106,23 @@ def _named(graph: nx.Graph, path: Path, overrides: Mapping[str, Any], prefers_la
     return from_networkx(nx.relabel_nodes(graph, names), overrides)
 
 
+def _without_gml_strings(text: str) -> str:
+    return re.sub(r'"[^"]*+"?|(#.*)', lambda found: "" if found[1] else " 0 ", text)
+
+
+def _keys_outside_the_graph(text: str) -> list[str]:
+    depth, keys = 0, []
+    for token in re.findall(r"[][]|[^][\s]+", _without_gml_strings(text)):
+        depth += (token == "[") - (token == "]")
+        if depth == 0 and token[0].isalpha() and token != "graph":
+            keys.append(token)
+    return keys
+
+
 def _parse_gml(text: str) -> nx.Graph:
-    bare = re.sub(r'"[^"]*+"?|#.*', "s", text)
+    check_items(text.count("\n"))
+    text = _GML_STRING_OR_BARE_WORD.sub(lambda m: m[1] or f'{m[2]}"{m[3].strip()}"', text)  # as in Creator Gephi
+    bare = _without_gml_strings(text)
     check_brackets(bare)
     check_items(sum(1 for _ in re.finditer(r"\S+", bare)) // 2)
     check_size(len(re.findall(r"\bnode\s*\[", bare)), len(re.findall(r"\bedge\s*\[", bare)))
@@ -98,7 +130,7 @@ def _parse_gml(text: str) -> nx.Graph:
     text = re.sub(r'("[^"]*")|(?<![\w.])(\d+)([eE][+-]?\d+)', lambda m: m[1] or f"{m[2]}.0{m[3]}", text)
     # The Zoo repeats links without declaring a multigraph.
     if not re.search(r"\bmultigraph\s", bare):
-        text = re.sub(r"^(\s*graph\s*\[)", r"\1 multigraph 1 ", text, count=1, flags=re.MULTILINE)
+        text = re.sub(r"^([ \t]*+graph\s*+\[)", r"\1 multigraph 1 ", text, count=1, flags=re.MULTILINE)
     return nx.parse_gml(text, label=None)
 
 
@@ -159,12 +191,10 @@ def _read_key(key: Any, names: dict[str | None, str], defaults: dict[str, Any]) 
 
 def _labels(graph: nx.Graph, path: Path) -> dict[Any, str]:
     """Labels as names, where ids are mere numbers. A label that repeats gets the id added."""
-    labels = {
-        node: next(
-            filter(None, (clean_name(data[key]) for key in _NAME_KEYS if data.get(key) is not None)), clean_name(node)
-        )
-        for node, data in graph.nodes(data=True)
-    }
+    labels = {}
+    for node, data in graph.nodes(data=True):
+        key = next((key for key in _NAME_KEYS if data.get(key) is not None and clean_name(data[key])), None)
+        labels[node] = clean_name(data.pop(key) if key else node)
     uses = Counter(labels.values())
     if len(uses) < len(labels):
         note(path, f"labels such as {brief(uses.most_common(1)[0][0])} repeat; their ids are added to the names")
@@ -178,7 +208,7 @@ def _merge_parallel_links(graph: nx.Graph, path: Path) -> None:
     spare = [
         (u, v, key)
         for u, v, key, data in graph.edges(keys=True, data=True)
-        if (u == v or key != next(iter(graph[u][v]))) and not pick_values(data, EDGE_FIELDS, "an edge")
+        if (u == v or key != next(iter(graph[u][v]))) and not Attributes().pick(data, EDGE_FIELDS, "an edge")
     ]
     graph.remove_edges_from(spare)
     if spare:

@@ -10,11 +10,14 @@ import numpy as np
 from qswitch_env.common.limits import check_size
 from qswitch_env.common.values import EDGE_FIELDS, FIELDS, NODE_FIELDS, as_number, describe_edge, plain_key
 from qswitch_env.errors import brief
-from qswitch_env.files.schema import EdgeEntry, SwitchArguments, assemble, in_one_direction, pick_values
+from qswitch_env.files.attributes import Attributes
+from qswitch_env.files.schema import EdgeEntry, SwitchArguments, assemble, in_one_direction
 
 # NetworkX orders edges by node, so ours carry their position.
 POSITION = "edge_index"
 _AXES = (("longitude", "latitude"), ("lon", "lat"), ("lng", "lat"), ("x", "y"))
+_FOR_COORDINATES = (*(key for pair in _AXES for key in pair), "pos", "position", "graphics")
+_DEFAULTS = ("node_default", "edge_default")  # where NetworkX puts GraphML's
 
 
 def from_networkx(graph: nx.Graph, overrides: Mapping[str, Any]) -> SwitchArguments:
@@ -22,16 +25,24 @@ def from_networkx(graph: nx.Graph, overrides: Mapping[str, Any]) -> SwitchArgume
     edges = list(graph.edges(data=True))
     if all(isinstance(data.get(POSITION), int) for _, _, data in edges):
         edges.sort(key=lambda edge: edge[2][POSITION])
-    defaults = pick_values(graph.graph, FIELDS, "the graph")
-    for key in ("node_default", "edge_default"):  # where NetworkX puts GraphML's defaults
+    picker = Attributes()
+    defaults = picker.pick(graph.graph, FIELDS, "the graph", used=("name", *_DEFAULTS))
+    for key in _DEFAULTS:
         if isinstance(graph.graph.get(key), Mapping):
-            defaults |= pick_values(graph.graph[key], FIELDS, "the graph")
-    entries: list[EdgeEntry] = [((u, v), pick_values(data, EDGE_FIELDS, describe_edge((u, v)))) for u, v, data in edges]
+            defaults |= picker.pick(graph.graph[key], FIELDS, "the graph")
+    entries: list[EdgeEntry] = [
+        ((u, v), picker.pick(data, EDGE_FIELDS, describe_edge((u, v)), used=(POSITION,))) for u, v, data in edges
+    ]
+    nodes = {
+        node: picker.pick(data, NODE_FIELDS, f"node {brief(node)}", used=_FOR_COORDINATES)
+        for node, data in graph.nodes(data=True)
+    }
+    picker.note_the_rest()
     positions = {node: place for node, data in graph.nodes(data=True) if (place := _coordinates(data))}
     return {"positions": positions} | assemble(
         name=str(graph.graph.get("name") or "graph"),
         defaults=defaults,
-        nodes={node: pick_values(data, NODE_FIELDS, f"node {brief(node)}") for node, data in graph.nodes(data=True)},
+        nodes=nodes,
         edges=in_one_direction(entries) if graph.is_directed() else entries,
         overrides=overrides,
     )

@@ -1,32 +1,41 @@
 """An edge list's header: which row it is, and what each column holds."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from itertools import takewhile
 from pathlib import Path
-from string import ascii_lowercase
-from typing import NamedTuple
+from string import ascii_lowercase, digits
 
 from qswitch_env.common.values import EDGE_FIELDS, PAPER_FIELDS, plain_key, unknown_value
-from qswitch_env.errors import QSwitchError, brief, nearest
+from qswitch_env.errors import QSwitchError, also, brief, listed, nearest
+from qswitch_env.files.columns import Columns, in_doubt
 from qswitch_env.files.documents import unique_keys
-from qswitch_env.files.rows import HEADER_SEARCH, Row, is_number
+from qswitch_env.files.rows import HEADER_SEARCH, Row, is_number, number_in, width_of
 from qswitch_env.files.text import note
 
 _PAIRS = (
     ("source", "target"), ("source", "destination"), ("from", "to"), ("src", "dst"), ("src", "dest"), ("u", "v"),
 )  # fmt: skip
-_WORDS_FOR_A_NODE = ("node", "user", "member", "party", "client", "site", "vertex", "end", "endpoint", "peer")
+_WORDS_FOR_A_NODE = (
+    "node",
+    "user",
+    "member",
+    "party",
+    "client",
+    "site",
+    "vertex",
+    "end",
+    "endpoint",
+    "endnodes",
+    "peer",
+)
+# These could be the names of nodes too, so they count only in a row that is known to be the header.
+_OTHER_PAIRS = (
+    ("sender", "receiver"), ("client", "server"), ("origin", "destination"), ("start", "end"), ("left", "right"),
+    ("first", "second"), ("alice", "bob"), ("tx", "rx"), ("i", "j"),
+)  # fmt: skip
 _NUMBERINGS = ([str(place) for place in range(100)], [str(place) for place in range(1, 100)], ascii_lowercase, "uvwxyz")
 _NUMBERED_NODE = re.compile(rf"({'|'.join(_WORDS_FOR_A_NODE)})(\d+|[a-z])")
-
-
-class Columns(NamedTuple):
-    """Indexes of cells."""
-
-    nodes: Sequence[int]  # a pair's, and then a group's other members
-    values: dict[str, int]
-    width: int
 
 
 def header_index(rows: Sequence[Row]) -> int | None:
@@ -35,7 +44,7 @@ def header_index(rows: Sequence[Row]) -> int | None:
 
 def commented_header(comments: Sequence[Row], rows: Sequence[Row]) -> Row | None:
     """A comment that has a word for each column, and names the nodes or one of our values."""
-    width = max((len(row.cells) for row in rows), default=0)
+    width = width_of(rows)
     for comment in reversed(comments):
         keys = _keys(comment)
         names_a_value = any(nearest(key, PAPER_FIELDS, cutoff=0.85) for key in keys[2:])
@@ -44,24 +53,45 @@ def commented_header(comments: Sequence[Row], rows: Sequence[Row]) -> Row | None
     return None
 
 
-def columns_of(header: Row, path: Path) -> Columns:
+def columns_of(header: Row, body: Sequence[Row], path: Path) -> Columns:
     keys, where = _keys(header), f"line {header.line}: "
     unique_keys(((key, None) for key in keys if key), where)
     others = [i for i, key in enumerate(keys) if key and key not in PAPER_FIELDS]
-    nodes = _node_columns(keys) or (others if len(others) == 2 else None)
+    values = {key: i for i, key in enumerate(keys) if key in EDGE_FIELDS}
+    nodes = _node_columns(keys) or (others if len(others) == 2 and _hold_nodes(others, keys, body) else None)
     if nodes is None or any(key in _PAIRS[0] and i not in nodes for i, key in enumerate(keys[: min(nodes)])):
-        raise QSwitchError(
-            f"{where}cannot tell which columns hold the nodes; head them source,target or node1,node2,node3"
-        )
-    for i, key in enumerate(keys):
-        if key in EDGE_FIELDS or i in nodes:
-            continue
-        if key in PAPER_FIELDS:
-            raise QSwitchError(f"{where}{key} is not a value of an edge; remove the column and use --{key}")
-        if nearest(key, EDGE_FIELDS, cutoff=0.7):
-            raise QSwitchError(where + unknown_value("column", header.cells[i], EDGE_FIELDS))
-        note(path, f"column {brief(header.cells[i]) if key else i + 1} is ignored")
-    return Columns(nodes=nodes, values={key: i for i, key in enumerate(keys) if key in EDGE_FIELDS}, width=len(keys))
+        cause = f"{where}cannot tell which of the columns {listed(header.cells)} hold an edge's two nodes"
+        raise in_doubt(cause, body, Columns(others, values, len(keys)) if len(others) == 2 else None)
+    columns = Columns(nodes, values, len(keys))
+    for i in columns.unused:
+        if keys[i] in PAPER_FIELDS:
+            raise QSwitchError(f"{where}{keys[i]} is not a value of an edge; remove the column and use --{keys[i]}")
+        if nearest(keys[i], EDGE_FIELDS, cutoff=0.7):
+            raise in_doubt(where + unknown_value("column", header.cells[i], EDGE_FIELDS), body, columns)
+    if ignored := [header.cells[i] or i + 1 for i in columns.unused]:
+        note(path, f"column {brief(ignored[0])} is ignored{also(ignored)}")
+    return columns
+
+
+def _hold_nodes(columns: Sequence[int], keys: Sequence[str], body: Sequence[Row]) -> bool:
+    """Two columns under other headers may as well be a node and one of its properties, or an edge and its length."""
+    one, other = (re.findall(r"[^\W\d_]+|\d+", keys[column]) for column in columns)
+    differing = ("".join(word for word in one if word not in other), "".join(word for word in other if word not in one))
+    if differing in (*_PAIRS, *_OTHER_PAIRS) or max(map(len, differing)) == 1:  # as in from_id,to_id or side A,side B
+        return True
+    first, second = ([row.cell(column) for row in body] for column in columns)
+    names = {*first, *second}
+    is_linked = len(names) < len(set(first)) + len(set(second))
+    has_one_kind = all(map(is_number, first)) == all(map(is_number, second))
+    is_no_table_of_nodes = len(set(first)) < len(first)
+    return is_linked or (has_one_kind and is_no_table_of_nodes) or _are_one_series(names)
+
+
+def _are_one_series(names: Collection[str]) -> bool:
+    """Such as A to D, user1 to user4, or 0 to 3."""
+    if all(name.isdecimal() for name in names):
+        return all(number_in(name) <= len(names) for name in names)
+    return len({"letter" if len(name) == 1 and name.isalpha() else name.rstrip(digits) for name in names}) == 1
 
 
 def _keys(row: Row) -> list[str]:
@@ -74,12 +104,12 @@ def _joined(key: str) -> str:
 
 def _node_columns(keys: Sequence[str]) -> list[int] | None:
     """Such as source and target, or node_a to node_c. Either may go on with node3, node4 and so on."""
-    names = list(map(_joined, keys))
+    names = {name: column for column, name in reversed(list(enumerate(map(_joined, keys))))}
     series = [*_PAIRS, *([word + mark for mark in marks] for word in _WORDS_FOR_A_NODE for marks in _NUMBERINGS)]
     for wanted in series:
         if wanted[0] in names and len(found := list(takewhile(names.__contains__, wanted))) >= 2:
             more = [name for place in range(3, 100) if (name := f"node{place}") in names and name not in found]
-            return [names.index(name) for name in (*found, *more)]
+            return [names[name] for name in (*found, *more)]
     return None
 
 

@@ -1,7 +1,7 @@
 """A demand matrix, with or without the nodes' names along its top and its side."""
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -12,13 +12,21 @@ from qswitch_env.common.arrays import Floats
 from qswitch_env.common.limits import check_size
 from qswitch_env.errors import QSwitchError, brief
 from qswitch_env.files.documents import unique_keys
-from qswitch_env.files.rows import DASHES, MISSING, Row, is_number, number_in, whole_number_names
+from qswitch_env.files.rows import (
+    Row,
+    are_placeholders,
+    is_mark,
+    is_missing,
+    is_number,
+    is_total,
+    number_in,
+    whole_number_names,
+    width_of,
+)
 from qswitch_env.files.schema import SwitchArguments, assemble
 from qswitch_env.files.text import note
 
-_BLANKS = ("", *DASHES, *MISSING)
-_TOTALS = ("total", "totals", "grand total", "sum", "all", "σ", "∑")
-_TOTALS_ROUNDING = 0.05
+_TOTALS_ROUNDING, _CELLS_ROUNDING = 0.05, 0.01
 _LARGEST = 1000  # more cells than that are past the limit on a file's items
 
 
@@ -29,15 +37,43 @@ class Matrix(NamedTuple):
 
 def find_matrix(rows: Sequence[Row], path: Path) -> Matrix | None:
     """None if the rows are no square table, or could as well be a list of edges."""
-    while len(rows) > 2 and len(rows[0].cells) == 1 and not is_number(rows[0].cells[0]):  # a title
-        rows = rows[1:]
-    if not 2 <= len(rows) <= _LARGEST + 1:
+    return _beside_totals(rows, path, lambda bare: _named_on_both_sides(bare, path) or _named_at_most_once(bare, path))
+
+
+def find_pivot(rows: Sequence[Row], path: Path) -> Matrix | None:
+    """An edge list's pivot table: first nodes down the side, second nodes along the top, and each pair once."""
+    return _beside_totals(rows, path, _pivot)
+
+
+def _beside_totals(rows: Sequence[Row], path: Path, find: Callable[[list[Row]], Matrix | None]) -> Matrix | None:
+    if not 2 <= len(rows) <= _LARGEST + 1 or width_of(rows) > _LARGEST + 2:
         return None
     bare_rows = _without_totals(rows)
-    found = _named_on_both_sides(bare_rows, path) or _named_at_most_once(bare_rows, path)
+    found = find(bare_rows)
     if found and bare_rows != list(rows):
         note(path, "the matrix's totals are left out")
     return found
+
+
+def _pivot(rows: Sequence[Row]) -> Matrix | None:
+    """Some name must be on both its top and its side. Otherwise it could as well be a table of nodes."""
+    (corner, *top), body = rows[0].cells, rows[1:]
+    side = [row.cells[0] for row in body]
+    names = list(dict.fromkeys([*side, *top]))
+    if not len(top) + len(side) > len(names) > min(len(top), len(side)) or len(names) > _LARGEST:
+        return None
+    has_names = all(names) and not is_number(corner) and not any(number_in(name) % 1 > 0 for name in names)
+    cells = [cell for row in body for cell in row.cells[1:] if not _is_blank(cell)]
+    has_values = all(map(is_number, cells)) and width_of(body) == len(top) + 1
+    may_be_an_edge = len(top) == 2 and any(map(is_number, top)) and any(number_in(cell) >= 1 for cell in cells)
+    if not (has_names and has_values) or may_be_an_edge or len(set(top)) + len(set(side)) < len(top) + len(side):
+        return None
+    by_name = {row.cells[0]: (row.line, dict(zip(top, row.cells[1:], strict=False))) for row in body}
+    lines = [by_name.get(name, (0, {})) for name in names]
+    found = Matrix(names, [Row(line, [entries.get(name, "") for name in names]) for line, entries in lines])
+    values = _numbers(found)
+    is_filled = values[: len(side)].any(axis=1).all() and values[:, list(map(names.index, top))].any(axis=0).all()
+    return found if is_filled and not (values * values.T).any() else None
 
 
 def matrix_under(rows: Sequence[Row], path: Path) -> Matrix | None:
@@ -53,7 +89,7 @@ def matrix_under(rows: Sequence[Row], path: Path) -> Matrix | None:
 
 def _without_totals(rows: Sequence[Row]) -> list[Row]:
     """A last row or column holds totals if its numbers are the sums, and its label or a grand total says so."""
-    width = max(len(row.cells) for row in rows)
+    width = width_of(rows)
     lacks_corner = len(rows[0].cells) == width - 1  # as R writes it
     top = ["", *rows[0].cells] if lacks_corner else rows[0].cells
     if len(rows) < 3 or width < 3 or len(top) < width:
@@ -65,7 +101,7 @@ def _without_totals(rows: Sequence[Row]) -> list[Row]:
 
     def holds_totals(label: str, lines: Floats) -> bool:
         are_sums = np.allclose(lines[-1], lines[:-1].sum(axis=0), rtol=_TOTALS_ROUNDING, atol=0)
-        return are_sums and (has_grand_total or label.lower().rstrip(":") in _TOTALS)
+        return are_sums and (has_grand_total or is_total(label))
 
     has_row, has_column = holds_totals(rows[-1].cells[0], values), holds_totals(top[-1], values.T)
     if has_column:
@@ -80,11 +116,17 @@ def _named_on_both_sides(rows: Sequence[Row], path: Path) -> Matrix | None:
     by_name = {row.cells[0]: Row(row.line, row.cells[1:]) for row in body}
     if size > 1 and len(top) - size in (0, 1) and sorted(top[-size:]) == sorted(by_name):
         found = Matrix(top[-size:], [by_name[name] for name in top[-size:]])
-        if all(cell in _BLANKS[1:] or is_number(cell) for cell in top) and not _numbers_are_names(top, found, path):
+        if all((cell and _is_blank(cell)) or is_number(cell) for cell in top) and not _numbers_are_names(
+            top, found, path
+        ):
             return None
         if size > 2 or (_is_square(found) and not (top[0] and _numbers(found).trace())):
             return found
-    if size > 2 and not top[0] and _is_square(Matrix(top[1:], [Row(row.line, row.cells[1:]) for row in body])):
+    by_side = Matrix([row.cells[0] for row in body], [Row(row.line, row.cells[1:]) for row in body])
+    if not top[0] and are_placeholders(top[1:], ()):
+        is_matrix = len(top) == size + 1 and _is_square(by_side) and (size > 3 or not _numbers(by_side).trace())
+        return by_side if is_matrix else None
+    if size > 2 and not top[0] and _is_square(by_side._replace(names=top[1:])):
         strays = sorted(set(top[1:]) ^ set(by_name))
         cause = f"{brief(strays[0])} is on only one of its top and its side" if strays else "it repeats a name"
         raise QSwitchError(f"this looks like a matrix, but {cause}; name each node once on both")
@@ -94,7 +136,7 @@ def _named_on_both_sides(rows: Sequence[Row], path: Path) -> Matrix | None:
 def _numbers_are_names(top: list[str], found: Matrix, path: Path) -> bool:
     """The first row of any symmetric matrix repeats its first column, just as names would."""
     if len(top) == len(found.names):  # without a corner, rows that have names are longer than the top
-        return max(len(row.cells) for row in found.rows) == len(top)
+        return width_of(found.rows) == len(top)
     numbers = sorted(map(number_in, found.names))
     if not all(number.is_integer() for number in numbers):
         return False
@@ -115,7 +157,9 @@ def _named_at_most_once(rows: Sequence[Row], path: Path) -> Matrix | None:
         Matrix(rows[0].cells, list(rows[1:])),
         Matrix([row.cells[0] for row in rows], [Row(row.line, row.cells[1:]) for row in rows]),
     ]
-    is_wide = max(len(row.cells) for row in rows) > 3  # more than a list without a header has
+    if not rows[0].cells[0] and are_placeholders(rows[0].cells[1:], ()):
+        return None
+    is_wide = width_of(rows) > 3  # more than a list without a header has
     for found in filter(_is_square, readings):
         values = _numbers(found)
         is_one_sided = not (np.tril(values).any() and np.triu(values).any())
@@ -144,21 +188,22 @@ def _check_nothing_is_cut_off(matrix: Matrix) -> None:
 def read_matrix(matrix: Matrix, path: Path, overrides: Mapping[str, Any]) -> SwitchArguments:
     meant = whole_number_names(matrix.names)
     names = list(unique_keys(((meant[name], None) for name in matrix.names), "the matrix: "))
-    for name in (name for name in names[-1:] if name.lower().rstrip(":") in _TOTALS):
+    for name in (name for name in names[-1:] if is_total(name)):
         note(path, f"{brief(name)} is taken for a node, since its numbers are not the others' sums")
     for line, cells in matrix.rows:
-        wrong = [cell for cell in cells if cell not in _BLANKS and not 0 <= number_in(cell) < np.inf]
+        wrong = [cell for cell in cells if not _is_blank(cell) and not 0 <= number_in(cell) < np.inf]
         if wrong or len(cells) > len(names):
             found = brief(wrong[0]) if wrong else f"{len(cells)} values"
             raise QSwitchError(f"line {line} of the matrix has {found}; give {len(names)} numbers, each 0 or more")
     values = _numbers(matrix)
-    if any(cell in MISSING and u != v for u, row in enumerate(matrix.rows) for v, cell in enumerate(row.cells)):
+    if any(is_missing(cell) and u != v for u, row in enumerate(matrix.rows) for v, cell in enumerate(row.cells)):
         note(path, "a missing value in the matrix is read as no demand")
     if values.trace():
         note(path, "the matrix's diagonal is ignored, since no node asks for itself")
     upper, lower = np.triu(values, 1), np.tril(values, -1).T
     is_symmetric = np.allclose(upper, lower, rtol=1e-9, atol=0)
     if not is_symmetric and upper.any() and lower.any():
+        _check_no_cell_breaks_the_symmetry(names, upper, lower)
         note(path, "the matrix is not symmetric, so each pair's two directions are added")
     demand = upper if is_symmetric else upper + lower
     check_size(edges=int(np.count_nonzero(demand)))
@@ -166,15 +211,31 @@ def read_matrix(matrix: Matrix, path: Path, overrides: Mapping[str, Any]) -> Swi
     return assemble(path.stem, {}, {name: {} for name in names}, edges, overrides)
 
 
+def _check_no_cell_breaks_the_symmetry(names: Sequence[str], upper: Floats, lower: Floats) -> None:
+    """Adding the two directions for the sake of a rounded or mistyped cell would double every demand."""
+    has_demand, gaps = upper + lower > 0, np.abs(upper - lower)
+    if np.mean(gaps[has_demand] <= _CELLS_ROUNDING * upper[has_demand]) >= 0.5:
+        u, v = divmod(int(gaps.argmax()), len(names))
+        raise QSwitchError(
+            f"the matrix is nearly symmetric, but row {brief(names[u])} has {upper[u, v]:.12g} for {brief(names[v])}, "
+            f"and row {brief(names[v])} has {lower[u, v]:.12g} for {brief(names[u])}; make them equal, or give each "
+            "pair's whole demand in one triangle"
+        )
+
+
+def _is_blank(cell: str) -> bool:
+    return is_mark(cell) or is_missing(cell)
+
+
 def _is_square(matrix: Matrix) -> bool:
     size = len(matrix.names)
-    if size < 2 or len(matrix.rows) != size or max(len(row.cells) for row in matrix.rows) != size:
+    if size < 2 or len(matrix.rows) != size or width_of(matrix.rows) != size:
         return False
-    return all(cell in _BLANKS or is_number(cell) for row in matrix.rows for cell in row.cells)
+    return all(_is_blank(cell) or is_number(cell) for row in matrix.rows for cell in row.cells)
 
 
 def _numbers(matrix: Matrix) -> Floats:
     values = np.zeros((len(matrix.names),) * 2)
     for target, row in zip(values, matrix.rows, strict=True):
-        target[: len(row.cells)] = [0 if cell in _BLANKS else number_in(cell) for cell in row.cells]
+        target[: len(row.cells)] = [0 if _is_blank(cell) else number_in(cell) for cell in row.cells]
     return values

@@ -15,21 +15,15 @@ from qswitch_env.common.values import (
     FIELDS,
     FORMAT_VERSION,
     NODE_FIELDS,
-    OTHER_WAYS,
-    PAPER_FIELDS,
-    WIDER_DEFAULTS,
-    WORDS,
     check_arguments,
     checked_entry,
-    checked_value,
-    checked_word,
     describe_edge,
     plain_key,
     stray_node,
     unknown_value,
     version_with,
 )
-from qswitch_env.errors import InputWarning, QSwitchError, brief, nearest, unknown
+from qswitch_env.errors import InputWarning, QSwitchError, brief
 from qswitch_env.files.documents import unique_keys
 from qswitch_env.files.text import clean_name
 
@@ -160,40 +154,6 @@ def in_one_direction(edges: list[EdgeEntry]) -> list[EdgeEntry]:
     for ends, own in edges:
         first_listed.setdefault(frozenset(ends), (ends, own))
     return list(first_listed.values())
-
-
-def pick_values(attributes: Mapping[Any, Any], fields: tuple[str, ...], owner: str) -> dict[str, Any]:
-    """Our values among a graph's attributes. Others are ignored, unless they look like ours."""
-    picked: dict[str, Any] = {}
-    for key, value in attributes.items():
-        field = plain_key(key)
-        if field in picked:
-            raise QSwitchError(f"{owner}: {field} is given twice; keep one")
-        if field in WIDER_DEFAULTS:
-            picked |= _wider_value(field, value, field in fields, owner)
-        elif field in fields:
-            picked[field] = value
-        elif field in FIELDS:
-            home = "nodes" if field in NODE_FIELDS else "edges" if field in EDGE_FIELDS else "the graph"
-            raise QSwitchError(f"{owner}: {field} belongs to {home}; move it")
-        elif field in OTHER_WAYS and any(word in field for word in ("fidelity", "coherence", "generation", "cutoff")):
-            warnings.warn(f"attribute {brief(key)} is ignored; {OTHER_WAYS[field]}", InputWarning, stacklevel=2)
-        elif (guess := nearest(field, fields, cutoff=0.82)) in PAPER_FIELDS:
-            raise QSwitchError(f"{owner}: {unknown('attribute', key, fields)}")
-        elif guess:
-            warnings.warn(f"attribute {brief(key)} is ignored; did you mean {guess!r}?", InputWarning, stacklevel=2)
-    return picked
-
-
-def _wider_value(field: str, value: Any, belongs: bool, owner: str) -> dict[str, Any]:
-    """A graph may use these names for its own ends, and such graphs must still open. So a misfit is only noted."""
-    try:
-        if not belongs:
-            raise QSwitchError(f"{field} belongs to {'nodes' if field in NODE_FIELDS else 'the graph'}")
-        return {field: checked_word(field, value) if field in WORDS else checked_value(field, value, owner)}
-    except QSwitchError as error:
-        warnings.warn(f"{error}, so that attribute is ignored", InputWarning, stacklevel=3)
-        return {}
 
 
 def _check_version(document: object) -> None:

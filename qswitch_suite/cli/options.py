@@ -46,7 +46,7 @@ _AGENTS = "Names from `qswitch list`, run folders, saved models, module:name or 
 Agents = Annotated[str, Option(metavar="A,B", help=_AGENTS)]
 Weights = Annotated[str | None, Option(metavar="W,W,...", help="One for each edge. [default: all 1]")]
 _FIRST_IN_HELP = ("switch", "env", "agents")
-_WHOLE_VALUES = ("requests", "max_swaps", "use", "when_full", "min_fidelity", "encoding")
+_WHOLE_VALUES = ("requests", "max_swaps", "use", "when_full", "min_fidelity", "encoding", "columns")
 _VALUES = ("generation", "decoherence", "buffer", "demand", "swap_success", "cutoff", "fidelity", "memory_time")
 
 
@@ -80,6 +80,10 @@ class SwitchOptions:
     ] = None
     encoding: Annotated[
         str | None, Option(metavar="NAME", help="The file's code page, if it is not UTF-8 or UTF-16.")
+    ] = None
+    columns: Annotated[
+        str | None,
+        Option(metavar="WORD,...", help="What each column of an edge list holds: node, demand, swap_success, or -."),
     ] = None
 
     def load(self, default: "str | Switch" = "triangle", any_unit: bool = False) -> "Switch":

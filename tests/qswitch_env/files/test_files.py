@@ -130,7 +130,8 @@ def test_topology_zoo_habits(read):
     with pytest.warns(InputWarning) as notes:
         switch = read("gml", text, **HARDWARE, demand=0.1)
     assert switch.edges == (("Oslo", "None (1)"), ("None (1)", "None (2)"))
-    assert len(notes) == 2
+    assert len(notes) == 3
+    assert "'Creator' is ignored (also 'label', 'LinkLabel')" in str(notes[-1].message)
 
 
 def test_gml_exponents_without_a_point(read):

@@ -62,6 +62,12 @@ def by_csv(path, rows, **dialect):
         csv.writer(file, **dialect).writerows(rows)
 
 
+def as_r(path, header, rows, separator=" "):
+    """With its quotes, and its row names."""
+    numbered = ([str(number), *row] for number, row in enumerate(rows, 1))
+    by_csv(path, [header, *numbered], delimiter=separator, quoting=csv.QUOTE_NONNUMERIC)
+
+
 def triples(demands):
     return [[*edge, value] for edge, value in demands.items()]
 
@@ -98,6 +104,12 @@ PAIRS = {
     "pandas, totals": lambda d, p: with_totals(matrix(d)).to_csv(p),
     "pandas, row totals": lambda d, p: matrix(d).assign(Sum=matrix(d).sum(axis=1)).to_csv(p, index_label="node"),
     "pandas, pivot": lambda d, p: long_form(d).pivot_table("demand", "source", "target", "sum", margins=True).to_csv(p),
+    "pandas, stack": lambda d, p: matrix(d).stack().rename_axis(["source", "target"]).rename("demand").to_csv(p),
+    "R, table": lambda d, p: as_r(p, ["from", "to", "demand"], triples(d)),
+    "R, table, no names": lambda d, p: as_r(p, ["V1", "V2", "V3"], triples(d)),
+    "R, csv, no names": lambda d, p: as_r(p, ["", "V1", "V2", "V3"], triples(d), ","),
+    "MATLAB, table": lambda d, p: by_csv(p, [["Var1", "Var2", "Var3"], *triples(d)]),
+    "MATLAB, graph": lambda d, p: by_csv(p, [["EndNodes_1", "EndNodes_2", "demand"], *triples(d)]),
     "pandas, edges": lambda d, p: frame(d).to_csv(p),
     "pandas, edges, no header": lambda d, p: frame(d).to_csv(p, header=False, index=False),
     "pandas, edges, no names": lambda d, p: pd.DataFrame(triples(d)).to_csv(p),
@@ -118,6 +130,7 @@ GROUPS = {
     "pandas, groups, NA": lambda d, p: frame(d, ("user_a", "user_b", "user_c")).to_csv(p, na_rep="NA"),
     "pandas, groups from 0": lambda d, p: frame(d, ("node0", "node1", "node2")).to_csv(p, index=False),
     "csv, dashes": lambda d, p: by_csv(p, padded(d, "-"), dialect="excel-tab"),
+    "csv, none": lambda d, p: by_csv(p, padded(d, "none")),
     "csv, None": lambda d, p: by_csv(p, padded(d, None)),
 }
 DOUBTFUL = {
@@ -125,6 +138,7 @@ DOUBTFUL = {
     "pandas, bare lower triangle": lambda d, p: upper(matrix(d)).T.to_csv(p, header=False, index=False),
     "pandas, one-way pivot": lambda d, p: frame(d).pivot_table("demand", "source", "target").to_csv(p),
     "pandas, index and no header": lambda d, p: frame(d).to_csv(p, header=False),
+    "pandas, one-way totals": lambda d, p: frame(d).pivot_table("demand", "source", "target", "sum", 0, True).to_csv(p),
     "csv, short rows": lambda d, p: by_csv(p, [[*GROUP, "demand"], *triples(d)]),
     "csv, joined names": lambda d, p: by_csv(p, [["-".join(map(str, edge)), value] for edge, value in d.items()]),
     "weighted edges.json": lambda d, p: p.write_text(json.dumps({"edges": triples(d)})),
