@@ -18,6 +18,7 @@ from agents.algorithms import AnySettings, stored_settings
 from agents.network.features import NEWEST_VERSION, actor_inputs
 from agents.network.scheduler import ACTOR_LAYERS, LearnedScheduler, features_version
 from agents.settings import Settings
+from agents.stock.scheduler import StockScheduler
 from qswitch_env.common.arrays import Array
 from qswitch_env.common.storage import digest_of, read_json, write_atomically, write_json
 from qswitch_env.common.values import checked_count
@@ -53,9 +54,7 @@ class Checkpoint:
         """A `Scheduler` with `in_mode`."""
         if isinstance(self.settings, Settings):
             return LearnedScheduler(self.switch, self.arrays, self.settings.init, actions=actions)
-        from agents.stock.networks import stock_scheduler  # only these need torch
-
-        return stock_scheduler(self.switch, self.settings, self.arrays, actions)
+        return StockScheduler(self.switch, self.settings, self.arrays, actions=actions)
 
 
 def save_checkpoint(checkpoint: Checkpoint, folder: Path) -> None:

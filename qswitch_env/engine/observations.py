@@ -14,7 +14,7 @@ from qswitch_env.switch import Switch
 
 FORMS = ("counts", "bounded", "graph")
 MASK_KEYS = {"tianshou": ("obs", "mask"), "rllib": ("observations", "action_mask")}
-_HALF_WAY_QUEUE = 10
+HALF_WAY_QUEUE = 10
 
 
 class Counts:
@@ -36,7 +36,7 @@ class Counts:
         if self.name == "counts":
             return raw
         seen, queues = raw / self._top, raw[..., self._queues]
-        seen[..., self._queues] = queues / (queues + _HALF_WAY_QUEUE)
+        seen[..., self._queues] = queues / (queues + HALF_WAY_QUEUE)
         return seen
 
 

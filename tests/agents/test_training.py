@@ -10,17 +10,21 @@ from hashlib import sha256
 import gymnasium as gym
 import numpy as np
 import pytest
+import torch
 from sb3_contrib import MaskablePPO
 from stable_baselines3 import PPO
 
 from agents import load_agent, load_generalist
+from agents.algorithms import default_settings
 from agents.settings import settings_for
 from agents.shipped.checkpoints import load_checkpoint, save_checkpoint
 from agents.shipped.loading import SHIPPED
+from agents.stock.scheduler import StockScheduler
 from agents.training import generalist as generalist_training
 from agents.training.export import export_sb3
+from agents.training.model_arrays import policy_arrays
 from agents.training.pool import pool_switch
-from agents.training.trainer import new_checkpoint, train_from
+from agents.training.trainer import new_checkpoint, train_from, training_from
 from agents.training.validation import measure
 from baselines import make_scheduler
 from qswitch_env import (
@@ -28,6 +32,7 @@ from qswitch_env import (
     TASKS,
     InputWarning,
     QSwitchError,
+    as_scheduler,
     load_switch,
     paired_difference,
     random_switch,
@@ -218,3 +223,21 @@ def test_an_agent_serves_its_own_hardware_at_any_demand():
 def test_bad_settings(changes, message):
     with pytest.raises(QSwitchError, match=message):
         settings_for(BOTTLENECK, changes)
+
+
+@pytest.mark.parametrize(
+    ("algo", "name"),
+    [("maskable-ppo", "expiry"), ("maskable-ppo", "k32"), ("a2c", "ghz"), ("a2c", "k32"), ("dqn", "bottleneck")],
+)
+def test_a_compiled_stock_network_decides_as_the_library_does(algo, name):
+    switch = load_switch(name)
+    settings = default_settings(algo, switch, {"width": 16, "n_envs": 2})
+    policy = training_from(new_checkpoint(switch, settings, seed=0)).policy
+    with torch.no_grad():
+        for weights in policy.parameters():
+            weights.add_(torch.randn(weights.shape, generator=torch.Generator().manual_seed(0)))
+    ours = StockScheduler(switch, settings, policy_arrays(policy))
+    for mode in ("deterministic", "sampled"):
+        theirs = as_scheduler(policy, switch, observation="bounded", mode=mode)
+        served = [simulate(switch, each, 200, plain=True).served for each in (ours.in_mode(mode), theirs)]
+        assert served[0].any() and np.array_equal(*served)

@@ -1,0 +1,139 @@
+"""A stock algorithm's trained network as a compiled scheduler. It decides as the library's `predict`, without torch."""
+
+import math
+from collections.abc import Mapping
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from agents.stock.settings import StockSettings
+from qswitch_env.common.arrays import Array, Ints
+from qswitch_env.engine.actions import action_form
+from qswitch_env.engine.compilation import kernel, small_kernel, vector_kernel
+from qswitch_env.engine.dynamics import is_servable
+from qswitch_env.engine.observations import HALF_WAY_QUEUE
+from qswitch_env.engine.states import observation_bounds
+from qswitch_env.errors import QSwitchError
+from qswitch_env.schedulers.compiled import CompiledScheduler
+from qswitch_env.schedulers.policies.answers import Chooser, choose, new_chooser
+from qswitch_env.switch import Switch
+
+_ACTOR_LAYERS = ("mlp_extractor.policy_net.0", "mlp_extractor.policy_net.2", "action_net")
+_DQN_LAYERS = ("q_net.q_net.0", "q_net.q_net.2", "q_net.q_net.4")
+
+
+class _Network(NamedTuple):
+    weights: tuple[Array, ...]  # outputs × inputs, for each layer
+    biases: tuple[Array, ...]
+    tops: Array  # of the observation's entries
+    rectifies: bool  # else its activation is tanh
+    is_masked: bool
+    samples: bool
+    chooser: Chooser
+    # Work space.
+    layers: tuple[Array, ...]  # the observation, the two hidden layers and the outputs
+    answer: Array  # as `choose` takes it
+
+
+@vector_kernel
+def _dense(inputs: Array, weight: Array, bias: Array, out: Array) -> None:
+    for j in range(len(weight)):
+        total = bias[j]
+        for i in range(weight.shape[1]):
+            total += weight[j, i] * inputs[i]
+        out[j] = total
+
+
+@small_kernel
+def _forward(network: _Network, levels: Ints, requests: Ints, lifetimes: Ints) -> None:
+    """From the bounded observation."""
+    seen, nodes, counts = network.layers[0], len(levels), len(levels) + len(requests)
+    for v in range(nodes):
+        seen[v] = levels[v] / network.tops[v]
+    for e in range(len(requests)):
+        seen[nodes + e] = requests[e] / (requests[e] + HALF_WAY_QUEUE)
+    for i in range(counts, len(seen)):
+        seen[i] = lifetimes[i - counts] / network.tops[i]
+    for layer in range(3):
+        out = network.layers[layer + 1]
+        _dense(network.layers[layer], network.weights[layer], network.biases[layer], out)
+        for j in range(len(out) if layer < 2 else 0):
+            out[j] = max(out[j], 0) if network.rectifies else 1 - 2 / (math.exp(2 * out[j]) + 1)
+
+
+@small_kernel
+def _answer_by_edge(network: _Network) -> None:
+    """A masked network has two logits for each edge. The mask itself changes nothing, since `choose` applies it."""
+    outputs = network.layers[3]
+    for e in range(len(network.answer)):
+        logit = outputs[2 * e + 1] - outputs[2 * e] if network.is_masked else outputs[e]
+        network.answer[e] = 1 / (1 + math.exp(-logit)) if network.samples else logit > 0
+
+
+@small_kernel
+def _answer_by_matching(network: _Network, edges: Array, levels: Ints, requests: Ints) -> None:
+    logits, matchings, best = network.layers[3], network.chooser.matchings, 0
+    for action in range(len(logits)):
+        for i in range(matchings[action, 0] if network.is_masked else 0):
+            if not is_servable(edges, matchings[action, 1 + i], levels, requests):
+                logits[action] = -math.inf
+        best = action if logits[action] > logits[best] else best
+    for action in range(len(network.answer)):
+        network.answer[action] = math.exp(logits[action] - logits[best]) if network.samples else best
+
+
+@kernel
+def _decide(
+    network: _Network, edges: Array, slot: int, levels: Ints, requests: Ints, lifetimes: Ints, matching: Ints
+) -> int:
+    _forward(network, levels, requests, lifetimes)
+    if len(network.chooser.matchings):
+        _answer_by_matching(network, edges, levels, requests)
+    else:
+        _answer_by_edge(network)
+    return choose(network.chooser, network.answer, slot, levels, requests, matching)
+
+
+class StockScheduler(CompiledScheduler):
+    decide = _decide
+    reads_lifetimes = True
+
+    def __init__(
+        self, switch: Switch, settings: StockSettings, weights: Mapping[str, Array], mode: str = "deterministic",
+        *, actions: str | None = None,
+    ) -> None:  # fmt: skip
+        super().__init__(switch, actions=actions)
+        self._settings, self._arrays, self.policy_mode, self._form = settings, weights, mode, action_form(switch)
+        self._tops, self._is_masked = observation_bounds(switch).astype(np.float32), settings.algo == "maskable-ppo"
+        outputs = self._form.mask_size if self._is_masked or self._form.matchings else len(switch.edges)
+        self._sizes = len(self._tops), settings.width, settings.width, outputs
+        layers = _DQN_LAYERS if settings.algo == "dqn" else _ACTOR_LAYERS
+        self._weights, self._biases = (
+            tuple(np.array(weights.get(f"{layer}.{part}", ()), np.float32, order="C") for layer in layers)
+            for part in ("weight", "bias")
+        )
+        wanted = [((outputs, inputs), (outputs,)) for inputs, outputs in pairwise(self._sizes)]
+        if [(weight.shape, bias.shape) for weight, bias in zip(self._weights, self._biases, strict=True)] != wanted:
+            raise QSwitchError(f"the {settings.algo} agent's weights do not fit its settings; train again")
+
+    def constants(self) -> tuple[Any, ...]:
+        return self._arrays, self._weights, self._biases, self._form
+
+    def in_mode(self, mode: str) -> "StockScheduler":
+        return StockScheduler(self.switch, self._settings, self._arrays, mode, actions=self.actions)
+
+    def new_policy(self, stream: int) -> _Network:
+        is_dqn, listed = self._settings.algo == "dqn", len(self._form.matchings or ())
+        samples = self.policy_mode == "sampled" and not is_dqn  # its values are no distribution
+        return _Network(
+            weights=self._weights,
+            biases=self._biases,
+            tops=self._tops,
+            rectifies=is_dqn,
+            is_masked=self._is_masked,
+            samples=samples,
+            chooser=new_chooser(self.switch, self._form, stream),
+            layers=tuple(np.zeros(size, np.float32) for size in self._sizes),
+            answer=np.zeros((listed if samples else 1) if listed else len(self.edges), np.float32),
+        )
