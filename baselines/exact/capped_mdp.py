@@ -72,7 +72,7 @@ def solve_capped(switch: Switch, tolerance: float, max_sweeps: int, memory_limit
 
 def rising_caps(switch: Switch, tolerance: float, max_sweeps: int, memory_limit: float) -> Iterator[CappedOptimum]:
     """The optimum at each of the caps in turn."""
-    check_solvable(switch, memory_limit)
+    least_cap = _least_telling_cap(switch, check_solvable(switch, memory_limit))
     matchings, chains = _matchings(switch), node_chains(switch)
     actions = [_action(switch, matching) for matching in matchings]
     caps, history, neglected, lowest = first_caps(switch, memory_limit), [0.0], 0.0, 0.0
@@ -95,7 +95,7 @@ def rising_caps(switch: Switch, tolerance: float, max_sweeps: int, memory_limit:
         history.append(abs(gain.value))
         log.info("%s: %.5g", label, history[-1])
         remainder = remainder_after(history, tolerance) + neglected * abs(history[-1] - history[-2])
-        settled = gain.converged and remainder <= tolerance * history[-1]
+        settled = gain.converged and caps.max() >= least_cap and remainder <= tolerance * history[-1]
         larger, neglected = _next_caps(switch, caps, mdp, values)
         is_full = not (settled or _fits(switch, larger, memory_limit))
         is_last = settled or is_full or not gain.converged
@@ -122,11 +122,19 @@ def pilot_slots(switch: Switch) -> int:
     return min(slots_holding(_PILOT_REQUESTS, switch, _PILOT_SLOTS), _MOST_PILOTS * _PILOT_SLOTS)
 
 
-def check_solvable(switch: Switch, memory_limit: float) -> None:
+def check_solvable(switch: Switch, memory_limit: float) -> float:
+    """Returns the load."""
     check_caps_fit(switch, np.sign(switch.demand).astype(np.int64), memory_limit)
-    if switch.demand.any() and (capacity := exact_capacity(switch, memory_limit=memory_limit).bounds[0]) <= 1:
-        load = 1 / capacity if capacity else math.inf
+    capacity = exact_capacity(switch, memory_limit=memory_limit).bounds[0] if switch.demand.any() else math.inf
+    load = 1 / capacity if capacity else math.inf
+    if load >= 1:
         raise QSwitchError(f"optimal: the load is {load:.3g}, so no scheduler has a finite backlog; lower the demand")
+    return load
+
+
+def _least_telling_cap(switch: Switch, load: float) -> float:
+    """A large buffer seldom runs dry, but then its queue grows to about 1 / (1 − load). Small caps hide that."""
+    return 2 * min(switch.buffer.max(), load / (1 - load))
 
 
 def first_caps(switch: Switch, memory_limit: float) -> Ints:

@@ -1,4 +1,4 @@
-"""Policy iteration. Each policy is evaluated roughly, by BiCGSTAB, and still no transition matrix is built.
+"""Policy iteration. Each policy is evaluated roughly, by BiCGSTAB, and as a rule no transition matrix is built.
 
 An idle state's equation is **weighed**: divided by the chance of leaving that state. That skips the slots in which
 nothing happens, so slow hardware costs no more than fast.
@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from baselines.exact import krylov
+from baselines.exact import direct, krylov
 from baselines.exact.factored import FactoredMdp, Values, best_action, further_back, staying_chances
 from baselines.exact.passes import Passes
 from baselines.exact.queue_level import QueueLevel
@@ -18,6 +18,7 @@ from qswitch_env.engine.compilation import kernel, vector_kernel
 ARRAYS = krylov.ARRAYS + 1.5
 _REDUCTION, _FINER, _FINEST, _MOST_PRODUCTS = 0.05, 0.5, 1e-7, 400
 _REACH = 3  # the discount lets a step move the values by about so many times their range
+_IF_EXACT = 1e-3  # of that discount, where the evaluation is exact
 _SHARE = 0.1  # of the range of a slot's reward: a larger spread comes from a few states, and adds no discount
 
 
@@ -35,6 +36,7 @@ class PolicySteps:
         self._policy, self._step = np.zeros(states, np.int32), np.zeros(states)
         self._by_queues = self._policy.reshape(len(self._staying), -1)
         self._krylov = krylov.Bicgstab(states)
+        self._is_direct = queues is not None and direct.suits(mdp, node_axes)
 
     def choose(self) -> tuple[float, float]:
         """The greedy policy of the values. Returns the least and the largest Th − h, which bound the optimal gain."""
@@ -50,6 +52,10 @@ class PolicySteps:
         relative, residual = self._values.relative, self._krylov.residual
         most = _SHARE * (self._mdp.row_cost.max() + self._mdp.block_cost.max() + self._rewards.max())
         self._discount = min(spread, most) / max(_REACH * np.ptp(relative), most)
+        if self._is_direct:
+            relative += direct.solve(self._mdp, self._policy, _IF_EXACT * self._discount, residual - residual[0])
+            relative -= relative[0]
+            return True
         self._leaving = 1 + self._discount - self._staying
         if self._queues:
             self._queues.follow(self._by_queues, self._queue_shape, self._discount, self._leaving)

@@ -216,3 +216,12 @@ def test_a_tiny_demand_leaves_the_capacity_of_the_rest(tiny):
 def test_a_column_that_highs_refuses_is_an_error():
     with pytest.raises(QSwitchError, match="HiGHS refused"):
         capacity._Master(2).add(np.array([1, 1e17]))
+
+
+def test_a_large_buffer_does_not_hide_a_rare_long_queue():
+    """Each request waits a slot. After service, requests less stock is a walk whose law falls by `ratio` a step."""
+    switch = Switch([(0, 1)], generation=[1, 0.5], decoherence=0, buffer=[1, 100], demand=0.48)
+    ratio = (0.48 * 0.5) / (0.52 * 0.5)
+    exact, found = 0.48 + 2 * ratio**101 / (1 - ratio**2), least_backlog(switch)
+    assert exact == pytest.approx(0.4842, abs=1e-4)
+    assert found.value == pytest.approx(exact, rel=5e-4) and found.bounds[0] <= exact <= found.bounds[1]
