@@ -1,7 +1,7 @@
 """Further runs for a limit, where one run does not tell: edges far ahead, and bisection over the load."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
@@ -79,8 +79,9 @@ def by_one_edge(runs: LimitRuns, found: Finding, edge: int, precision: float) ->
 
     # Each run's rate is a lower bound by itself, so only loads above the latest one need a search.
     top = min(found.estimate.sure_high, 1)
-    bottom = float(np.clip(runs.played[-1].by_edge[edge], 0, min(found.last.load, top)))
-    _, limit, not_held = _bisect(runs, served_at, bottom, top, precision)
+    latest = runs.played[-1]
+    bottom = float(np.clip(latest.by_edge[edge], 0, min(latest.offered, top)))
+    _, limit, not_held = _bisect(runs, served_at, bottom, top, precision, {latest.offered: latest.by_edge[edge]})
     low = min(held_by_every_edge(runs.played, SURE), found.last.load - SURE * found.last.margin, limit)
     return Finding(Estimate(low, low, limit, not_held, not_held), found.last, edge)
 
@@ -99,7 +100,7 @@ def by_bisection(runs: LimitRuns, first: Rates, length: float, precision: float)
         last = runs.steered(first.queues, load, length, is_enough, share=0.4)
         return bounds(last, with_doubtful_edges_ahead(runs, last, load, precision)[0])
 
-    held, limit, not_held = _bisect(runs, served_at, 0, 1, precision)
+    held, limit, not_held = _bisect(runs, served_at, 0, 1, precision, {})
     doubt = "what it serves follows the demand that it is given"
     return Finding(Estimate(held, held, max(limit, held), not_held, not_held), first, doubt=doubt)
 
@@ -110,20 +111,26 @@ def _is_decided(bounds: Sequence[float], load: float, precision: float) -> bool:
 
 
 def _bisect(
-    runs: LimitRuns, served_at: Callable[[float], Sequence[float]], held: float, not_held: float, precision: float
+    runs: LimitRuns,
+    served_at: Callable[[float], Sequence[float]],
+    held: float,
+    not_held: float,
+    precision: float,
+    known: Mapping[float, float],
 ) -> tuple[float, float, float]:
     """Narrow down a load that is held and one that is surely not. Returns them, and between them the best estimate.
 
     `served_at` gives a rate between its sure bounds. Where those leave a load undecided, both sides of it are searched.
+    The estimate also uses the rates that are `known` already, by load.
     """
     finest = precision / 2
     undecided: list[float] = []
-    rates: dict[float, float] = {}
+    rates = dict(known)
     for _ in range(2 * TRIES):
         undecided = [load for load in undecided if held < load < not_held]
         gaps = (held, min(undecided, default=not_held)), (max(undecided, default=held), not_held)
         start, end = max(gaps, key=lambda gap: gap[1] - gap[0])
-        if rates and (end - start <= finest or runs.slots_left < runs.played[0].slots):
+        if len(rates) > len(known) and (end - start <= finest or runs.slots_left < runs.played[0].slots):
             break
         load = (start + end) / 2
         low, rates[load], high = served_at(load)
