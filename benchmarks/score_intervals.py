@@ -15,7 +15,6 @@ from qswitch_suite.leaderboard.standings import standings
 from qswitch_suite.reports.tables import Table
 
 REPEATS, POPULATION, RUNS = 1000, 3000, (2, 3, 5)
-statistics._RESAMPLES = 1000
 
 
 def real_runs() -> np.ndarray:
@@ -38,6 +37,7 @@ def laws(rng: np.random.Generator) -> dict[str, np.ndarray]:
         "real runs of MaxWeight beside price, on 150 traffic seeds": real_runs(),
         "skewed noise, as from training": skewed,
         "the same, and two runs in five fail": skewed * (rng.random(shape) > rng.uniform(0, 0.8, 24)),
+        "one network for each seed, better or worse on all tasks": skewed + rng.normal(0, 0.05, (POPULATION, 1)),
         "the stock learners' real runs, pooled": stock[rng.integers(len(stock), size=shape), np.arange(24)],
     }
 
@@ -45,7 +45,7 @@ def laws(rng: np.random.Generator) -> dict[str, np.ndarray]:
 def coverage(every_run: np.ndarray, runs: int, rng: np.random.Generator) -> float:
     truth = statistics.interquartile_mean(every_run)
     samples = every_run[rng.integers(len(every_run), size=(REPEATS, runs))]
-    return float(np.mean([low <= truth <= high for low, high in map(statistics.bootstrap_interval, samples)]))
+    return float(np.mean([low <= truth <= high for low, high in map(statistics.jackknife_interval, samples)]))
 
 
 if __name__ == "__main__":

@@ -8,7 +8,7 @@ import numpy as np
 from qswitch_env.common.arrays import Floats
 from qswitch_env.tasks import Task
 from qswitch_suite.common.results import ScoreSummary
-from qswitch_suite.common.statistics import bootstrap_interval, interquartile_mean, propagated_interval
+from qswitch_suite.common.statistics import interquartile_mean, jackknife_interval, propagated_interval
 
 _LONGER = 4  # the last try at a verdict is this many times the judge's longest run
 
@@ -48,5 +48,5 @@ def summary_of(tasks: Sequence[Mapping[str, Any]]) -> ScoreSummary:
 def _interval(scores: Floats, tasks: Sequence[Mapping[str, Any]]) -> list[float]:
     """A single run a task cannot be drawn again, but it has an interval of its own."""
     if len(scores) > 1:
-        return bootstrap_interval(scores)
+        return jackknife_interval(scores)
     return propagated_interval(scores[0], np.array([task["runs"][0]["interval"] for task in tasks]))

@@ -5,26 +5,18 @@ from scipy.special import stdtrit
 
 from qswitch_env.common.arrays import Floats
 
-_RESAMPLES, _NORMAL_95, _NO_VARIANCE = 10_000, 1.96, 1e-24
+_RESAMPLES, _NORMAL_95 = 10_000, 1.96
 
 
 def interquartile_mean(scores: Floats) -> float:
     return float(_middle_half(scores.reshape(1, -1))[0])
 
 
-def bootstrap_interval(scores: Floats) -> list[float]:
-    """95% for the interquartile mean. Runs are drawn again within each task, since the tasks are fixed.
-
-    The bootstrap's own percentiles are too narrow with few runs. So its variance gets Bessel's correction, and the
-    interval is Student's, with Satterthwaite's degrees of freedom.
-    """
-    runs, tasks = scores.shape
-    drawn = np.random.default_rng(0).integers(runs, size=(_RESAMPLES, runs, tasks))
-    resampled = _middle_half(scores[drawn, np.arange(tasks)].reshape(_RESAMPLES, -1))
-    error = resampled.std() * np.sqrt(runs / (runs - 1))
-    by_task = np.clip(scores, *np.quantile(scores, [0.25, 0.75])).var(axis=0)  # the outer quarters do not move it
-    telling_tasks = by_task.sum() ** 2 / (by_task**2).sum() if by_task.max() > _NO_VARIANCE else 1
-    own, margin = interquartile_mean(scores), float(stdtrit((runs - 1) * telling_tasks, 0.975) * error)
+def jackknife_interval(scores: Floats) -> list[float]:
+    """95% for the interquartile mean. A row is one draw, since its seed, of training or of traffic, spans the tasks."""
+    runs = len(scores)
+    without_one = [interquartile_mean(np.delete(scores, run, axis=0)) for run in range(runs)]
+    own, margin = interquartile_mean(scores), float(stdtrit(runs - 1, 0.975) * np.std(without_one) * np.sqrt(runs - 1))
     return [max(own - margin, 0.0), own + margin]
 
 
