@@ -20,7 +20,7 @@ from agents.shipped.loading import generalist_folder, read_generalist
 from agents.training.model_arrays import policy_arrays
 from agents.training.ours import PPOTraining, new_policy
 from agents.training.stock import StockTraining
-from agents.training.validation import is_due, validated
+from agents.training.validation import CurveBudget, is_due, validated
 from baselines.exact.load_scale import LoadScale
 from qswitch_env import QSwitchError, QuantumSwitchVectorEnv, Switch
 from qswitch_env.common.arrays import Array
@@ -61,7 +61,7 @@ def train_from(
     the limit and the sampled policy too. Ctrl-C saves, and then raises `KeyboardInterrupt`.
     """
     settings, began, saved = start.settings, time.monotonic() - start.seconds, -np.inf
-    checkpoint = start
+    checkpoint, budget = start, CurveBudget(start)
     scalars: dict[str, float] = {}
     with one_thread(), _deferred_interrupt() as interrupted:
         training = training_from(start, checked_device(device))
@@ -70,8 +70,8 @@ def train_from(
             latest = training.state()
             if not all(np.isfinite(array).all() for array in latest.values()):
                 raise QSwitchError(f"training diverged at step {checkpoint.steps}; lower the learning_rate")
-            if is_due(checkpoint, is_last):
-                checkpoint = validated(checkpoint, policy_arrays(training.policy), scale)
+            if is_due(checkpoint, is_last) and budget.affords("point", checkpoint.steps):
+                checkpoint = validated(checkpoint, policy_arrays(training.policy), budget, scale)
                 scalars |= {key: value for key, value in checkpoint.curve[-1].items() if key != "steps"}
             checkpoint = replace(checkpoint, latest=latest, seconds=time.monotonic() - began)
             if report:
@@ -82,7 +82,8 @@ def train_from(
                 saved = time.monotonic()
             if is_last:
                 break
-            slots, scalars = training.improve(checkpoint.steps)
+            with budget.timing("training"):
+                slots, scalars = training.improve(checkpoint.steps)
             checkpoint = replace(checkpoint, steps=checkpoint.steps + slots)
     if interrupted.is_set():
         raise KeyboardInterrupt

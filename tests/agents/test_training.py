@@ -3,6 +3,7 @@ import json
 import pickle
 import shutil
 import signal
+import types
 import warnings
 from dataclasses import replace
 from hashlib import sha256
@@ -25,7 +26,7 @@ from agents.training.export import export_sb3
 from agents.training.model_arrays import policy_arrays
 from agents.training.pool import pool_switch
 from agents.training.trainer import new_checkpoint, train_from, training_from
-from agents.training.validation import measure
+from agents.training.validation import CurveBudget, is_due, measure
 from baselines import make_scheduler
 from qswitch_env import (
     SCENARIOS,
@@ -241,3 +242,29 @@ def test_a_compiled_stock_network_decides_as_the_library_does(algo, name):
         theirs = as_scheduler(policy, switch, observation="bounded", mode=mode)
         served = [simulate(switch, each, 200, plain=True).served for each in (ours.in_mode(mode), theirs)]
         assert served[0].any() and np.array_equal(*served)
+
+
+@pytest.mark.parametrize(("point", "extras"), [(0.1, 0.2), (1, 4), (8, 15)])
+def test_the_curve_takes_under_a_third_of_a_run(monkeypatch, point, extras):
+    """On a clock of our own, by which training takes 200 seconds."""
+    clock = types.SimpleNamespace(now=0.0)
+    monkeypatch.setattr("agents.training.validation.time", types.SimpleNamespace(thread_time=lambda: clock.now))
+    checkpoint = start(1000)
+    budget, whole = CurveBudget(checkpoint), []
+
+    def spend(work, seconds):
+        with budget.timing(work):
+            clock.now += seconds
+
+    for steps in range(0, 1001, 5):
+        checkpoint = replace(checkpoint, steps=steps)
+        if is_due(checkpoint, steps == 1000) and budget.affords("point", steps):
+            spend("point", point)
+            checkpoint.curve.append({"steps": steps})
+            if budget.affords("extras", steps):
+                spend("extras", extras)
+                whole.append(steps)
+        spend("training", 1)
+    assert (clock.now - 201) / clock.now < 1 / 3
+    assert (whole[0], whole[-1], len(checkpoint.curve) > 4) == (0, 1000, True)
+    assert (len(whole) == len(checkpoint.curve)) is (point < 1)
