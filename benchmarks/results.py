@@ -101,7 +101,7 @@ def publish_limits(by_scenario: Cells) -> None:
 def publish_paper(backlogs: dict[str, Cells], limits: Cells) -> None:
     """The README's table."""
     names = ("triangle", "bottleneck")
-    header = ["scheduler", *(f"{name}, {key}" for name in names for key in ("throughput", "backlog"))]
+    header = ["scheduler", *(f"{name}, {key}" for name in names for key in ("limit", "backlog"))]
     rows = [
         [
             agent,

@@ -14,6 +14,7 @@ from qswitch_env.tasks import Task, task_set
 from qswitch_suite.common.packages import versions
 from qswitch_suite.common.results import BenchResults, BenchRow
 from qswitch_suite.common.scores import summary_of
+from qswitch_suite.leaderboard.standings import add_standings
 from qswitch_suite.loading.agent_spec import AgentSpec
 from qswitch_suite.loading.by_task import agents_by_task
 from qswitch_suite.loading.learners import resolve_learner
@@ -80,6 +81,7 @@ def bench(
             results=rows, asked=asked, left_out=sweep.left_out, failures=sweep.failures, versions=versions(),
             command=command,
         )  # fmt: skip
+        add_standings(results)
         if outputs and rows:
             from qswitch_suite.reports.bench_files import write_bench  # Matplotlib and TensorBoard are slow to import
 

@@ -1,4 +1,5 @@
 import json
+import math
 import os
 import pickle
 from typing import NamedTuple
@@ -74,5 +75,19 @@ def scalars():
         """As TensorBoard's server loads them."""
         events = EventAccumulator(str(folder), tensor_size_guidance={"scalars": 0}).Reload().Tensors(tag)
         return [(event.step, make_ndarray(event.tensor_proto).item()) for event in events]
+
+    return read
+
+
+@pytest.fixture
+def smoothed(scalars):
+    def read(folder, tag):
+        """By step, what TensorBoard draws at its default smoothing: a debiased moving average that skips NaN."""
+        drawn, total, weight = {}, 0.0, 0.0
+        for step, value in scalars(folder, tag):
+            if not math.isnan(value):
+                total, weight = 0.6 * total + 0.4 * value, 0.6 * weight + 0.4
+                drawn[step] = total / weight
+        return drawn
 
     return read

@@ -43,11 +43,14 @@ def leaderboard(
     ] = None,
     as_json: options.Json = False,
 ) -> None:
-    """Check leaderboard entries, and show their scores by track."""
+    """Check leaderboard entries, and show their scores by track. Without such a folder, leaderboard is ours."""
+    from qswitch_suite.leaderboard.entries import published_folder
     from qswitch_suite.leaderboard.rules import checked_entries
     from qswitch_suite.leaderboard.standings import TITLES, every_standing, track_parts
 
-    found = checked_entries(entries or [Path("leaderboard")])
+    default = Path("leaderboard")
+    places = [published_folder() if each == default and not each.exists() else each for each in entries or [default]]
+    found = checked_entries(places)
     if as_json:
         scored = [each for score in ("backlog", "throughput") for each in every_standing(found, score)]
         emit({"kind": "leaderboard", "standings": scored}, as_json, [])

@@ -162,6 +162,20 @@ class ScoreSummary(TypedDict):
     families: dict[str, float]  # the interquartile mean within each
 
 
+class Rival(TypedDict):
+    agent: str
+    score: float
+
+
+class Standing(TypedDict):
+    """Where a score would stand among the leaderboard's entries of all tracks, on the same tasks."""
+
+    place: int
+    of: int
+    above: Rival | None  # the next entry on either side
+    below: Rival | None
+
+
 class BenchRow(ScoreSummary):
     agent: str
     mode: str | None
@@ -169,6 +183,7 @@ class BenchRow(ScoreSummary):
     steps: int | None  # a learner's budget. Its runs also have "training_seed", "steps_used" and "training_seconds"
     uses_simulator: bool | None  # whether a learner played slots outside its environments
     tasks: list[TaskScore]
+    standing: NotRequired[Standing]  # from `bench`
 
 
 class BenchResults(TypedDict):

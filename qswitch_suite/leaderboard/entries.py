@@ -10,6 +10,7 @@ from pydantic import BaseModel, ConfigDict, Field, StringConstraints, Validation
 
 from qswitch_env.common.storage import read_json, write_atomically
 from qswitch_env.errors import QSwitchError, brief, unknown
+from qswitch_suite.common.packages import HOME
 from qswitch_suite.storage import results_folder
 
 FORMAT_VERSION = 1
@@ -55,6 +56,12 @@ class Entry(_Strict):
     about: _Line
     uses_simulator: bool = False
     measurements: list[Measurement] = Field(min_length=1)
+
+
+def published_folder() -> Path:
+    """The entries that ship with this release: inside an installed package, or at the top of a checkout."""
+    installed = Path(__file__).with_name("published")
+    return installed if installed.is_dir() else HOME / "leaderboard"
 
 
 def read_entry(path: Path) -> Entry:

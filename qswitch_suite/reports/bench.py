@@ -58,7 +58,19 @@ def remarks(results: BenchResults) -> list[str]:
     lines = mode_lines(results["results"]) + doubts(with_distinct_names(results)) + guarantee_lines(results)
     if direct := dict.fromkeys(row["agent"] for row in results["results"] if row["uses_simulator"]):
         lines.append(f"Used the simulator directly, and not only the environment: {', '.join(direct)}.")
+    lines += _standing_lines(with_distinct_names(results))
     return lines + [f"Left out: {problem_line(problem)}" for problem in results["left_out"]]
+
+
+def _standing_lines(results: BenchResults) -> list[str]:
+    lines = []
+    for row in sorted(results["results"], key=lambda row: -row["score"]):
+        if standing := row.get("standing"):
+            sides = (("after", standing["above"]), ("before", standing["below"]))
+            place = f"number {standing['place']} of {standing['of']}"
+            beside = " and ".join(f"{side} {rival['agent']} ({rival['score']:.3f})" for side, rival in sides if rival)
+            lines.append(f"{row['agent']}: on the leaderboard it would be {place}, {beside}.")
+    return lines
 
 
 def doubts(results: BenchResults) -> list[str]:

@@ -1,11 +1,13 @@
 """The benchmark's output folder: tables, a score matrix, figures and TensorBoard logs."""
 
 import io
+import math
 from pathlib import Path
 from zipfile import ZipFile
 
 import numpy as np
 
+from qswitch_env.catalogue.loading import load_switch
 from qswitch_env.common.limits import MAX_SLOTS
 from qswitch_env.common.storage import write_atomically, write_json
 from qswitch_suite.common.results import BenchResults
@@ -23,8 +25,10 @@ from qswitch_suite.reports.bench_figures import draw_learning, draw_profile, dra
 from qswitch_suite.reports.records import tables_of
 from qswitch_suite.reports.summaries import problem_line
 from qswitch_suite.reports.tables import as_csv, as_documents
-from qswitch_suite.reports.tensorboard_logs import TensorBoardLogger, clear_logs
+from qswitch_suite.reports.tensorboard_logs import FIRST_GROUP, TensorBoardLogger, clear_logs
 from qswitch_suite.storage.outputs import Outputs
+
+_STEPS_A_TASK, _STEPS_TO_SETTLE = 100, 16  # TensorBoard's smoothing has forgotten the last task by then
 
 
 def write_bench(results: BenchResults, outputs: Outputs) -> None:
@@ -70,24 +74,26 @@ def _log_by_steps(results: BenchResults, folder: Path) -> None:
         with TensorBoardLogger(folder, agent, resume_after=MAX_SLOTS) as logger:
             for row in rows:
                 for steps in [row["steps"]] if row["steps"] else budgets:
-                    logger.log(steps, {f"{_chart_group(results)}/score_by_steps": row["score"]})
+                    logger.line_to(steps, {f"{_chart_group(results)}/score_by_steps": row["score"]})
 
 
 def _log(results: BenchResults, folder: Path) -> None:
-    """The step is the task's number, or for the profile the score in percent."""
+    """Task n is level from step 100 n to the next task. In the profile the step is the score in thousandths."""
     name = _chart_group(results)
     for row in results["results"]:
         with TensorBoardLogger(folder, row["agent"]) as logger:
             overall = {"score": row["score"], "worst": row["worst"]["score"], **row["families"]}
             logger.log(0, {f"{name}/{key}": value for key, value in overall.items()})
-            for step, task in enumerate(row["tasks"]):
-                figures = {
-                    "score": task["score"],
-                    "backlog": task["backlog"],
-                    "throughput": np.mean([run["throughput"] for run in task["runs"]]),
-                }
-                logger.log(
-                    step, {f"{name}_by_task/{key}": float(value) for key, value in figures.items() if value is not None}
-                )
-            for percent in range(0, 151, 2):
-                logger.log(percent, {f"{name}/profile": float((score_matrix(row["tasks"]) > percent / 100).mean())})
+            for number, task in enumerate(row["tasks"]):
+                figures = {f"{name}_by_task/score": task["score"]}
+                if results["score"] == "throughput":
+                    figures[f"{FIRST_GROUP}/limit_by_task"] = task["score"]
+                else:
+                    served = np.mean([run["throughput"] for run in task["runs"]])
+                    figures[f"{FIRST_GROUP}/share_served_by_task"] = served / load_switch(task["task"]).demand.sum()
+                    figures[f"{name}_by_task/backlog"] = math.nan if task["backlog"] is None else task["backlog"]
+                for step in (*range(_STEPS_TO_SETTLE), _STEPS_A_TASK - 1):
+                    logger.log(_STEPS_A_TASK * number + step, figures)
+            scores = score_matrix(row["tasks"])
+            for thousandths in range(0, 1501, 2):
+                logger.log(thousandths, {f"{name}/profile": float((scores > thousandths / 1000).mean())})

@@ -22,7 +22,10 @@ def fidelity_table(results: FidelityResults) -> Table:
     labels = _labels(results)
     rows = []
     for point in results["results"]:
-        held = {row["agent"]: f"{digits(row['limit_rate'], 4)} ({limit_text(row)})" for row in point["agents"]}
+        held = {
+            row["agent"]: f"{digits(row['limit_rate'] or row['rate'], 4)} ({limit_text(row)})"
+            for row in point["agents"]
+        }
         capacity = ("" if point["load_basis"] == "exact" else "≤ ") + digits(point["rate"], 4)
         rows.append(
             [f"{point['min_fidelity']:g}", _cutoffs(point), capacity, *(held.get(label, "–") for label in labels)]

@@ -5,11 +5,13 @@ from html import escape
 from typing import Any, TypeVar, cast
 
 from qswitch_env.errors import QSwitchError, printable, unknown
+from qswitch_suite.common.earlier_results import with_later_keys
 from qswitch_suite.reports import bench, summaries
 from qswitch_suite.reports.records import tables_of
 from qswitch_suite.reports.tables import Table
 
 Plain = TypeVar("Plain", bound=Mapping[str, Any])
+_NO_FORMULAS = "tex2jax_ignore mathjax_ignore"  # or a notebook typesets $…$ in a name
 
 
 class Results(dict[str, Any]):
@@ -32,16 +34,16 @@ class Results(dict[str, Any]):
             import pandas
         except ImportError:
             raise QSwitchError("to_dataframe needs pandas; run pip install pandas") from None
-        tables = tables_of(self)
+        tables = tables_of(with_later_keys(self))
         if table not in tables:
             raise QSwitchError(unknown("table", table, tables))
         return pandas.DataFrame(tables[table])
 
     def _repr_html_(self) -> str:
-        parts = _parts(self)
-        return "".join(
-            f"<p>{escape(printable(part))}</p>" if isinstance(part, str) else part.as_html() for part in parts
+        parts = (
+            f"<p>{escape(printable(part))}</p>" if isinstance(part, str) else part.as_html() for part in _parts(self)
         )
+        return f'<div class="{_NO_FORMULAS}">{"".join(parts)}</div>'
 
     def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
         """In place of thousands of numbers, which IPython would store beside the table."""
@@ -53,7 +55,8 @@ def shown(results: Plain) -> Plain:
     return cast(Plain, Results(results))
 
 
-def _parts(results: Any) -> list[str | Table]:
+def _parts(saved: Mapping[str, Any]) -> list[str | Table]:
+    results: Any = with_later_keys(saved)
     kind, failures = results["kind"], [f"Failed: {summaries.problem_line(each)}" for each in results["failures"]]
     left_out = [f"Left out: {summaries.problem_line(each)}" for each in results["left_out"]]
     if not results["results"]:

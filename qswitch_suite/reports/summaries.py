@@ -102,17 +102,20 @@ def _comparison_remarks(results: ComparisonResults) -> list[str]:
     names, loads = edge_names(results), loads_of(results)
     lines = [f"Load {load:.3g} is beyond capacity: no scheduler is stable." for load in loads if load > 1]
     for label, run in results.get("training", {}).items():
-        lines.append(
-            f"{label}: trained from {run['init']}. Kept is the agent of step {run['selected_steps']:,}, the best on "
-            "validation traffic that these scores do not use."
-        )
+        lines.append(f"{label}: trained from {run['init']}.")
+        if run["selected_steps"] is not None:
+            lines[-1] += (
+                f" Kept is the agent of step {run['selected_steps']:,}, the best on validation traffic that these "
+                "scores do not use."
+            )
     for row in results["results"]:
         who = row["agent"] + (f" at load {row['load']:.3g}" if len(loads) > 1 else "")
         growing = [names[e] for e in row["growing_edges"]]
-        if row["precision"] is None:
-            so_far = f"mean backlog so far {row['observed_backlog']:.4g}"
-            lines.append(f"{who}: too short to tell ({so_far}); it needs about --slots {row['slots_needed']}.")
-        elif row["precision"] > (results["asked"]["precision"] or math.inf):
+        if row["stable"] is None:
+            so_far, needed = f"mean backlog so far {row['observed_backlog']:.4g}", row["slots_needed"]
+            advice = f"about --slots {needed}" if needed else "more --slots"
+            lines.append(f"{who}: too short to tell ({so_far}); it needs {advice}.")
+        elif (row["precision"] or 0) > (results["asked"]["precision"] or math.inf):
             lines.append(
                 f"{who}: the intervals were at {row['precision']:.1%} when the time was up; raise --time-limit."
             )
@@ -142,7 +145,7 @@ def limit_text(row: Mapping[str, Any] | None) -> str:
     """A wide interval is shown by its ends, since it is often lopsided."""
     if row is None:
         return _NONE
-    margin = longer_side(row["limit"], row["interval"])
+    margin = math.inf if row["limit"] is None else longer_side(row["limit"], row["interval"])
     if margin > _WIDE_DOUBT:
         return "{:.2f} to {:.2f}".format(*row["interval"])
     places = 3 if margin >= 0.001 else 4
@@ -248,7 +251,7 @@ def stability_table(results: StabilityResults) -> Table:
             f"{row['sustained']:.2f}",
             _NONE if row["unstable_at"] is None else f"{row['unstable_at']:.2f}",
             _digits_or_none(results["guarantee"].get(row["agent"]), 2, 2),
-            f"{row['slots_played']:,}",
+            f"{row['slots_played']:,}" if row["slots_played"] else _NONE,
         ]
         for row in results["results"]
     ]

@@ -3,6 +3,7 @@
 import csv
 import io
 import re
+import unicodedata
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from html import escape
@@ -17,9 +18,18 @@ from qswitch_env.errors import printable
 _LATEX = {
     "\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "<": r"\textless{}",
     ">": r"\textgreater{}", "|": r"\textbar{}", "[": "{[}", "]": "{]}", "*": "{*}", "±": r"$\pm$", "–": "--",
-    "µ": r"$\mu$", "Γ": r"$\Gamma$", "′": "$'$", "×": r"$\times$", "≤": r"$\le$",
+    "µ": r"$\mu$", "′": "$'$", "×": r"$\times$", "≤": r"$\le$", "≥": r"$\ge$", "−": "$-$", "—": "---",
     **{mark: "\\" + mark for mark in "&%$#_{}"},
 }  # fmt: skip
+_GREEK = (
+    "alpha beta gamma delta varepsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau upsilon varphi chi "
+    "psi omega Gamma Delta Theta Lambda Xi Pi Sigma Phi Psi Omega"
+)
+_LATEX |= {
+    letter: f"$\\{name}$" for letter, name in zip("αβγδεζηθικλμνξπρστυφχψωΓΔΘΛΞΠΣΦΨΩ", _GREEK.split(), strict=True)
+}
+# What pdflatex takes as it is, without a package.
+_PLAIN_LATEX = re.compile("[ -~ßæÆœŒøØłŁÀ-ÅÇ-ÏÑ-ÖÙ-Ýà-åç-ïñ-öù-ýÿĆćČčĚěŃńŇňŘřŚśŠšŹźŻżŽžŐőŰűĞğŞş]")
 
 
 @dataclass(frozen=True)
@@ -84,7 +94,11 @@ def markdown_text(text: str) -> str:
 
 
 def latex_text(text: str) -> str:
-    return "".join(_LATEX.get(character, character) for character in printable(text))
+    """Any other character would stop pdflatex, so it is shown by its code point."""
+    return "".join(
+        _LATEX.get(each, each if _PLAIN_LATEX.match(each) else f"{{[}}U+{ord(each):04X}{{]}}")
+        for each in unicodedata.normalize("NFC", printable(text))
+    )
 
 
 def as_csv(records: Sequence[dict[str, Any]]) -> str:

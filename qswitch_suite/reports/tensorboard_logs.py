@@ -1,11 +1,17 @@
-"""TensorBoard logs, one run an agent, written without torch."""
+"""TensorBoard logs, one run an agent, written without torch.
 
+By default TensorBoard shows each point as a mix of the few points before it, however far apart they are. So a line
+between measured points is filled in with many more, and the smoothed line then passes through the measured ones.
+"""
+
+import math
 import time
 from collections.abc import Mapping
 from pathlib import Path
 from types import TracebackType
 from typing import Self
 
+import numpy as np
 from tensorboard.backend.event_processing.event_file_loader import LegacyEventFileLoader
 from tensorboard.compat.proto.event_pb2 import Event, SessionLog
 from tensorboard.compat.proto.summary_pb2 import Summary
@@ -16,13 +22,19 @@ from qswitch_suite.reports.summaries import entry, has_value, limits_of, loses_f
 from qswitch_suite.storage.tensorboard_paths import EVENTS_SUFFIX, TENSORBOARD_FOLDER, our_event_files, run_name
 
 _FIGURES = ("throughput", "backlog", "fidelity")
-CHARTS = {
-    **{key: f"comparison/{key}" for key in (*_FIGURES, "limit")},
-    **{f"sampled_{key}": f"comparison_sampled/{key}" for key in _FIGURES},
+FIRST_GROUP = "1_throughput"  # TensorBoard sorts the groups by name, and opens the first ones
+_CURVES = {
+    **{key: [f"comparison/{key}"] for key in _FIGURES},
+    **{f"sampled_{key}": [f"comparison_sampled/{key}"] for key in _FIGURES},
+    "limit": [f"{FIRST_GROUP}/limit_by_steps", "comparison/limit"],
 }
 _MOST_EDGE_CHARTS = 10
-_FINAL, _BY_LOAD = "final", "by_load_percent"
+_FINAL, _BY_LOAD, _BY_FINE_LOAD = "final", "by_load_percent", "figures_by_load_in_10000ths"
 _AFTER_TRAINING = (_FINAL, _BY_LOAD)  # a resumed run measures these again
+_ALONG, _CLOSING = 20, 20  # points on the way to a measured one, and on the last steps before it
+# TensorBoard keeps 1,000 points of a line, and fits its axis to the middle 90% of all. With so many on each level line,
+# an agent's first steps cannot stretch the axis.
+_POINTS_OF_A_LINE = 900
 
 
 class TensorBoardLogger:
@@ -38,21 +50,49 @@ class TensorBoardLogger:
                 Event(wall_time=time.time(), step=0, session_log=SessionLog(status=SessionLog.START))
             )
         # TensorBoard's loaders differ on what a restart purges, so the points to keep move to the new file.
+        self._ends: dict[str, tuple[int, float]] = {}  # of each chart's line so far
         for event in _points_up_to(resume_after, earlier) if resume_after is not None else ():
-            self._writer.add_event(event)
+            self._add(event)
         self._writer.flush()
         for file in earlier:
             file.unlink()
 
     def log(self, step: int, scalars: Mapping[str, float]) -> None:
-        values = [Summary.Value(tag=CHARTS.get(tag, tag), simple_value=value) for tag, value in scalars.items()]
-        self._writer.add_event(Event(wall_time=time.time(), step=step, summary=Summary(value=values)))
+        """One point each, by tag."""
+        values = [Summary.Value(tag=tag, simple_value=value) for tag, value in scalars.items()]
+        self._add(Event(wall_time=time.time(), step=step, summary=Summary(value=values)))
+
+    def line_to(self, step: int, scalars: Mapping[str, float], points: int = _ALONG) -> None:
+        """Each chart's line goes straight on to this point, by so many `points`. NaN breaks it."""
+        for tag, value in scalars.items():
+            if tag in self._ends and not math.isnan(value):
+                start, before = self._ends[tag]
+                is_broken = math.isnan(before)
+                along = [] if is_broken else np.linspace(start, step, points + 1).astype(int).tolist()
+                for at in sorted({at for at in (*along, *range(step - _CLOSING, step)) if start < at < step}):
+                    self.log(at, {tag: value if is_broken else np.interp(at, (start, step), (before, value))})
+            if tag in self._ends or not math.isnan(value):
+                self.log(step, {tag: value})
+
+    def log_training(self, step: int, scalars: Mapping[str, float]) -> None:
+        """An algorithm's own scalars, and perhaps a point of the learning curve. Growing queues have no backlog."""
+        growing = [f"{mode}backlog" for mode in ("", "sampled_") if scalars.get(f"{mode}growing")]
+        self.line_to(step, _on_curves({**scalars, **dict.fromkeys(growing, math.nan)}))
+        self.log(step, {key: value for key, value in scalars.items() if key not in _CURVES and "growing" not in key})
+
+    def _add(self, event: Event) -> None:
+        self._ends |= {value.tag: (event.step, value.simple_value) for value in event.summary.value}
+        self._writer.add_event(event)
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, kind: type | None, error: BaseException | None, trace: TracebackType | None) -> None:
         self._writer.close()
+
+
+def _on_curves(figures: Mapping[str, float]) -> dict[str, float]:
+    return {tag: value for key, value in figures.items() for tag in _CURVES.get(key, ())}
 
 
 def _points_up_to(last_step: int, files: list[Path]) -> list[Event]:
@@ -77,18 +117,26 @@ def clear_logs(folder: Path) -> None:
 
 
 def log_comparison(results: ComparisonResults, folder: Path) -> None:
-    """Charts over time for each load, and charts whose step is the load in percent."""
+    """Charts over time for each load, and charts whose step is the load."""
     clear_logs(folder)
     for label in dict.fromkeys(row["agent"] for row in results["results"]):
         with TensorBoardLogger(folder, label) as logger:
-            for row in sorted(
-                (row for row in results["results"] if row["agent"] == label), key=lambda row: row["load"]
-            ):
-                logger.log(round(100 * row["load"]), _tagged(_BY_LOAD, _steady_figures(results, row)))
+            _log_served(logger, served_at(results, label))
+            rows = sorted((row for row in results["results"] if row["agent"] == label), key=lambda row: row["load"])
+            for row in rows:
+                figures = _tagged(_BY_FINE_LOAD, _steady_figures(results, row))
+                logger.line_to(round(10_000 * row["load"]), figures, max(_POINTS_OF_A_LINE // len(rows) - _CLOSING, 1))
                 series = {key: entry(row["timeline"], key) for key in _FIGURES if key in row["timeline"]}
                 for i, slot in enumerate(row["timeline"]["slots"]):
                     points = {key: values[i] for key, values in series.items()}
                     logger.log(slot, _tagged(f"over_time_at_load_{row['load']:.4g}", points))
+
+
+def _log_served(logger: TensorBoardLogger, rates: Mapping[float, float]) -> None:
+    """A point at every percent, which is as fine as steps can be."""
+    percents = [round(100 * load) for load in rates]
+    for percent in range(percents[0], percents[-1] + 1) if rates else ():
+        logger.log(percent, {f"{_BY_LOAD}/throughput": float(np.interp(percent, percents, list(rates.values())))})
 
 
 def _steady_figures(results: ComparisonResults, row: ComparisonRow) -> dict[str, float | None]:
@@ -119,10 +167,9 @@ def log_baselines(results: ComparisonResults, folder: Path) -> None:
             level |= {f"sampled_{key}": value for key, value in level.items()}
             level |= {"limit": limits[row["agent"]]} if row["agent"] in limits else {}
             with TensorBoardLogger(folder, row["agent"]) as logger:
-                for step in steps:
-                    logger.log(step, level)
+                for step in np.unique(np.linspace(0, steps[-1], _POINTS_OF_A_LINE).astype(int)).tolist():
+                    logger.log(step, _on_curves(level))
     for row in results["results"]:
         with TensorBoardLogger(folder, row["agent"], resume_after=steps[-1]) as logger:
             logger.log(steps[-1], _tagged(_FINAL, _steady_figures(results, row) | {"limit": limits.get(row["agent"])}))
-            for load, rate in served_at(results, row["agent"]).items():
-                logger.log(round(100 * load), _tagged(_BY_LOAD, {"throughput": rate}))
+            _log_served(logger, served_at(results, row["agent"]))

@@ -20,6 +20,8 @@ from qswitch_suite.sweeps.sweep import Sweep
 class Experiment(Sweep):
     """Agents on one switch."""
 
+    way_to_fit = "lower --slots, or raise --time-limit"
+
     scale: LoadScale
     agents: Sequence[AgentSpec]
 

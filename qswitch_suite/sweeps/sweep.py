@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 from qswitch_env import QSwitchError, Switch
 from qswitch_env.common.waiting import duration, log
@@ -37,6 +37,8 @@ class Job(NamedTuple):
 class Sweep:
     """It collects who was left out, and who failed."""
 
+    way_to_fit: ClassVar[str] = "raise --time-limit"
+
     options: SchedulerOptions
     workers: Workers
     folder: Path | None
@@ -50,7 +52,7 @@ class Sweep:
             seconds = agent.setup_seconds(switch, self.options) + self._timed_slot(agent, switch, slots) * slots
             if seconds <= self.workers.time_limit:
                 return seconds
-            reason = f"it would take about {duration(seconds)}; lower --slots, or raise --time-limit"
+            reason = f"it would take about {duration(seconds)}; {self.way_to_fit}"
         except QSwitchError as error:
             reason = str(error)
         self.left_out.append({"agent": agent.label, "load": load, "reason": reason})

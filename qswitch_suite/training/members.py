@@ -66,7 +66,7 @@ def train_member(
     with _GLOBAL_SEEDS, TensorBoardLogger(run.folder, label, start.steps if resumed else None) as logger:
 
         def report(steps: int, scalars: dict[str, float]) -> None:
-            logger.log(steps, scalars)
+            logger.log_training(steps, scalars)
             if progress:
                 progress(min(steps, run.settings.n_timesteps), run.settings.n_timesteps)
             else:

@@ -15,7 +15,7 @@ from baselines import exact_capacity, make_scheduler
 from qswitch_env import TASKS, QSwitchError, load_switch, simulate, summarize
 from qswitch_env.tasks import FOLDER, task_set
 from qswitch_suite import bench
-from qswitch_suite.common.statistics import bootstrap_interval, interquartile_mean
+from qswitch_suite.common.statistics import interquartile_mean, jackknife_interval
 
 
 @pytest.mark.parametrize(
@@ -74,31 +74,26 @@ def test_results_say_which_network_played(qswitch):
 def test_the_statistics_equal_scipys():
     scores = np.random.default_rng(0).beta(5, 1, (5, 23)) * np.linspace(0.5, 1, 23)
     assert interquartile_mean(scores) == pytest.approx(stats.trim_mean(scores, 0.25, axis=None))
-    theirs = stats.bootstrap(
-        scores.T,
-        lambda *tasks, axis: stats.trim_mean(np.concatenate(tasks, axis), 0.25, axis),
-        method="percentile",
-        rng=1,
+    # Where each seed scores the same on all tasks, the middle half of two seeds is their mean.
+    assert jackknife_interval(np.repeat([[0.90], [0.91]], 24, axis=1)) == pytest.approx(
+        stats.ttest_1samp([0.90, 0.91], 0).confidence_interval()
     )
-    low, high = bootstrap_interval(scores)
-    assert (low + high) / 2 == pytest.approx(interquartile_mean(scores))
-    error = (high - low) / 2 / np.sqrt(5 / 4)
-    assert stats.t.ppf(0.975, 4 * 23) < error / theirs.standard_error < stats.t.ppf(0.975, 4 * 5)
 
 
-@pytest.mark.parametrize("failing", [0, 0.4])
-def test_the_scores_interval_covers_with_three_seeds(monkeypatch, failing):
-    monkeypatch.setattr("qswitch_suite.common.statistics._RESAMPLES", 300)
+@pytest.mark.parametrize(("failing", "by_seed"), [(0, 0), (0.4, 0), (0, 0.05)])
+def test_the_scores_interval_covers_with_three_seeds(failing, by_seed):
+    """With `by_seed`, a seed's one network is better or worse on all tasks together."""
     rng, covered = np.random.default_rng(0), []
     for _ in range(40):
         every_run = rng.uniform(0.6, 1, 24) - rng.exponential(rng.uniform(0.01, 0.1, 24), (3000, 24))
         every_run = every_run.clip(0) * (rng.random((3000, 24)) >= failing * 2 * rng.random(24))
+        every_run += rng.normal(0, by_seed, (3000, 1))
         truth = stats.trim_mean(every_run, 0.25, axis=None)
-        covered += [low <= truth <= high for low, high in map(bootstrap_interval, every_run[:60].reshape(20, 3, 24))]
+        covered += [low <= truth <= high for low, high in map(jackknife_interval, every_run[:300].reshape(100, 3, 24))]
     assert 0.93 < np.mean(covered) < 0.985
 
 
-def test_maxweight_is_hard_pressed_everywhere_and_all_is_written(qswitch, scalars):
+def test_maxweight_is_hard_pressed_everywhere_and_all_is_written(qswitch, smoothed):
     (row,) = qswitch("bench --agents maxweight --jobs 1 --out x --json").json["results"]
     assert max(task["score"] for task in row["tasks"]) < 1 / 1.1
     assert row["score"] - 0.01 < row["interval"][0] < row["score"] < row["interval"][1] < row["score"] + 0.01
@@ -107,9 +102,12 @@ def test_maxweight_is_hard_pressed_everywhere_and_all_is_written(qswitch, scalar
     run = row["tasks"][0]["runs"][0]
     own = summarize(simulate("exact-v0/0", make_scheduler("maxweight", "exact-v0/0"), run["slots"], seed=run["seed"]))
     assert matrix[0, 0] == task_set("exact-v0")[0].judge[run["seed"]][run["slots"]] / own.backlog
-    assert [value for _, value in scalars("x/tensorboard/maxweight", "exact-v0_by_task/score")] == pytest.approx(
-        matrix.mean(axis=0)
-    )
+    drawn = smoothed("x/tensorboard/maxweight", "exact-v0_by_task/score")
+    assert [drawn[100 * task + 99] for task in range(24)] == pytest.approx(matrix.mean(axis=0), rel=1e-3)
+    published = qswitch("leaderboard --json").json["standings"][0]["results"]
+    better = sorted(each["score"] for each in published if each["score"] > row["score"] + 1e-4 and not each["steps"])
+    assert (row["standing"]["place"], row["standing"]["above"]["score"]) == (len(better) + 1, better[0])
+    assert row["standing"]["below"] == {"agent": "maxweight", "score": pytest.approx(row["score"])}
 
     again = qswitch("bench --agents maxweight --out x")
     assert ("Reused 24 of 24" in again.err, f"{row['score']:.3f}" in again.out) == (True, True)
@@ -154,3 +152,8 @@ def test_generalist_runs_any_switch_without_torch():
         "assert ours['observed_backlog'] < price['observed_backlog'] and 'torch' not in sys.modules"
     )
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def test_the_advice_names_only_options_that_bench_has(qswitch):
+    advice = qswitch("bench --agents mdp --time-limit 0.001").err
+    assert ("raise --time-limit" in advice, "--slots" in advice) == (True, False)

@@ -13,7 +13,7 @@ from qswitch_env import SCENARIOS, Scheduler, Switch, simulate, summarize
 from qswitch_suite import compare, stability
 
 
-def test_a_comparison_and_its_files(qswitch, scalars):
+def test_a_comparison_and_its_files(qswitch, scalars, smoothed):
     found = qswitch("compare --agents maxweight,lp,lp23 --load 0.4,0.7 --slots 300000 --seeds 2 --out x --json").json
     rows = {(row["agent"], row["load"]): row for row in found["results"]}
     assert [row["stable"] for row in rows.values()] == [True] * 5 + [False]
@@ -34,8 +34,10 @@ def test_a_comparison_and_its_files(qswitch, scalars):
     assert "| lp23 | 0.7 | unstable |" in Path("x/results.md").read_text()
     assert "lp23 & 0.7 & unstable &" in Path("x/results.tex").read_text()
     assert len(list(Path("x").glob("*.png"))) == len(list(Path("x").glob("*.pdf"))) == 4
-    assert scalars("x/tensorboard/lp", "by_load_percent/backlog")[1] == (70, pytest.approx(direct.backlog))
-    assert [step for step, _ in scalars("x/tensorboard/lp23", "by_load_percent/backlog")] == [40]
+    assert smoothed("x/tensorboard/lp", "figures_by_load_in_10000ths/backlog")[7000] == pytest.approx(
+        direct.backlog, rel=1e-3
+    )
+    assert [step for step, _ in scalars("x/tensorboard/lp23", "figures_by_load_in_10000ths/backlog")] == [4000]
 
 
 def test_the_table_says_what_it_cannot_tell(qswitch):

@@ -31,7 +31,7 @@ def learn(make_env, steps, seed):
 """
 
 
-def test_one_function_and_one_command(qswitch, two_short_tasks, scalars, monkeypatch):
+def test_one_function_and_one_command(qswitch, two_short_tasks, scalars, smoothed, monkeypatch):
     Path("mine.py").write_text(LEARNER)
     line = "bench --agents greedy --learners mine.py --steps 1e3,100 --seeds 2 --jobs 2 --out x"
     found = qswitch(line, "--json").json
@@ -47,11 +47,9 @@ def test_one_function_and_one_command(qswitch, two_short_tasks, scalars, monkeyp
         (1, 0, 1000),
         (2, 1, 990),
     ]
-    assert scalars("x/tensorboard/mine%2Epy", "exact-v0/score_by_steps") == [
-        (100, 0),
-        (1000, pytest.approx(eager["score"])),
-    ]
-    assert [step for step, _ in scalars("x/tensorboard/greedy", "exact-v0/score_by_steps")] == [100, 1000]
+    curve, level = (smoothed(f"x/tensorboard/{name}", "exact-v0/score_by_steps") for name in ("mine%2Epy", "greedy"))
+    assert (curve[100], curve[1000]) == (0, pytest.approx(eager["score"], rel=1e-3))
+    assert (min(curve), max(curve)) == (min(level), max(level)) == (100, 1000)
     assert scalars("x/tensorboard/greedy", "exact-v0/score") and Path("x/learning.png").stat().st_size
     assert list(np.load("x/scores.npz")) == ["greedy", "mine.py-100", "mine.py-1000"]
     with Path("x/results.csv").open() as file:

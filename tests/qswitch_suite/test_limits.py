@@ -38,14 +38,16 @@ def test_training_shows_limits_loads_and_the_sampled_policy(qswitch, scalars):
     carried = [rate * min(load, 0.598) for load in by_load["loads"]]
     assert by_load["throughput"]["lp23"] == pytest.approx(carried, abs=0.02)
     logged = scalars("x/tensorboard/lp23", "by_load_percent/throughput")
-    assert [step for step, _ in logged] == [round(100 * load) for load in by_load["loads"]]
+    assert [dict(logged)[round(100 * load)] for load in by_load["loads"]] == pytest.approx(
+        by_load["throughput"]["lp23"]
+    )
 
     untrained = found["curves"]["ppo"][0]  # it idles, but training draws all matchings alike
     assert (untrained["limit"], untrained["throughput"]) == (0, 0)
     assert untrained["sampled_throughput"] == pytest.approx(0.3, abs=0.02)
     for tag in ("comparison/limit", "comparison_sampled/backlog"):
         curve, level = (scalars(f"x/tensorboard/{agent}", tag) for agent in ("ppo", "maxweight"))
-        assert [step for step, _ in curve] == [step for step, _ in level] != []
+        assert (curve[0][0], curve[-1][0]) == (level[0][0], level[-1][0])
 
 
 def test_the_throughput_score_is_the_limit_as_a_share_of_the_capacity(qswitch):

@@ -1,7 +1,9 @@
 import json
 import pickle
+import shutil
 import sys
 import types
+from pathlib import Path
 
 import pandas as pd
 import pytest
@@ -57,3 +59,35 @@ def test_a_notebook_gets_one_bar_for_long_work_and_none_for_short(monkeypatch):
     with waiting.notebook_bar("long") as show, waiting.notebook_bar("inner") as inner:
         inner(0.1), show(0.5)
     assert frames == ["new", "long 100% took 0 seconds"]
+
+
+RELEASES = Path(__file__).parents[1] / "release"
+
+
+@pytest.mark.parametrize("release", ["0.1.0", "0.2.0", "0.3.0"])
+def test_results_of_earlier_releases_show_and_give_their_tables(in_tmp, release):
+    shutil.unpack_archive(RELEASES / release / "stored.tar.xz")
+    files = [*Path().glob("*/results.json"), *Path().glob("*/stability.json")]
+    assert len(files) > 1
+    for file in files:
+        saved = json.loads(file.read_text())
+        results, written = Results(saved), pd.read_csv(file.with_suffix(".csv"))
+        frame = results.to_dataframe()[written.columns]
+        pd.testing.assert_frame_equal(frame.dropna(axis=1), written.dropna(axis=1), check_dtype=False)
+        assert f">{saved['results'][0]['agent']}<" in results._repr_html_()
+        assert results == json.loads(file.read_text())
+
+
+def test_a_fidelity_trade_without_limits_shows_its_brackets():
+    saved = fidelity_trade(LINK, "greedy", targets=[0.9], precision=0.1)
+    (row,) = saved["results"][0]["agents"]
+    for key in ("limit", "limit_rate", "interval", "slots_played", "doubt"):  # which 0.2.0 lacked
+        del row[key]
+    assert f"{row['sustained']:.2f} to " in saved._repr_html_()
+    assert saved.to_dataframe()["limit"].isna().all()
+
+
+def test_any_name_is_plain_text_in_latex_and_in_a_notebook(in_tmp):
+    results = compare("triangle", {"ε-greedy λ=0.5 Zoë 光 $x$": "greedy"}, slots=100, out="x")
+    assert r"$\varepsilon$-greedy $\lambda$=0.5 Zoë {[}U+5149{]} \$x\$" in Path("x/results.tex").read_text("utf-8")
+    assert results._repr_html_().startswith('<div class="tex2jax_ignore mathjax_ignore">')

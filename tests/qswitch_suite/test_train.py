@@ -33,7 +33,7 @@ def test_a_run_its_folder_and_its_charts(qswitch, scalars):
     )
 
     curve, level = (scalars(folder / "tensorboard" / agent, "comparison/throughput") for agent in ("ppo", "maxweight"))
-    assert [step for step, _ in curve] == [step for step, _ in level]
+    assert curve[-1][0] == level[-1][0]
     assert curve[0] == level[0]  # the untrained policy is MaxWeight, and both see the same arrivals
     again = qswitch(f"compare --switch k4 --agents {folder} --slots 20000 --json").json
     assert again["results"][0]["observed_backlog"] == rows["ppo"]["observed_backlog"]
@@ -47,6 +47,29 @@ def test_a_run_its_folder_and_its_charts(qswitch, scalars):
         refused = qswitch(line)
         assert (refused.status, message in refused.err) == (2, True), refused.err
     assert json.loads((folder / "run.json").read_text()) == record
+
+
+def check_the_board(logged, curve):
+    """Steps only rise, and the line passes through each backlog of queues that did not grow."""
+    steps, backlogs = (
+        [step for step, _ in logged],
+        {each["steps"]: each["backlog"] for each in curve if not each["growing"]},
+    )
+    assert steps == sorted(set(steps)) and backlogs
+    assert {step: dict(logged)[step] for step in backlogs} == pytest.approx(backlogs)
+
+
+def test_the_smoothed_curve_passes_through_the_measured_points(tmp_path, smoothed, scalars):
+    curve = {0: 2000.0, 10_000: 300.0, 40_000: 9.0, 50_000: 900.0, 100_000: 3.0, 300_000: 2.46}
+    for resume_after, steps in ((None, [0, 10_000, 40_000, 50_000, 100_000]), (100_000, [300_000])):
+        with TensorBoardLogger(tmp_path, "ppo", resume_after) as board:
+            for step in steps:
+                board.log_training(step, {"backlog": curve[step], "growing": step in (0, 50_000), "limit": step / 3e5})
+    run = tmp_path / "tensorboard" / "ppo"
+    drawn, kept = smoothed(run, "comparison/backlog"), (10_000, 40_000, 100_000, 300_000)
+    assert [drawn[step] for step in kept] == pytest.approx([curve[step] for step in kept], rel=2e-3)
+    assert (min(drawn), max(drawn.values()), 50_000 in drawn) == (10_000, 300, False)
+    assert smoothed(run, "1_throughput/limit_by_steps")[300_000] == pytest.approx(1, abs=1e-3)
 
 
 def test_a_killed_run_resumes_with_one_unbroken_curve(qswitch, scalars):
@@ -79,8 +102,7 @@ def test_a_killed_run_resumes_with_one_unbroken_curve(qswitch, scalars):
     assert f"from step {saved.steps:,} of" in resumed.err
     assert found["training"]["ppo"]["steps"] == saved.steps + 2 * update
     assert found["curves"]["ppo"][: len(saved.curve)] == saved.curve
-    logged = scalars("run/tensorboard/ppo", "comparison/backlog")
-    assert logged == [(point["steps"], pytest.approx(point["backlog"])) for point in found["curves"]["ppo"]]
+    check_the_board(scalars("run/tensorboard/ppo", "comparison/backlog"), found["curves"]["ppo"])
     updates = [step for step, _ in scalars("run/tensorboard/ppo", "train/loss")]
     assert updates == list(range(update, saved.steps + 3 * update, update))
 
@@ -128,8 +150,7 @@ def test_a_stock_algorithm_has_the_same_run_and_resumes(qswitch, scalars, algo, 
     assert (own["agent"], found["training"][algo]["algo"], found["training"][algo]["steps"]) == (algo, algo, 12288)
     assert found["curves"][algo][: len(saved.curve)] == first["curves"][algo]
     assert own["observed_backlog"] < 1.5 * greedy["observed_backlog"]
-    logged = scalars(f"run/tensorboard/{algo}", "comparison/backlog")
-    assert logged == [(point["steps"], pytest.approx(point["backlog"])) for point in found["curves"][algo]]
+    check_the_board(scalars(f"run/tensorboard/{algo}", "comparison/backlog"), found["curves"][algo])
     rates = [
         rate / saved.settings.learning_rate for _, rate in scalars(f"run/tensorboard/{algo}", "train/learning_rate")
     ]

@@ -30,7 +30,9 @@ def test_fidelity_reaches_every_table_file_and_tensorboard(qswitch, scalars):
         ("expired", first["entanglements"]["expired"]),
         ("stored", first["stored"]),
     ):
-        assert scalars("x/tensorboard/maxweight", f"by_load_percent/{key}") == [(60, pytest.approx(value))]
+        assert scalars("x/tensorboard/maxweight", f"figures_by_load_in_10000ths/{key}") == [
+            (6000, pytest.approx(value))
+        ]
 
 
 def test_groups_and_a_limit_through_the_commands(qswitch):
