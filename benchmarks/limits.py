@@ -16,7 +16,7 @@ from known_limits import CASES, UNEVEN_CASES, following_the_demand
 
 FOLLOWER = "a rule that follows the demand"
 EVERY_CASE = CASES | UNEVEN_CASES | {FOLLOWER: following_the_demand}
-RUNS, SLOTS, SLOTS_IN_PYTHON = 50, 10_000_000, 300_000
+RUNS, SLOTS = 50, 10_000_000
 SHORT_BUDGETS = {
     "200,000 slots": {"slots": 200_000},
     "10,000 slots": {"slots": 10_000},
@@ -34,7 +34,7 @@ def measure(name: str) -> list[str]:
     def misses(found: list[Limit]) -> str:
         return f"{np.mean([not each.interval[0] <= exact <= each.interval[1] for each in found]):.0%}"
 
-    ample = measured(0, slots=SLOTS_IN_PYTHON if name == FOLLOWER else SLOTS)
+    ample = measured(0, slots=SLOTS)
     short = [measured(place * RUNS, **budget) for place, budget in enumerate(SHORT_BUDGETS.values(), 1)]
     limits, (low, high) = np.array([each.limit for each in ample]), np.transpose([each.interval for each in ample])
     everything = [each for found in (ample, *short) for each in found]

@@ -33,7 +33,7 @@ def without_header(rows: list[Row], comments: Sequence[Row], path: Path) -> tupl
     else:
         rows = without_count(rows, path)
         _check_first_row(rows, path)
-        _check_third_column(rows)
+    _check_third_column(rows)
     for row in (row for row in rows if any(0 < number_in(cell) < 1 for cell in row.cells[:2])):
         cause = f"line {row.line}: {brief(row.cells)} has a value where a node should be; {_AS_MATRIX}"
         raise in_doubt(cause, rows)

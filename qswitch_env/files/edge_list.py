@@ -84,16 +84,16 @@ def _note_above_the_header(rows: Sequence[Row], path: Path) -> None:
 def _as_declared(
     rows: list[Row], index: int | None, declared: str | Sequence[str], path: Path
 ) -> tuple[list[Row], Columns]:
-    """Only the first row is left to tell. It is a header if it has a word for a value, or is unlike all others."""
+    """Only the first row is left to tell. It is a header if it is unlike all others."""
     columns = declared_columns(declared, width_of(rows[index or 0 :]))
     if index is not None:
         return _below(rows, index, path), columns
     first, *rest = rows
-    if any(first.cell(column) and not is_number(first.cell(column)) for column in columns.values.values()):
-        return _below(rows, 0, path), columns
+    values = [first.cell(column) for column in columns.values.values()]
     own, *others = (Row(row.line, [row.cell(column) for column in columns.nodes]) for row in rows)
-    is_alone = bool(rest) and not any(map(first.cell, columns.values.values())) and stands_alone(own, others)
-    if numbers_the_columns(rows) or (is_alone and not all(map(is_number, own.cells)) and _are_linked(others)):
+    is_alone = bool(rest) and stands_alone(own, others) and not any(map(is_number, values))
+    has_words = any(values) or (not all(map(is_number, own.cells)) and _are_linked(others))
+    if numbers_the_columns(rows) or (is_alone and has_words):
         note(path, f"line {first.line} is taken for a header; if it is an edge, put a header above it")
         return rest, columns
     if is_alone:
@@ -125,7 +125,7 @@ def _offer_a_demand_column(header: Row, body: Sequence[Row], columns: Columns) -
 def _without_total(rows: list[Row], columns: Columns, path: Path) -> list[Row]:
     """A last row that shares no node with the others may be a footer."""
     ends = [Row(row.line, [row.cell(column) for column in columns.nodes]) for row in rows]
-    if len(rows) < 3 or not stands_alone(ends[-1], ends[:-1]):
+    if len(rows) < 2 or not stands_alone(ends[-1], ends[:-1]):
         return rows
     if any(map(is_total, rows[-1].cells)):
         note(path, f"line {rows[-1].line} is taken for a total, and is left out")

@@ -24,6 +24,7 @@ from qswitch_env.switch import Switch
 PRECISION = 0.01
 _FOR_CHANCE = 0.8  # of the precision. The rest is for the queues being finite.
 _FIRST_LENGTH, _LAST_LENGTH = 25, 6400  # of the longest queue
+_LOADS_APART = 0.3
 _DECIMALS = 7  # so that rounding errors do not show in a limit of 0
 _REQUESTS_FOR_PRECISION, _LEAST_ON_AN_EDGE = 200_000, 8000  # roughly: in all, and on a typical edge
 
@@ -59,7 +60,7 @@ def measure_limit(
     runs = LimitRuns(switch, build, reads_demand, seed, plain, progress or (lambda share: None), slots, seconds)
     queues = _FIRST_LENGTH * sway_of(switch.demand)
     first = runs.steered(queues, FIRST_LOAD, _FIRST_LENGTH, lambda rates: rates.margin <= 0.05, share=0.05)
-    if reads_demand and _follows_the_demand(runs, first):
+    if reads_demand and _may_follow_the_demand(runs, first):
         found = by_bisection(runs, first, GROWTH**2 * _FIRST_LENGTH, precision)
     else:
         found = _by_longer_queues(runs, first, precision)
@@ -72,13 +73,18 @@ def expected_slots(switch: Switch, precision: float) -> int:
     return int(max(for_precision, _LEAST_ON_AN_EDGE / typical_demand(switch.demand)))
 
 
-def _follows_the_demand(runs: LimitRuns, first: Rates) -> bool:
-    """Such as a scheduler that serves at a multiple of the demand. Its limit with one demand says little of another."""
-    more, less = (
-        runs.steered(first.queues, share * min(first.load, 1), _FIRST_LENGTH, lambda r: r.margin <= 0.015, share=0.1)
-        for share in (1, 0.9)
+def _may_follow_the_demand(runs: LimitRuns, first: Rates) -> bool:
+    """Such as a scheduler that serves at a multiple of the demand. Its limit with one demand says little of another.
+
+    It is cleared only if it acts the same with two demands, or is shown to serve nearly the same.
+    """
+    load = min(first.load, 1)
+    other_load = load - _LOADS_APART if load > 0.5 else load + _LOADS_APART
+    one, other = runs.steered_twice(
+        first.queues, load, other_load, _FIRST_LENGTH, lambda r: r.margin <= 0.015, share=0.1
     )
-    return abs(more.load - less.load) > 0.01 + SURE * math.hypot(more.margin, less.margin)
+    most_change = abs(one.load - other.load) + math.hypot(one.margin, other.margin)
+    return not np.array_equal(one.by_edge, other.by_edge) and most_change > _LOADS_APART / 4
 
 
 def _by_longer_queues(runs: LimitRuns, first: Rates, precision: float) -> Finding:

@@ -1,14 +1,16 @@
 """The runs from which a limit is measured. They share a budget of slots and time, and each has its own traffic."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
 from qswitch_env.common.arrays import Floats
 from qswitch_env.engine.states import start_state
 from qswitch_env.schedulers.base import Scheduler
-from qswitch_env.simulation.player import played
+from qswitch_env.simulation.player import Player, played
 from qswitch_env.simulation.saturation import (
     LONG_SHARE,
     STEPS,
@@ -25,6 +27,18 @@ _REQUESTS_AT_A_FIXED_LOAD = 250
 _SEEDS_APART = 2**64  # from run to run, and so from any seed that a user would name
 
 IsEnough = Callable[[Rates], bool]
+
+
+class _Plan(NamedTuple):
+    queues: Floats
+    load: float
+    built_for: float  # the load that the scheduler is given
+    length: float
+    is_steered: bool
+    seed: int
+    least_slots: float
+    slots: int
+    seconds: float
 
 
 @dataclass
@@ -63,13 +77,21 @@ class LimitRuns:
 
     def steered(self, queues: Floats, load: float, length: float, is_enough: IsEnough, share: float) -> Rates:
         """From `queues`, stretched to `length`. The demand moves around `load`, so that they stay so long."""
-        least = self._slots_for(_REQUESTS_TO_SETTLE * length, load)
-        return self._play(self.stretched(queues, length), load, length, True, is_enough, least, share)
+        return self._play(self._steered_plan(queues, load, length, share), is_enough)
+
+    def steered_twice(
+        self, queues: Floats, load: float, other_load: float, length: float, is_enough: IsEnough, share: float
+    ) -> tuple[Rates, Rates]:
+        """The same run on the same traffic, with the scheduler built for `load` and then for `other_load`."""
+        plan = self._steered_plan(queues, load, length, share)
+        first = self._play(plan, is_enough)
+        return first, self._play(
+            plan._replace(built_for=other_load, seconds=math.inf), lambda r: r.slots >= first.slots
+        )
 
     def at_fixed_load(self, queues: Floats, load: float, length: float, is_enough: IsEnough, share: float) -> Rates:
         """From `queues` as they are, of which the long ones have about that `length`."""
-        least = self._slots_for(_REQUESTS_AT_A_FIXED_LOAD, load)
-        return self._play(queues, load, length, False, is_enough, least, share)
+        return self._play(self._plan(queues, load, length, False, _REQUESTS_AT_A_FIXED_LOAD, share), is_enough)
 
     def stretched(self, queues: Floats, length: float) -> Floats:
         """The long queues in the same proportions, so that the longest has this length. Short ones stay."""
@@ -77,27 +99,37 @@ class LimitRuns:
         longest = max(counted.max(), 1)
         return np.where(counted >= LONG_SHARE * longest, queues * length / longest, queues)
 
-    def _slots_for(self, requests: float, load: float) -> float:
-        """Those in which a typical edge gets so many."""
-        return requests / (max(load, 0.25) * typical_demand(self.switch.demand))
+    def _steered_plan(self, queues: Floats, load: float, length: float, share: float) -> _Plan:
+        return self._plan(self.stretched(queues, length), load, length, True, _REQUESTS_TO_SETTLE * length, share)
 
-    def _play(
-        self, queues: Floats, load: float, length: float, is_steered: bool, is_enough: IsEnough, least: float,
-        share: float,
-    ) -> Rates:  # fmt: skip
-        """In at most a `share` of the slots and the time that are left."""
-        slots, seconds = max(int(share * self.slots_left), STEPS), share * self.seconds_left
-        load = min(max(load, 0), 1)
-        rates = played(
-            lambda player: SaturatedRun(player, self.switch, load, length, is_steered).play_until(
-                is_enough, least, slots, seconds
-            ),
-            self.switch, self._scheduler_at(load), self.seed + (len(self.played) + 1) * _SEEDS_APART,
-            start_state(self.switch, {"requests": np.rint(queues)})[0], slots, self.plain,
-        )  # fmt: skip
-        self.played.append(rates)
+    def _plan(
+        self, queues: Floats, load: float, length: float, is_steered: bool, requests: float, share: float
+    ) -> _Plan:
+        """For at least `requests` on a typical edge, and at most a `share` of the slots and the time that are left."""
+        return _Plan(
+            queues=queues,
+            load=min(max(load, 0), 1),
+            built_for=load,
+            length=length,
+            is_steered=is_steered,
+            seed=self.seed + (len(self.played) + 1) * _SEEDS_APART,
+            least_slots=requests / (max(load, 0.25) * typical_demand(self.switch.demand)),
+            slots=max(int(share * self.slots_left), STEPS),
+            seconds=share * self.seconds_left,
+        )
+
+    def _play(self, plan: _Plan, is_enough: IsEnough) -> Rates:
+        def rates_of(player: Player) -> Rates:
+            run = SaturatedRun(player, self.switch, plan.load, plan.length, plan.is_steered)
+            return run.play_until(is_enough, plan.least_slots, plan.slots, plan.seconds)
+
+        scheduler, state = (
+            self._scheduler_at(plan.built_for),
+            start_state(self.switch, {"requests": np.rint(plan.queues)}),
+        )
+        self.played.append(played(rates_of, self.switch, scheduler, plan.seed, state[0], plan.slots, self.plain))
         self.progress(1 - 0.7 ** len(self.played))
-        return rates
+        return self.played[-1]
 
     def _scheduler_at(self, load: float) -> Scheduler:
         if self.reads_demand:

@@ -101,7 +101,7 @@ def by_bisection(runs: LimitRuns, first: Rates, length: float, precision: float)
         return bounds(last, with_doubtful_edges_ahead(runs, last, load, precision)[0])
 
     held, limit, not_held = _bisect(runs, served_at, 0, 1, precision, {})
-    doubt = "what it serves follows the demand that it is given"
+    doubt = "what it serves may follow the demand that it is given"
     return Finding(Estimate(held, held, max(limit, held), not_held, not_held), first, doubt=doubt)
 
 

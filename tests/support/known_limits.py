@@ -7,7 +7,9 @@ from oracles import saturated_rates
 from scipy.optimize import brentq
 
 from baselines import at_load, lp_bound, make_scheduler
-from qswitch_env import Scheduler, Switch, as_scheduler
+from baselines.lp.decomposition import decompose_rates
+from baselines.lp.stationary import Stationary
+from qswitch_env import Switch, as_scheduler
 
 TRIANGLE = [(0, 1), (0, 2), (1, 2)]
 
@@ -88,11 +90,12 @@ def at_one_node(agent, swap_success, attempts):
     return switch, partial(make_scheduler, agent), 1 / sum(attempts)
 
 
-class Proportional(Scheduler):
+class Proportional(Stationary):
     """It attempts at a multiple of the demand, and so wastes more of its attempts the higher that is."""
 
-    def schedule(self, entanglements, requests):
-        return [0] if self.rng.random() < 1.18639 * self.switch.demand[0] else []
+    @property
+    def _tables(self):
+        return decompose_rates(self.edges, self.max_swaps, 1.18639 * self.switch.demand).as_tables()
 
 
 def following_the_demand():

@@ -162,6 +162,7 @@ def test_one_odd_cell_does_not_double_a_matrix(read, cell):
 
 def test_an_option_does_not_switch_off_a_columns_checks(read):
     assert "demand of line 3 is 'D'" in refusal(read, "source,target,demand\nA,B,0.1\nA,C,D", demand=0.1)
+    assert "demand of line 1 is 'n/a'" in refusal(read, "A,B,n/a\nB,C,0.1", columns="node,node,demand", demand=0.1)
     assert "swap_success of line 2 is 7" in refusal(read, "u,v,swap_success\nA,B,7", demand=0.1, swap_success=1)
 
 

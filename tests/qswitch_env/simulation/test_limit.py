@@ -75,7 +75,9 @@ def test_a_rare_edge_that_is_easily_served_costs_little(name):
 
 def test_a_limit_at_the_first_load_tried_is_estimated():
     switch, build, exact = following_the_demand()
-    found = measure_limit(switch, build, slots=300_000)
+    for seed in range(5):  # too short to show that it follows the demand, which is no sign that it does not
+        assert holds(measure_limit(switch, build, slots=10_000, seed=seed), exact)
+    found = measure_limit(switch, build, slots=3_000_000)
     assert (exact, found.limit) == (pytest.approx(0.5, abs=1e-4), pytest.approx(0.5, abs=0.08))
     assert holds(found, exact) and widest_side(found) < 0.3
 
