@@ -40,9 +40,11 @@ def with_doubtful_edges_ahead(
         if not is_served.any():
             break
         edges &= ~is_served  # they may have been in the others' way
+    if not found:
+        return found, None
     # An ordinary edge may just need a longer run to settle. For a rare one that would take too long.
-    highs = np.maximum(last.highs(), np.where(_is_rare(runs.switch), 0, found[-1].highs() if found else np.inf))
-    highs = np.where(edges, highs, np.inf)
+    highs = np.maximum(last.highs(), np.where(_is_rare(runs.switch), 0, found[-1].highs()))
+    highs = np.where(edges & found[-1].is_seen, highs, np.inf)
     return found, int(highs.argmin()) if highs.min() < min(last.load, 1) - precision else None
 
 
@@ -57,9 +59,10 @@ def with_the_rare_edges_rate(runs: LimitRuns, found: Finding, ahead: Sequence[Ra
     """A rare edge in doubt pulls the estimate down to its own rate, the more so the better that is known."""
     if found.edge is None or not ahead or not _is_rare(runs.switch)[found.edge]:
         return found
-    longest, estimate = max(ahead, key=lambda rates: rates.slots), found.estimate
-    shortfall = max(min(estimate.limit, 1) - longest.by_edge[found.edge], 0)
-    trust = 1 / (1 + (2 * longest.margin_by_edge[found.edge]) ** 2)
+    edge, estimate = found.edge, found.estimate
+    best = max(ahead, key=lambda rates: (rates.lows()[edge], rates.slots))  # in the others it may have been crowded out
+    shortfall = max(min(estimate.limit, 1) - best.by_edge[edge], 0)
+    trust = 1 / (1 + best.margin_by_edge[edge] ** 2)
     limit = max(min(estimate.limit, 1) - trust * shortfall, estimate.low)
     return found._replace(estimate=estimate._replace(limit=limit))
 

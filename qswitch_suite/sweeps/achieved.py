@@ -33,7 +33,7 @@ def warn_if_beyond_reach(scale: LoadScale, load: float) -> None:
     elif not scale.exact and load > (guaranteed_load(scale.switch) or 0):
         limits = {}
         for name, found in _limits(scale, (*_CARRIERS, GENERALIST), _SECONDS_TO_WARN, _ROUGHLY):
-            if found["interval"][1] >= load:
+            if min(found["interval"][1], found["limit"] + 2 * _ROUGHLY) >= load:  # so short a run may have no high end
                 return
             limits[name] = found["limit"]
         log.warning(
