@@ -14,7 +14,7 @@ from qswitch_env.tasks import Task, task_set
 from qswitch_suite.common.packages import versions
 from qswitch_suite.common.results import BenchResults, BenchRow
 from qswitch_suite.common.scores import summary_of
-from qswitch_suite.leaderboard.standings import add_standings
+from qswitch_suite.leaderboard.standings import published_rows, standing_of
 from qswitch_suite.loading.agent_spec import AgentSpec
 from qswitch_suite.loading.by_task import agents_by_task
 from qswitch_suite.loading.learners import resolve_learner
@@ -70,18 +70,20 @@ def bench(
     chosen, seeds = task_set(tasks), checked_count("seeds", seeds, most=MAX_SEEDS)
     sweep = Sweep(options=options.for_schedulers(), workers=options.workers(), folder=options.folder)
     entrants = _entrants(agents, learners, steps, chosen, seeds, options)
+    published = published_rows(tasks, score)  # before the work, in case an entry is damaged
     asked = {"frame": sweep.options.frame, "solver": options.solver and str(options.solver)}
     runs = [run for entrant in entrants for run in _planned_rows(entrant, options.mode)]
     plan = {"kind": "bench", "tasks": tasks, "score": score, "asked": asked, "runs": runs}
     with claimed_folder(sweep.folder, plan, options.force) as outputs:
         scoring = SCORES[score](sweep)
         rows = _scored_rows(sweep, scoring, chosen, entrants, options.mode)
+        for row in rows if published else ():
+            row["standing"] = standing_of(row, published)
         results = BenchResults(
             format_version=FORMAT_VERSION, kind="bench", tasks=tasks, score=score, judge=scoring.judge(tasks, chosen),
             results=rows, asked=asked, left_out=sweep.left_out, failures=sweep.failures, versions=versions(),
             command=command,
         )  # fmt: skip
-        add_standings(results)
         if outputs and rows:
             from qswitch_suite.reports.bench_files import write_bench  # Matplotlib and TensorBoard are slow to import
 

@@ -43,12 +43,12 @@ def leaderboard(
     ] = None,
     as_json: options.Json = False,
 ) -> None:
-    """Check leaderboard entries, and show their scores by track. Without such a folder, leaderboard is ours."""
+    """Check leaderboard entries, and show their scores by track."""
     from qswitch_suite.leaderboard.entries import published_folder
     from qswitch_suite.leaderboard.rules import checked_entries
     from qswitch_suite.leaderboard.standings import TITLES, every_standing, track_parts
 
-    default = Path("leaderboard")
+    default = Path("leaderboard")  # outside a checkout, it stands for the entries that were installed
     places = [published_folder() if each == default and not each.exists() else each for each in entries or [default]]
     found = checked_entries(places)
     if as_json:

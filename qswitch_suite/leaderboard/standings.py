@@ -8,7 +8,8 @@ import numpy as np
 from qswitch_env.tasks import JUDGES, task_set
 from qswitch_suite.common.results import BenchResults, BenchRow, Rival, Standing
 from qswitch_suite.common.scores import scored_run, summary_of
-from qswitch_suite.leaderboard.entries import Entry, Measurement, published_folder, read_entry
+from qswitch_suite.leaderboard.entries import Entry, Measurement, published_folder
+from qswitch_suite.leaderboard.rules import checked_entries
 from qswitch_suite.reports.bench import doubts, guarantee_lines, with_distinct_names
 from qswitch_suite.reports.summaries import longer_side
 from qswitch_suite.reports.tables import Table, markdown_text
@@ -48,19 +49,20 @@ def _row(entry: Entry, measurement: Measurement) -> BenchRow:
     return cast(BenchRow, {**who, **facts, **summary_of(scored), "tasks": scored})
 
 
-def add_standings(results: BenchResults) -> None:
-    """Give each row its place among the published entries. Learners count only at the row's own budget."""
-    entries = [read_entry(file) for file in sorted(published_folder().glob("*.json"))]
-    published = sorted(standings(entries, results["tasks"], results["score"])["results"], key=lambda row: -row["score"])
-    for row in results["results"]:
-        rivals = [
-            Rival(agent=each["agent"], score=each["score"])
-            for each in published
-            if each["steps"] in (None, row["steps"])
-        ]
-        place = sum(rival["score"] > row["score"] + _ROUNDING for rival in rivals)
-        above, below = rivals[place - 1] if place else None, rivals[place] if place < len(rivals) else None
-        row["standing"] = Standing(place=place + 1, of=len(rivals) + 1, above=above, below=below)
+def published_rows(tasks: str, score: str) -> list[BenchRow]:
+    """Those of the entries that ship with this release, the best first."""
+    rows = standings(checked_entries([published_folder()]), tasks, score)["results"]
+    return sorted(rows, key=lambda row: -row["score"])
+
+
+def standing_of(row: BenchRow, published: Sequence[BenchRow]) -> Standing:
+    """Learners count only at the row's own budget."""
+    rivals = [
+        Rival(agent=each["agent"], score=each["score"]) for each in published if each["steps"] in (None, row["steps"])
+    ]
+    place = sum(rival["score"] > row["score"] + _ROUNDING for rival in rivals)
+    above, below = rivals[place - 1] if place else None, rivals[place] if place < len(rivals) else None
+    return Standing(place=place + 1, of=len(rivals) + 1, above=above, below=below)
 
 
 def every_standing(entries: Sequence[Entry], score: str) -> list[BenchResults]:

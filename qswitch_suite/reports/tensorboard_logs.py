@@ -31,7 +31,7 @@ _CURVES = {
 _MOST_EDGE_CHARTS = 10
 _FINAL, _BY_LOAD, _BY_FINE_LOAD = "final", "by_load_percent", "figures_by_load_in_10000ths"
 _AFTER_TRAINING = (_FINAL, _BY_LOAD)  # a resumed run measures these again
-_ALONG, _CLOSING = 20, 20  # points on the way to a measured one, and on the last steps before it
+_ALONG, _CLOSING = 20, 20  # points on the way to a measured one, and at its value on the last steps before it
 # TensorBoard keeps 1,000 points of a line, and fits its axis to the middle 90% of all. With so many on each level line,
 # an agent's first steps cannot stretch the axis.
 _POINTS_OF_A_LINE = 900
@@ -67,10 +67,12 @@ class TensorBoardLogger:
         for tag, value in scalars.items():
             if tag in self._ends and not math.isnan(value):
                 start, before = self._ends[tag]
-                is_broken = math.isnan(before)
-                along = [] if is_broken else np.linspace(start, step, points + 1).astype(int).tolist()
-                for at in sorted({at for at in (*along, *range(step - _CLOSING, step)) if start < at < step}):
-                    self.log(at, {tag: value if is_broken else np.interp(at, (start, step), (before, value))})
+                closing = range(max(step - _CLOSING, start + 1), step)
+                along = [] if math.isnan(before) else np.linspace(start, step, points + 1).astype(int).tolist()
+                for at in sorted({at for at in along if start < at < closing.start}):
+                    self.log(at, {tag: np.interp(at, (start, step), (before, value))})
+                for at in closing:
+                    self.log(at, {tag: value})
             if tag in self._ends or not math.isnan(value):
                 self.log(step, {tag: value})
 
@@ -135,7 +137,8 @@ def log_comparison(results: ComparisonResults, folder: Path) -> None:
 def _log_served(logger: TensorBoardLogger, rates: Mapping[float, float]) -> None:
     """A point at every percent, which is as fine as steps can be."""
     percents = [round(100 * load) for load in rates]
-    for percent in range(percents[0], percents[-1] + 1) if rates else ():
+    between = np.linspace(percents[0], percents[-1], _POINTS_OF_A_LINE).astype(int).tolist() if rates else []
+    for percent in sorted({*percents, *between}):
         logger.log(percent, {f"{_BY_LOAD}/throughput": float(np.interp(percent, percents, list(rates.values())))})
 
 

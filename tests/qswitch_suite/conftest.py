@@ -11,5 +11,5 @@ def two_short_tasks(monkeypatch):
     ]
     for module in ("benchmark", "leaderboard.rules", "leaderboard.standings"):
         monkeypatch.setattr(f"qswitch_suite.{module}.task_set", lambda name: tasks)
-    monkeypatch.setattr("qswitch_suite.benchmark.add_standings", lambda results: None)  # no entry has these tasks
+    monkeypatch.setattr("qswitch_suite.benchmark.published_rows", lambda *_: [])  # no entry has these tasks
     return [task.switch.name for task in tasks]
