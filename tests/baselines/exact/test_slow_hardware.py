@@ -40,6 +40,7 @@ def at_cap(monkeypatch):
     def solve(switch, cap, max_sweeps=2000, has_room=True):
         monkeypatch.setattr(capped_mdp, "first_caps", lambda *_: np.full(len(switch.edges), cap))
         monkeypatch.setattr(capped_mdp, "remainder_after", lambda *_: 0)
+        monkeypatch.setattr(capped_mdp, "_least_telling_cap", lambda *_: 0)
         monkeypatch.setattr(capped_mdp, "_has_room_for_steps", lambda *_: has_room)
         found = solve_capped.__wrapped__(switch, 1e-4, max_sweeps, 2.0)
         assert found.settled
