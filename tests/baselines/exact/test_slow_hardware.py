@@ -63,9 +63,13 @@ def test_the_values_of_a_separate_solver(at_cap, switch, capacity, by_cap):
         assert at_cap(switch, cap) == pytest.approx((least, least), abs=1e-3)
 
 
-@pytest.mark.parametrize(("switch", "least"), [(CHAIN, 5.823), (slowed(SCENARIOS["bottleneck"], 10_000), None)])
-def test_slow_hardware_takes_few_sweeps_at_every_cap(switch, least):
-    found = solve_capped(switch, 5e-4 if least else 0.05, 1500, 2.0)
+@pytest.mark.parametrize(
+    ("switch", "least", "sweeps"),
+    # Rounding alone, such as that of BLAS on one thread or two, moves the second case between 1,000 and 1,700 sweeps.
+    [(CHAIN, 5.823, 1500), (slowed(SCENARIOS["bottleneck"], 10_000), None, 2500)],
+)
+def test_slow_hardware_takes_few_sweeps_at_every_cap(switch, least, sweeps):
+    found = solve_capped(switch, 5e-4 if least else 0.05, sweeps, 2.0)
     assert found.settled
     assert not least or found.bounds == pytest.approx((least, least), abs=1e-3)
 
