@@ -90,7 +90,7 @@ def _as_declared(
         return _below(rows, index, path), columns
     first, *rest = rows
     values = [first.cell(column) for column in columns.values.values()]
-    own, *others = (Row(row.line, [row.cell(column) for column in columns.nodes]) for row in rows)
+    own, *others = _node_cells(rows, columns)
     is_alone = bool(rest) and stands_alone(own, others) and not any(map(is_number, values))
     has_words = any(values) or (not all(map(is_number, own.cells)) and _are_linked(others))
     if numbers_the_columns(rows) or (is_alone and has_words):
@@ -99,6 +99,10 @@ def _as_declared(
     if is_alone:
         note(path, f"line {first.line} is taken for an edge; if it is a header, remove it")
     return rows, columns
+
+
+def _node_cells(rows: Sequence[Row], columns: Columns) -> list[Row]:
+    return [Row(row.line, [row.cell(column) for column in columns.nodes]) for row in rows]
 
 
 def _are_linked(ends: Sequence[Row]) -> bool:
@@ -124,7 +128,7 @@ def _offer_a_demand_column(header: Row, body: Sequence[Row], columns: Columns) -
 
 def _without_total(rows: list[Row], columns: Columns, path: Path) -> list[Row]:
     """A last row that shares no node with the others may be a footer."""
-    ends = [Row(row.line, [row.cell(column) for column in columns.nodes]) for row in rows]
+    ends = _node_cells(rows, columns)
     if len(rows) < 2 or not stands_alone(ends[-1], ends[:-1]):
         return rows
     if any(map(is_total, rows[-1].cells)):
@@ -146,7 +150,7 @@ def _without_empty_cells(edges: list[EdgeEntry], path: Path) -> list[EdgeEntry]:
 
 def _members(rows: Sequence[Row], columns: Columns, path: Path) -> list[tuple[str, ...]]:
     """Each row's nodes."""
-    cells = [[row.cell(column) for column in columns.nodes] for row in rows]
+    cells = [row.cells for row in _node_cells(rows, columns)]
     paired = {node for nodes in cells for node in nodes[:2]}
     members = []
     for row, (first, second, *more) in zip(rows, cells, strict=True):

@@ -123,10 +123,8 @@ class LimitRuns:
             run = SaturatedRun(player, self.switch, plan.load, plan.length, plan.is_steered)
             return run.play_until(is_enough, plan.least_slots, plan.slots, plan.seconds)
 
-        scheduler, state = (
-            self._scheduler_at(plan.built_for),
-            start_state(self.switch, {"requests": np.rint(plan.queues)}),
-        )
+        scheduler = self._scheduler_at(plan.built_for)
+        state = start_state(self.switch, {"requests": np.rint(plan.queues)})
         self.played.append(played(rates_of, self.switch, scheduler, plan.seed, state[0], plan.slots, self.plain))
         self.progress(1 - 0.7 ** len(self.played))
         return self.played[-1]

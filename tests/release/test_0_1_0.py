@@ -1,7 +1,6 @@
 """The promises to users, held against what release 0.1.0 (4b3bc09) itself wrote. Never record that folder again."""
 
 import json
-import shutil
 from pathlib import Path
 
 import gymnasium as gym
@@ -11,18 +10,12 @@ import surface
 from sb3_contrib import MaskablePPO
 
 import agents
-from qswitch_env import SCENARIOS, Switch, load_switch, simulate, summarize
+from qswitch_env import SCENARIOS, Switch, simulate, summarize
 
 RELEASE = Path(__file__).with_name("0.1.0")
 RECORD = json.loads((RELEASE / "record.json").read_text())
 # Left out, it is still a million slots on every switch whose rates are not tiny.
 NEW_DEFAULTS = {("qswitch_suite.compare", "slots"): "None"}
-
-
-@pytest.fixture
-def stored(in_tmp):
-    shutil.unpack_archive(RELEASE / "stored.tar.xz")
-    return load_switch("lab.json")
 
 
 def read(path):

@@ -1,7 +1,6 @@
 """The promises to users, held against what release 0.3.0 (1fd9731) itself wrote. Never record that folder again."""
 
 import json
-import shutil
 from pathlib import Path
 
 import gymnasium as gym
@@ -14,17 +13,11 @@ from sb3_contrib import MaskablePPO
 from stable_baselines3 import A2C, DQN
 
 import agents
-from qswitch_env import SCENARIOS, Switch, load_switch, simulate, summarize
+from qswitch_env import SCENARIOS, Switch, simulate, summarize
 
 RELEASE = Path(__file__).with_name("0.3.0")
 RECORD = json.loads((RELEASE / "record.json").read_text())
 CLASSES = {"ppo": MaskablePPO, "maskable-ppo": MaskablePPO, "dqn": DQN, "a2c": A2C}
-
-
-@pytest.fixture
-def stored(in_tmp):
-    shutil.unpack_archive(RELEASE / "stored.tar.xz")
-    return load_switch("lab.json")
 
 
 def read(path):
