@@ -20,6 +20,7 @@ def test_the_graph_network_trains_and_is_scored_on_every_set_from_a_file_in_work
         return [task._replace(judge={1: {2000: 3.0}, 2: {2000: 3.0}}) for task in task_set(name)[:1]]
 
     monkeypatch.setattr("qswitch_suite.benchmark.task_set", short_tasks)
+    monkeypatch.setattr("qswitch_suite.benchmark.published_rows", lambda *_: [])  # no entry has these tasks
     monkeypatch.setattr("qswitch_suite.common.scores._LONGER", 1)
     monkeypatch.setattr(sys, "argv", ["graph_ppo.py", "--steps", "100000", "--out", "out"])
     main = runpy.run_path(str(EXAMPLE))["main"]
