@@ -57,24 +57,25 @@ class TensorBoardLogger:
         for file in earlier:
             file.unlink()
 
-    def log(self, step: int, scalars: Mapping[str, float]) -> None:
+    def log(self, step: int, scalars: Mapping[str, float], moment: float | None = None) -> None:
         """One point each, by tag."""
         values = [Summary.Value(tag=tag, simple_value=value) for tag, value in scalars.items()]
-        self._add(Event(wall_time=time.time(), step=step, summary=Summary(value=values)))
+        self._add(Event(wall_time=moment or time.time(), step=step, summary=Summary(value=values)))
 
     def line_to(self, step: int, scalars: Mapping[str, float], points: int = _ALONG) -> None:
         """Each chart's line goes straight on to this point, by so many `points`. NaN breaks it."""
+        moment = time.time()  # which the points of one stretch share, so that a restart withdraws them together
         for tag, value in scalars.items():
             if tag in self._ends and not math.isnan(value):
                 start, before = self._ends[tag]
                 closing = range(max(step - _CLOSING, start + 1), step)
                 along = [] if math.isnan(before) else np.linspace(start, step, points + 1).astype(int).tolist()
                 for at in sorted({at for at in along if start < at < closing.start}):
-                    self.log(at, {tag: np.interp(at, (start, step), (before, value))})
+                    self.log(at, {tag: np.interp(at, (start, step), (before, value))}, moment)
                 for at in closing:
-                    self.log(at, {tag: value})
+                    self.log(at, {tag: value}, moment)
             if tag in self._ends or not math.isnan(value):
-                self.log(step, {tag: value})
+                self.log(step, {tag: value}, moment)
 
     def log_training(self, step: int, scalars: Mapping[str, float]) -> None:
         """An algorithm's own scalars, and perhaps a point of the learning curve. Growing queues have no backlog."""
@@ -98,18 +99,15 @@ def _on_curves(figures: Mapping[str, float]) -> dict[str, float]:
 
 
 def _points_up_to(last_step: int, files: list[Path]) -> list[Event]:
-    """Without those that an earlier restart has withdrawn."""
+    """Without those that an earlier restart has withdrawn, or that lead to a later point."""
     kept: list[Event] = []
     for event in (event for file in files for event in LegacyEventFileLoader(str(file)).Load()):
         if event.session_log.status == SessionLog.START:
             kept = [point for point in kept if point.step < event.step]
-        elif (
-            event.summary.value
-            and event.step <= last_step
-            and not event.summary.value[0].tag.startswith(_AFTER_TRAINING)
-        ):
+        elif event.summary.value and not event.summary.value[0].tag.startswith(_AFTER_TRAINING):
             kept.append(event)
-    return kept
+    ends = {(event.wall_time, event.summary.value[0].tag): event.step for event in kept}
+    return [event for event in kept if ends[event.wall_time, event.summary.value[0].tag] <= last_step]
 
 
 def clear_logs(folder: Path) -> None:

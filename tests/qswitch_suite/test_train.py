@@ -59,6 +59,15 @@ def check_the_board(logged, curve):
     assert {step: dict(logged)[step] for step in backlogs} == pytest.approx(backlogs)
 
 
+def test_a_restart_withdraws_the_whole_way_to_a_later_point(tmp_path, scalars):
+    for resume_after, curve in ((None, {0: 4.0, 2000: 2.0}), (1000, {1000: 9.0})):
+        with TensorBoardLogger(tmp_path, "ppo", resume_after) as board:
+            for step, backlog in curve.items():
+                board.log_training(step, {"backlog": backlog})
+    steps, backlogs = zip(*scalars(tmp_path / "tensorboard" / "ppo", "comparison/backlog"), strict=True)
+    assert (list(steps), list(backlogs)) == (sorted(set(steps)), sorted(backlogs))
+
+
 def test_the_smoothed_curve_passes_through_the_measured_points(tmp_path, smoothed, scalars):
     curve = {0: 2000.0, 10_000: 300.0, 40_000: 9.0, 50_000: 900.0, 100_000: 3.0, 300_000: 2.46}
     for resume_after, steps in ((None, [0, 10_000, 40_000, 50_000, 100_000]), (100_000, [300_000])):
