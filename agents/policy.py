@@ -51,6 +51,8 @@ class SharedPolicy(MaskableActorCriticPolicy):
     `Switch.to_dict()`, and `features` is their version.
     """
 
+    has_memory = False
+
     def __init__(
         self,
         observation_space: spaces.Space[Any],

@@ -33,7 +33,8 @@ CLIP_RANGE, ENTROPY_COEF, LOGIT_COEF, VALUE_COEF, MAX_GRAD_NORM = 0.2, 0.1, 0.00
 class GraphNetwork(nn.Module):
     """Passes messages between edges and their nodes. It returns a logit for each edge, and the state's value."""
 
-    observation = "graph"  # these two tell qswitch how to call it
+    observation = "graph"  # these three tell qswitch how to call it
+    has_memory = False
     returns = "logits"
 
     def __init__(self, width=32, rounds=2):

@@ -2,12 +2,12 @@
 
 import json
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
-from qswitch_env.errors import QSwitchError, unknown
+from qswitch_env.errors import QSwitchError, brief, unknown
 from qswitch_env.switch import Switch
 
 FORMAT_VERSION = 1
@@ -53,6 +53,21 @@ def find_task(name: str) -> Task | None:
     if found[2] not in map(str, range(len(tasks))):
         raise QSwitchError(f"there is no task {name}; {found[1]} has 0 to {len(tasks) - 1}")
     return tasks[int(found[2])]
+
+
+def chosen_tasks(names: str | Sequence[str]) -> tuple[str, list[int] | None]:
+    """A set's name, and the numbers of the tasks that are named; or None for all. Commas may part the names."""
+    listed = [each.strip() for each in names.split(",")] if isinstance(names, str) else list(map(str, names))
+    sets = dict.fromkeys(name.partition("/")[0] for name in listed)
+    if len(sets) != 1 or len(set(listed)) < len(listed) or (len(listed) > 1 and set(sets) & set(listed)):
+        raise QSwitchError(f"tasks is {brief(names)}; name one set, or some of its tasks, as exact-v0/3,exact-v0/7")
+    (name,) = sets
+    count = len(task_set(name))
+    if listed == [name]:
+        return name, None
+    if unclear := [each for each in listed if not find_task(each)]:
+        raise QSwitchError(f"there is no task {unclear[0]}; {name} has 0 to {count - 1}")
+    return name, sorted(int(each.partition("/")[2]) for each in listed) if len(listed) < count else None
 
 
 class _Sets(Mapping[str, tuple[Switch, ...]]):

@@ -10,10 +10,10 @@ from qswitch_env.common.limits import MAX_SEEDS, MAX_SLOTS
 from qswitch_env.common.values import checked_count
 from qswitch_env.errors import QSwitchError, unknown
 from qswitch_env.schedulers.policies.declarations import MODES, checked_mode
-from qswitch_env.tasks import Task, task_set
+from qswitch_env.tasks import Task, chosen_tasks, task_set
 from qswitch_suite.common.packages import versions
 from qswitch_suite.common.results import BenchResults, BenchRow
-from qswitch_suite.common.scores import summary_of
+from qswitch_suite.common.scores import summary_of, warn_if_unlike_its_training
 from qswitch_suite.leaderboard.standings import published_rows, standing_of
 from qswitch_suite.loading.agent_spec import AgentSpec
 from qswitch_suite.loading.by_task import agents_by_task
@@ -21,7 +21,7 @@ from qswitch_suite.loading.learners import resolve_learner
 from qswitch_suite.loading.resolve import SAMPLED, Agents, labelled
 from qswitch_suite.reports.shown import shown
 from qswitch_suite.storage.results_folder import FORMAT_VERSION, claimed_folder
-from qswitch_suite.sweeps.learning import Lesson, after_learning
+from qswitch_suite.sweeps.learning import Training, after_learning
 from qswitch_suite.sweeps.options import SweepOptions, takes_sweep_options
 from qswitch_suite.sweeps.sweep import Job, Sweep
 from qswitch_suite.sweeps.task_scores import SCORES, Score
@@ -38,7 +38,7 @@ class _Entrant(NamedTuple):
 @takes_sweep_options
 def bench(
     agents: Agents = (),
-    tasks: str = "exact-v0",
+    tasks: str | Sequence[str] = "exact-v0",
     *,
     learners: Agents = (),
     steps: int | Sequence[int] | None = None,
@@ -52,10 +52,11 @@ def bench(
     Args:
         agents: as for `compare`. In a name, {task} stands for each task, such as exact-v0/7, and {seed} for each
             training seed. An agent may also be a dict from each task's name to an agent, or to a list of them by seed.
-        tasks: "exact-v0", "fibre-v0" or "large-v0".
-        learners: a list, or a dict by label, of functions `learn(make_env, steps, seed)` that return a policy; of
-            their names, as "file.py:name"; or of "ppo", "maskable-ppo", "dqn" and "a2c". Named ones train in
-            parallel, and are cached in `out`.
+        tasks: "exact-v0", "fibre-v0" or "large-v0". For a trial, some tasks of one set, such as ["exact-v0/3"]; the
+            score is then partial.
+        learners: a list, or a dict by label, of functions `learn(make_env, steps, seed)` that return a policy, or
+            `play`; of their names, as "file.py:name"; or of "ppo", "maskable-ppo", "dqn" and "a2c". Named ones
+            train in parallel, and go on from `out` after an interruption.
         steps: the slots that a learner may use on each task. With several, it is trained anew for each.
         seeds: how many training seeds a learner gets, and {seed} counts, from 0.
         score: "backlog" is the judge's backlog over the agent's, or 0 if it is unstable. "throughput" is the
@@ -67,14 +68,18 @@ def bench(
     """
     if not isinstance(score, str) or score not in SCORES:
         raise QSwitchError(unknown("score", score, SCORES))
-    chosen, seeds = task_set(tasks), checked_count("seeds", seeds, most=MAX_SEEDS)
+    (tasks, numbers), seeds = chosen_tasks(tasks), checked_count("seeds", seeds, most=MAX_SEEDS)
+    chosen = [task for number, task in enumerate(task_set(tasks)) if numbers is None or number in numbers]
     sweep = Sweep(options=options.for_schedulers(), workers=options.workers(), folder=options.folder)
     entrants = _entrants(agents, learners, steps, chosen, seeds, options)
-    published = published_rows(tasks, score)  # before the work, in case an entry is damaged
-    asked = {"frame": sweep.options.frame, "solver": options.solver and str(options.solver)}
+    published = [] if numbers else published_rows(tasks, score)  # before the work, in case an entry is damaged
+    asked: dict[str, Any] = {"frame": sweep.options.frame, "solver": options.solver and str(options.solver)}
+    if numbers:
+        asked["tasks"] = numbers
     runs = [run for entrant in entrants for run in _planned_rows(entrant, options.mode)]
     plan = {"kind": "bench", "tasks": tasks, "score": score, "asked": asked, "runs": runs}
-    with claimed_folder(sweep.folder, plan, options.force) as outputs:
+    everyone = (agent for entrant in entrants for members in entrant.members for agent in members)
+    with claimed_folder(sweep.folder, plan, options.force) as outputs, sweep.resumable(everyone):
         scoring = SCORES[score](sweep)
         rows = _scored_rows(sweep, scoring, chosen, entrants, options.mode)
         for row in rows if published else ():
@@ -82,7 +87,7 @@ def bench(
         results = BenchResults(
             format_version=FORMAT_VERSION, kind="bench", tasks=tasks, score=score, judge=scoring.judge(tasks, chosen),
             results=rows, asked=asked, left_out=sweep.left_out, failures=sweep.failures, versions=versions(),
-            command=command,
+            command=command, partial=bool(numbers),
         )  # fmt: skip
         if outputs and rows:
             from qswitch_suite.reports.bench_files import write_bench  # Matplotlib and TensorBoard are slow to import
@@ -151,7 +156,8 @@ def _jobs(
     for task, agents in zip(tasks, entrant.members, strict=True):
         seeds = list(task.judge)
         shares = [seeds] if len(agents) == 1 else [[seeds[place % len(seeds)]] for place in range(len(agents))]
-        own, where = [], f" (on {task.switch.name})"
+        own: list[Job] = []
+        where = f" (on {task.switch.name})"
         for place, (agent, share) in enumerate(zip(agents, shares, strict=True)):
             job = scoring.job(task, agent, share)
             if job is None:
@@ -159,7 +165,9 @@ def _jobs(
                 return None
             job = job._replace(where=where)
             if entrant.steps:
-                job = after_learning(job, Lesson(entrant.steps, place, mode, tuple(seeds)))._replace(is_pilot=not found)
+                is_first = not found and not own
+                training = Training(entrant.steps, place, mode, tuple(seeds), sweep.workers.time_limit, is_first)
+                job = after_learning(job, training, sweep.options)
             own.append(job)
         found.append(own)
     return found
@@ -174,24 +182,28 @@ def _agent_rows(scoring: Score, tasks: Sequence[Task], entrant: _Entrant, values
     return [
         BenchRow(
             agent=entrant.label, mode=agents[0].mode, network=network, steps=None, uses_simulator=None,
-            **summary_of(scored), tasks=scored,
+            returns_built_in=None, **summary_of(scored), tasks=scored,
         )
     ]  # fmt: skip
 
 
 def _learner_rows(scoring: Score, tasks: Sequence[Task], entrant: _Entrant, values: _ByTask) -> list[BenchRow]:
     """One for each mode that all its policies were measured in."""
-    lessons, rows = [lesson for by_seed in values for lesson in by_seed], []
-    for place, first in enumerate(lessons[0]["by_mode"][: min(len(lesson["by_mode"]) for lesson in lessons)]):
+    trainings, rows = [training for by_seed in values for training in by_seed], []
+    for place, first in enumerate(trainings[0]["by_mode"][: min(len(each["by_mode"]) for each in trainings)]):
         scored = []
         for task, members, by_seed in zip(tasks, entrant.members, values, strict=True):
-            scored.append(scoring.of_task(task, members[0], [lesson["by_mode"][place]["value"] for lesson in by_seed]))
-            for run, lesson in zip(scored[-1]["runs"], cycle(by_seed), strict=False):
-                run |= lesson["facts"]
+            scored.append(scoring.of_task(task, members[0], [each["by_mode"][place]["value"] for each in by_seed]))
+            for run, training in zip(scored[-1]["runs"], cycle(by_seed), strict=False):
+                run |= training["facts"]
+        flags = {key: any(each[key] for each in trainings) for key in ("uses_simulator", "returns_built_in")}
         rows.append(
             BenchRow(
                 agent=entrant.label + first["agent"], mode=first["mode"], network=None, steps=entrant.steps,
-                uses_simulator=any(lesson["uses_simulator"] for lesson in lessons), **summary_of(scored), tasks=scored,
+                uses_simulator=flags["uses_simulator"], returns_built_in=flags["returns_built_in"],
+                **summary_of(scored), tasks=scored,
             )
         )  # fmt: skip
+        if entrant.members[0][0].is_users:
+            warn_if_unlike_its_training(rows[-1])
     return rows

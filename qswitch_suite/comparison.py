@@ -28,8 +28,8 @@ from qswitch_suite.sweeps.measurements import trace_runs
 from qswitch_suite.sweeps.options import SweepOptions, takes_sweep_options
 from qswitch_suite.sweeps.run_lengths import default_slots, relative_margin, slots_for_precision, slowness
 from qswitch_suite.sweeps.sweep import Job
+from qswitch_suite.sweeps.timing import WITH_WARMUP
 
-_WITH_WARMUP = 1.1
 _LEAST_GROWTH = 1.5  # a last run that fits the time left must be this much longer than the one before
 
 
@@ -37,7 +37,7 @@ class _Measured(NamedTuple):
     agent: AgentSpec
     pooled: PooledRuns
     metrics: Metrics
-    more: Sequence[Any]  # what the first seed's job returned after its trace
+    more: Sequence[Any]  # what its job returned after the traces
 
 
 _ByLoad = dict[float, list[_Measured]]
@@ -60,7 +60,7 @@ def compare(
     Args:
         switch: anything that `qswitch_env.load_switch` takes.
         agents: a list, or a dict by label, of names as the command takes them or of anything that
-            `qswitch_env.as_scheduler` takes. Python objects run in this process, and are never cached.
+            `qswitch_env.simulate` takes. Python objects run in this process, and are never cached.
         loads: shares of the capacity; by default the switch's own demand. With them it may be in any unit.
         slots: measured in each run, after a tenth as many of warm-up. By default a million, and more
             where the rates are tiny.
@@ -83,7 +83,10 @@ def compare(
         raise QSwitchError("load: give one or more, and none twice")
     experiment = Experiment.of(load_switch(switch, any_unit=loads is not None), agents, options)
     comparison = Comparison(experiment, loads, slots, run_seeds, precision=precision)
-    with claimed_folder(experiment.folder, comparison.plan, options.force) as outputs:
+    with (
+        claimed_folder(experiment.folder, comparison.plan, options.force) as outputs,
+        experiment.resumable(experiment.agents),
+    ):
         if loads:
             warn_if_beyond_reach(experiment.scale, max(loads))
         results = comparison.run()
@@ -122,14 +125,20 @@ class Comparison:
             (load, agent): seconds
             for load, switch in self._switches.items()
             for agent in experiment.agents
-            if (seconds := experiment.cost(agent, switch, load, self._slots[load])) is not None
+            if (seconds := experiment.cost(agent, switch, load, self._slots[load], len(self._seed_groups(agent)[0])))
+            is not None
         }
         measured = self._measure(costs)
         while self._precision and (longer := self._lengthen(measured, self._precision, deadline - time.monotonic())):
             self._slots |= longer
             log.info("Going on with %s slots, for a precision of %g", f"{max(longer.values()):,}", self._precision)
             again = [(load, each) for load in longer for each in measured[load]]
-            measured |= self._measure({(load, each.agent): _seconds(each, longer[load]) for load, each in again})
+            measured |= self._measure(
+                {
+                    (load, each.agent): _seconds(each, longer[load]) * len(self._seed_groups(each.agent)[0])
+                    for load, each in again
+                }
+            )
         return self._results(measured)
 
     def _results(self, measured: _ByLoad) -> ComparisonResults:
@@ -138,19 +147,29 @@ class Comparison:
         context, slots = self._experiment.context(self.plan), max(self._slots.values())
         return {**context, "kind": "comparison", "results": rows, "differences": differences, "slots": slots}
 
-    def _job(self, agent: AgentSpec, load: float, seed: int, seconds: float) -> Job:
-        runs = [(seed, self._slots[load])]
-        return Job(trace_runs, agent, self._switches[load], (runs,), seconds, load=load, seed=seed)
+    def _seed_groups(self, agent: AgentSpec) -> list[Sequence[int]]:
+        """Each is one job."""
+        return [self._seeds] if agent.is_side_by_side(self._experiment.options) else [[seed] for seed in self._seeds]
+
+    def _job(self, agent: AgentSpec, load: float, seeds: Sequence[int], seconds: float) -> Job:
+        arguments, seed = (seeds, self._slots[load]), seeds[0] if len(seeds) == 1 else None
+        return Job(trace_runs, agent, self._switches[load], arguments, seconds, load=load, seed=seed)
 
     def _measure(self, costs: Mapping[tuple[float, AgentSpec], float]) -> _ByLoad:
-        jobs = [self._job(agent, load, seed, cost) for (load, agent), cost in costs.items() for seed in self._seeds]
+        """`costs` are those of one job."""
+        jobs = [
+            self._job(agent, load, seeds, cost)
+            for (load, agent), cost in costs.items()
+            for seeds in self._seed_groups(agent)
+        ]
         values = iter(self._experiment.run(jobs))
         measured: _ByLoad = {load: [] for load, _ in costs}
         for load, agent in costs:
-            by_seed = [next(values) for _ in self._seeds]
-            if all(by_seed):  # a row from fewer seeds than the others would not be paired with them
-                pooled = PooledRuns([Trace.from_dict(traces[0]) for traces in by_seed])
-                measured[load].append(_Measured(agent, pooled, _metrics_at(load, pooled), by_seed[0][1:]))
+            by_job = [next(values) for _ in self._seed_groups(agent)]
+            if all(by_job):  # a row from fewer seeds than the others would not be paired with them
+                found, runs = list(chain(*by_job)), len(self._seeds)
+                pooled = PooledRuns([Trace.from_dict(trace) for trace in found[:runs]])
+                measured[load].append(_Measured(agent, pooled, _metrics_at(load, pooled), found[runs:]))
         return measured
 
     def _lengthen(self, measured: _ByLoad, precision: float, seconds_left: float) -> dict[float, int]:
@@ -175,10 +194,9 @@ class ComparisonAfterTraining(Comparison):
         super().__init__(experiment, None, slots, [0])
         self._validation = validation
 
-    def _job(self, agent: AgentSpec, load: float, seed: int, seconds: float) -> Job:
-        runs, experiment = [(seed, self._slots[load]), self._validation], self._experiment
-        job = super()._job(agent, load, seed, after_training.COST * seconds)
-        arguments = runs, experiment.scale.capacity, experiment.workers.time_limit
+    def _job(self, agent: AgentSpec, load: float, seeds: Sequence[int], seconds: float) -> Job:
+        job, experiment = super()._job(agent, load, seeds, after_training.COST * seconds), self._experiment
+        arguments = *job.arguments, self._validation, experiment.scale.capacity, experiment.workers.time_limit
         return job._replace(function=after_training.measure_after_training, arguments=arguments)
 
     def _results(self, measured: _ByLoad) -> ComparisonResults:
@@ -200,7 +218,7 @@ class ComparisonAfterTraining(Comparison):
 
 
 def _seconds(measured: _Measured, slots: int) -> float:
-    return _WITH_WARMUP * slots * measured.metrics.seconds_per_slot
+    return WITH_WARMUP * slots * measured.metrics.seconds_per_slot
 
 
 def _metrics_at(load: float, pooled: PooledRuns) -> Metrics:

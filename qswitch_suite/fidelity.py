@@ -12,7 +12,6 @@ from qswitch_env import QSwitchError, Switch, load_switch
 from qswitch_env.catalogue.loading import SwitchSource
 from qswitch_env.common.waiting import notebook_bar
 from qswitch_env.physics.fidelity import fresh_fidelities, with_min_fidelity
-from qswitch_env.schedulers.policies.runs import independent_runs
 from qswitch_suite.common.packages import versions
 from qswitch_suite.common.results import FidelityPoint, FidelityResults, StabilityResults
 from qswitch_suite.loading.resolve import Agents, resolve_agents
@@ -24,7 +23,6 @@ from qswitch_suite.storage.results_folder import FILES, FORMAT_VERSION
 _DEFAULT_TARGETS, _DEFAULT_SPAN = 8, 0.25  # of the way from fresh entanglements down to useless ones
 
 
-@independent_runs()
 def fidelity_trade(
     switch: SwitchSource,
     agents: Agents = "maxweight,price",

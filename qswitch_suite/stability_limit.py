@@ -44,7 +44,7 @@ def stability(
     }
     runs = [(agent.label, None, length) for agent, length in lengths.items()]
     plan = experiment.plan("stability", [seed], runs, slots=slots, precision=precision)
-    with claimed_folder(experiment.folder, plan, options.force) as outputs:
+    with claimed_folder(experiment.folder, plan, options.force) as outputs, experiment.resumable(experiment.agents):
         planned = (limit_job(experiment, agent, scale, seed, length, precision) for agent, length in lengths.items())
         jobs = [job for job in planned if job]
         rows = [limit_row(job.agent, found) for job, found in zip(jobs, experiment.run(jobs), strict=True) if found]

@@ -22,7 +22,8 @@ def learn(algo: str, make_env: Any, steps: int, seed: int, changes: Mapping[str,
     with one_thread():
         training = training_from(start, make_env=make_env)
         while done < settings.n_timesteps:
-            done += training.improve(done)[0]
-    if isinstance(settings, Settings):
-        make_env.spend(done)  # its rollouts call the simulator directly
+            slots = training.improve(done)[0]
+            done += slots
+            if isinstance(settings, Settings):
+                make_env.spend(slots)  # its rollouts call the simulator directly
     return replace(start, arrays=policy_arrays(training.policy)).scheduler()

@@ -23,12 +23,14 @@ Reward: TypeAlias = str | Callable[[Any, Array, Any], float]
 Seeds: TypeAlias = int | Sequence[int | None] | None  # the first copy's, or one for each
 
 
-class Meter(Protocol):
-    """Watches over a learner's use of a batch."""
-
-    def spend(self, slots: int) -> None: ...
+class Supervisor(Protocol):
+    """Watches over a batch that is lent to a user's code. Its switch then cannot change."""
 
     def traffic_seed(self, seed: int) -> int: ...
+
+    def before_reset(self, options: Mapping[str, Any]) -> None: ...
+
+    def before_step(self, batch: "Batch", actions: Ints, restarting: Array | None) -> None: ...
 
 
 class Batch:
@@ -39,7 +41,7 @@ class Batch:
 
     switches: list[Switch]  # one for all copies, or one each
     loses_fidelity = False
-    meter: Meter | None = None
+    supervisor: Supervisor | None = None
 
     def __init__(
         self, models: Models, form: ActionForm, view: ObservationForm, reward: Reward, states: Ints, observed: int
@@ -82,6 +84,10 @@ class Batch:
         """Reset all copies, each with its own options."""
         raise NotImplementedError
 
+    def follow_traffic(self, seeds: Sequence[int]) -> None:
+        """From now on each copy has its seed's arrivals, from their first slot."""
+        self._clocks[:] = [(stream_of(seed), 0) for seed in seeds]
+
     def _before_restart(self, restarting: Array) -> None:
         """These copies are about to be emptied by `step`."""
 
@@ -103,8 +109,8 @@ class Batch:
         """Raw observations, rewards, edges served and masks. A `restarting` copy empties and plays no slot."""
         if not self.started:
             raise ResetNeeded("call reset() before step()")
-        if self.meter:
-            self.meter.spend(self.copies - (0 if restarting is None else int(restarting.sum())))
+        if self.supervisor:
+            self.supervisor.before_step(self, actions, restarting)
         if restarting is None:
             restarting = self._no_copy
         else:
@@ -163,6 +169,8 @@ class SwitchBatch(Batch):
 
     def _take(self, switches: list[Switch]) -> None:
         distinct, first = set(switches), switches[0]
+        if self.supervisor and distinct != {self.switch}:
+            raise QSwitchError("it changed the switch or its demand; an environment from make_env keeps its task")
         if not self.switch.has_spaces_of(first):
             raise QSwitchError(
                 f"{first.name} has other edges or buffers than {self.switch.name}, or other cut-offs or max_swaps; "
@@ -180,6 +188,8 @@ class SwitchBatch(Batch):
     def reset(self, seeds: Seeds, options: Mapping[str, Any] | None, chosen: Array | None = None) -> None:
         options = dict(options or {})
         check_keys("key", options, (*START_KEYS, "demand"), "options: ")
+        if self.supervisor:
+            self.supervisor.before_reset(options)
         demand = options.pop("demand", None)
         start = start_state(self.switch, options, self.copies)
         chosen = ~self._no_copy if chosen is None else chosen
@@ -190,7 +200,7 @@ class SwitchBatch(Batch):
             if seed is None and not self.started:
                 seed = int(np.random.default_rng().integers(2**63))
             if seed is not None and (chosen[copy] or not self.started):
-                clocks[copy] = stream_of(self.meter.traffic_seed(seed) if self.meter else seed), 0
+                clocks[copy] = stream_of(self.supervisor.traffic_seed(seed) if self.supervisor else seed), 0
         if demand is not None:
             self.change_demand(demand, chosen)
         self._clocks = clocks

@@ -8,17 +8,32 @@ from qswitch_env.catalogue.loading import SwitchSource, load_switch
 from qswitch_env.common.arrays import Ints
 from qswitch_env.errors import QSwitchError
 from qswitch_env.schedulers.base import Scheduler
-from qswitch_env.schedulers.introspection import accepts, parameters, takes_counts, takes_lifetimes
+from qswitch_env.schedulers.introspection import (
+    accepts,
+    is_play,
+    parameters,
+    takes_counts,
+    takes_lifetimes,
+    takes_make_env,
+)
 from qswitch_env.schedulers.policies.actors import SIGNATURES, actor_for
-from qswitch_env.schedulers.policies.declarations import NOTHING_DECLARED, Declarations, checked_mode
+from qswitch_env.schedulers.policies.declarations import NOTHING_DECLARED, OR_PLAY, Asked, Declarations, checked_mode
 from qswitch_env.schedulers.policies.scheduler import PolicyScheduler
 from qswitch_env.switch import Switch
+
+NO_LIMIT_OF_PLAY = (
+    "play(make_env, num_envs) runs its own loop, so it is no scheduler and has no throughput limit; "
+    "give it to compare, or to bench for the backlog score"
+)
 
 
 class _FunctionScheduler(Scheduler):
     def __init__(self, switch: Switch, function: Callable[..., Iterable[int]], actions: str | None) -> None:
         super().__init__(switch, actions=actions)
         self._function, self._takes_lifetimes = function, takes_lifetimes(function)
+
+    def on(self, switch: Switch) -> "_FunctionScheduler":
+        return _FunctionScheduler(switch, self._function, self.actions)
 
     def schedule(self, entanglements: Ints, requests: Ints, lifetimes: Ints | None = None) -> Iterable[int]:
         return self._function(self.switch, entanglements, requests, **_if_wanted(self._takes_lifetimes, lifetimes))
@@ -76,7 +91,7 @@ def as_scheduler(
         A `Scheduler` for `switch`; `source` itself if it is one, and in that `mode`.
     """
     declared = Declarations(has_memory=has_memory, returns=returns, observation=observation)
-    scheduler: Any = _adapted(source, load_switch(switch), actions, env, declared)
+    scheduler: Any = adapted(source, load_switch(switch), actions, env, declared)
     if mode is not None and scheduler.policy_mode not in (None, checked_mode(mode)):
         return scheduler.in_mode(mode)
     return scheduler
@@ -84,17 +99,29 @@ def as_scheduler(
 
 def _instance(kind: type, switch: Switch) -> Any:
     if not (hasattr(kind, "schedule") or hasattr(kind, "predict")) and hasattr(kind, "forward"):
-        raise QSwitchError(f"{kind.__name__} is a class of torch modules; give an instance that holds its weights")
+        raise QSwitchError(
+            f"{kind.__name__} is a class of torch modules; give an instance that holds its weights{OR_PLAY}"
+        )
     first = next(iter(parameters(kind).values()), None)
     is_a_setting = first is not None and isinstance(first.default, Real)  # such as threshold=3
     return kind() if first is None or is_a_setting else kind(switch)
 
 
-def _adapted(source: Any, switch: Switch, actions: str | None, env: Any, declared: Declarations) -> Scheduler:
+def adapted(
+    source: Any, switch: Switch, actions: str | None = None, env: Any = None,
+    declared: Declarations = NOTHING_DECLARED, asked: Asked = (),
+) -> Scheduler:  # fmt: skip
+    if is_play(source):
+        raise QSwitchError(NO_LIMIT_OF_PLAY)
+    if takes_make_env(source):
+        raise QSwitchError("a function of make_env and steps is a learner; name it among the learners of bench")
     if isinstance(source, type):
         source = _instance(source, switch)
-    if actor := actor_for(source, len(switch.edges), declared):
-        return PolicyScheduler(switch, actor, env, actions)
+    try:
+        if actor := actor_for(source, len(switch.edges), declared):
+            return PolicyScheduler(switch, actor, env, actions, asked)
+    except QSwitchError as error:
+        raise type(error)(f"{error}{OR_PLAY}") from None
     if env is not None or declared != NOTHING_DECLARED:
         name = next((name for name, value in declared._asdict().items() if value is not None), "env")
         raise QSwitchError(f"{name} is for policies, and a scheduler gets raw counts; {SIGNATURES}")
@@ -113,6 +140,8 @@ def _adapted(source: Any, switch: Switch, actions: str | None, env: Any, declare
             f"the scheduler is for {own.name}, whose edges or buffers differ from {switch.name}'s, or whose cut-offs "
             "or max_swaps do"
         )
+    if own != switch and isinstance(source, PolicyScheduler | _FunctionScheduler):
+        source = source.on(switch)  # these are shown the switch, so it must be the one that is played
     if actions is not None:
         source.actions = actions
     return source

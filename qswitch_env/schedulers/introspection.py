@@ -33,6 +33,15 @@ def takes_counts(schedule: Callable[..., Any], arguments: int) -> bool:
     return accepts(schedule, *[None] * arguments, **({"lifetimes": None} if takes_lifetimes(schedule) else {}))
 
 
+def takes_make_env(thing: Any) -> bool:
+    return callable(thing) and not isinstance(thing, type) and next(iter(parameters(thing)), None) == "make_env"
+
+
+def is_play(thing: Any) -> bool:
+    """Whether it is an agent in its owner's own loop. With `steps` it would be a learner."""
+    return takes_make_env(thing) and "steps" not in parameters(thing)
+
+
 def is_a(thing: Any, *class_names: str) -> bool:
     return any(kind.__name__ in class_names for kind in type(thing).__mro__)
 

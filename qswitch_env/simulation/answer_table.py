@@ -1,4 +1,4 @@
-"""A policy's answers by state, for the compiled loop to look up; and by similar states, for scouts to guess from."""
+"""A policy's answers by state, for the compiled loop to look up; and by similar states, to guess from."""
 
 from typing import NamedTuple
 

@@ -1,26 +1,25 @@
 """The plain run of a policy without memory, with the policy asked about many states at once.
 
 The run goes from its first slot to its last in the compiled loop, and looks each answer up by state. Where one is
-missing, scouts go ahead on the same traffic and collect the states that the run is likely to meet. They make one
-batch. All this holds only if an answer depends on nothing but the state, so any sign that it does not ends it.
+missing, a copy of the run goes ahead and collects the states that the run is likely to meet. They make one batch.
+All this holds only if an answer depends on nothing but the state, so any sign that it does not ends it.
 """
 
 import warnings
 from collections import deque
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 
-from qswitch_env.common.arrays import Array, Ints
+from qswitch_env.common.arrays import Ints
+from qswitch_env.common.generators import global_generators_state
 from qswitch_env.engine.model import Model
 from qswitch_env.engine.slot_loop import RunState, loop_for
 from qswitch_env.engine.states import observation_bounds
-from qswitch_env.errors import InputWarning, SchedulerError
-from qswitch_env.schedulers.policies.declarations import how_to_declare
-from qswitch_env.schedulers.policies.runs import global_generators_state
+from qswitch_env.errors import InputWarning
+from qswitch_env.schedulers.policies.answers import Answers
 from qswitch_env.schedulers.policies.scheduler import PolicyScheduler
-from qswitch_env.schedulers.policies.snapshot import Snapshot
 from qswitch_env.simulation.answer_table import (
     ANSWERED,
     AnswerTable,
@@ -29,21 +28,15 @@ from qswitch_env.simulation.answer_table import (
     new_table,
     store_answers,
 )
-from qswitch_env.simulation.scouts import Scouts
+from qswitch_env.simulation.look_ahead import LookAhead
 
-_WATCHED_SLOTS = 16  # a run's first ones are played singly, so that most memory shows before it is disturbed
-_ASKED_AGAIN, _ROUNDING = 8, 1e-4
-_VALUES_COMPARED_A_BATCH = 1000
-
-
-class Sign(NamedTuple):
-    """That a policy's answer may depend on more than the state."""
-
-    message: str | None = None  # for a warning; None where the policy has said so itself, or only draws at random
+_FIRST_SLOTS = 16  # are played singly. They show the form of its answers, and whether it draws at random.
+_ROWS_OF_A_QUICK_CHECK, _ROWS_OF_THE_LAST_CHECK, _ROUNDING = 8, 64, 1e-4
+_MASKED = 1e7  # a logit this far from 0 stands for an action that is ruled out
 
 
 class MustPlayPlainly(Exception):
-    """A sign showed once batches had been asked, so the run must start again."""
+    """The batches cannot be trusted, so the run must start again."""
 
 
 class BatchedRun:
@@ -55,13 +48,13 @@ class BatchedRun:
         self._play_plainly = play_plainly
         self._frames = policy.observer.frames or 1
         self._latest_states: deque[Ints] = deque(maxlen=self._frames)
-        self._is_plain = policy.observer.frames is None or policy.actor.has_memory
+        self._is_plain = False
         self._table: AnswerTable | None = None
         self._batches = 0
 
     def play(self, slot: int, stop: int) -> None:
         while slot < stop and self._table is None and not self._is_plain:
-            self._play_watched(slot)
+            self._play_singly(slot)
             slot += 1
         if self._table is None:
             self._play_plainly(slot, stop)
@@ -72,85 +65,73 @@ class BatchedRun:
 
     def finish(self) -> None:
         if self._table is not None:
-            self._check(self._table, thoroughly=True)
+            self._check(self._table, _ROWS_OF_THE_LAST_CHECK)
 
-    def _play_watched(self, slot: int) -> None:
-        policy, run = self._policy, self._run
+    def _play_singly(self, slot: int) -> None:
+        run = self._run
         state = np.concatenate([run.entanglements, run.requests, run.lifetimes])
-        self._latest_states.append(state[: len(observation_bounds(policy.switch))])
-        if slot == 0:
-            policy.start_afresh()
-            self._as_given = Snapshot(policy.actor.source)
+        self._latest_states.append(state[: len(observation_bounds(self._policy.switch))])
         self._play_plainly(slot, slot + 1)
         if slot == 0:  # a first call may set things up
-            is_trusted = policy.actor.declared.has_memory is False
-            self._watched = Snapshot(*([] if is_trusted else [policy.actor.source]), *policy.observer.unknown_parts())
             self._generators = global_generators_state()
-        if sign := self._sign_of_memory():
-            self._is_plain = True
-            _warn_of(sign)
-        elif slot >= max(_WATCHED_SLOTS, self._frames):
+        self._is_plain = self._needs_every_slot()
+        if not self._is_plain and slot >= max(_FIRST_SLOTS, self._frames):
             self._start_table(slot + 1)
+
+    def _needs_every_slot(self) -> bool:
+        return self._policy.recurrent_state is not None or global_generators_state() != self._generators
 
     def _start_table(self, slot: int) -> None:
         policy = self._policy
         assert policy.chooser is not None
         self._form = policy.latest.form
-        self._batches_between_checks = 1 + self._watched.size // _VALUES_COMPARED_A_BATCH
         history = np.roll(self._latest_states, -1, axis=0)  # the last row is room for the next state
         self._table = new_table(policy.chooser, history, policy.latest.rows.shape[1], self._end)
-        self._scouts = Scouts(self._table, self._model, self._run, self._stream, slot, self._end)
+        self._look_ahead = LookAhead(self._table, self._model, self._run, self._stream, slot, self._end)
 
     def _ask_ahead(self, table: AnswerTable, slot: int) -> None:
-        if self._scouts.need_an_empty_table(slot):
-            self._check(table, thoroughly=True)
+        if not self._look_ahead.has_room():
+            self._check(table, _ROWS_OF_THE_LAST_CHECK)
             clear(table)
-        self._scouts.explore(slot)
-        store_answers(table, self._answers(table, np.arange(*table.counts)))
+        self._look_ahead.collect(slot)
+        store_answers(table, self._answers(table, np.arange(*table.counts)).rows)
         self._batches += 1
-        is_power_of_two = self._batches.bit_count() == 1
-        if is_power_of_two or self._batches % self._batches_between_checks == 0:
-            self._check(table, thoroughly=is_power_of_two)
+        if self._batches.bit_count() == 1:  # a power of two
+            self._check(table, _ROWS_OF_A_QUICK_CHECK)
 
-    def _answers(self, table: AnswerTable, rows: Ints) -> Array:
+    def _answers(self, table: AnswerTable, rows: Ints) -> Answers:
         try:
             answers = self._policy.answer_histories(table.histories[rows].reshape(len(rows), self._frames, -1))
         except (Exception, SystemExit):  # perhaps for a state that the run never meets; a plain run will tell
             answers = None
         if answers is None or answers.form is not self._form or answers.rows.shape[1] != table.answers.shape[1]:
-            raise self._giving_up(Sign("fails on a batch of the states that may lie ahead"))
-        return answers.rows
+            raise _giving_up("fails on a batch of the states that may lie ahead")
+        return answers
 
-    def _check(self, table: AnswerTable, thoroughly: bool) -> None:
-        sign = self._sign_of_memory()
-        if not sign and thoroughly and table.counts[ANSWERED] and not self._answers_as_before(table):
-            sign = Sign("gives another answer when it is asked about a state again, alone")
-        if sign:
-            raise self._giving_up(sign)
-
-    def _answers_as_before(self, table: AnswerTable) -> bool:
-        rows = np.unique(np.linspace(0, table.counts[ANSWERED] - 1, _ASKED_AGAIN).astype(np.int64))
-        again = np.concatenate([self._answers(table, row[None]) for row in rows])
-        return bool(np.abs(again - table.answers[rows]).max() <= _ROUNDING)
-
-    def _sign_of_memory(self) -> Sign | None:
-        if self._policy.recurrent_state is not None or global_generators_state() != self._generators:
-            return Sign()
-        if name := self._watched.first_change():
-            remedy = how_to_declare("has_memory=True", "has_memory=False")
-            return Sign(f"changes the value of {name!r}, in which it may remember something; {remedy}")
-        return None
-
-    def _giving_up(self, sign: Sign) -> Exception:
-        """The batches may have left their mark on the policy, and the plain run must not see that."""
-        is_undone = self._policy.actor.declared.has_memory is False or self._as_given.restore()
-        if not is_undone and self._watched.first_change():
-            return SchedulerError(f"the policy changed during the run; {how_to_declare('has_memory=True')}")
-        _warn_of(sign)
-        return MustPlayPlainly()
+    def _check(self, table: AnswerTable, count: int) -> None:
+        """Ask again, one by one, about the first states, which are the common ones, and about some of the others."""
+        if self._needs_every_slot():
+            raise MustPlayPlainly
+        if not (answered := table.counts[ANSWERED]):
+            return
+        rows = np.union1d(
+            np.arange(min(count // 2, answered)), np.linspace(0, answered - 1, count // 2).astype(np.int64)
+        )
+        alone, together = [self._answers(table, row[None]) for row in rows], self._answers(table, rows)
+        is_same = np.allclose(np.concatenate([each.rows for each in alone]), table.answers[rows], 0, _ROUNDING)
+        if not is_same or (together.raw is not None and not all(map(_is_same_row, alone, together.raw))):
+            raise _giving_up("answers differently for a state alone than in a batch")
 
 
-def _warn_of(sign: Sign) -> None:
-    if sign.message:
-        message = f"the policy is asked one slot at a time, which is slow, since it {sign.message}"
-        warnings.warn(message, InputWarning, stacklevel=2)
+def _is_same_row(alone: Answers, in_batch: Any) -> bool:
+    """But for rounding, which grows with the row's numbers. Those of masked actions may be endless."""
+    first, second = (np.asarray(tensor.cpu().double()).ravel() for tensor in (alone.raw, in_batch))
+    size = np.abs(first[np.abs(first) < _MASKED]).max(initial=1)
+    return np.allclose(first, second, _ROUNDING, _ROUNDING * size)
+
+
+def _giving_up(reason: str) -> MustPlayPlainly:
+    warnings.warn(
+        f"the policy is asked one slot at a time, which is slow, since it {reason}", InputWarning, stacklevel=2
+    )
+    return MustPlayPlainly()

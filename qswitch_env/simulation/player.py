@@ -7,15 +7,17 @@ from typing import Any, TypeVar
 import numpy as np
 
 from qswitch_env.common.arrays import Ints
+from qswitch_env.common.user_errors import cause_of
 from qswitch_env.engine.actions import checked_matching
 from qswitch_env.engine.model import build_model
 from qswitch_env.engine.randomness import stream_of
 from qswitch_env.engine.slot_loop import loop_for, new_run, play_one_slot
 from qswitch_env.engine.states import observation_bounds, split_state
-from qswitch_env.errors import QSwitchError, SchedulerError, brief
+from qswitch_env.errors import SchedulerError, brief
 from qswitch_env.schedulers.base import Scheduler
 from qswitch_env.schedulers.compiled import CompiledScheduler
 from qswitch_env.schedulers.introspection import takes_lifetimes
+from qswitch_env.schedulers.policies.declarations import OR_PLAY
 from qswitch_env.schedulers.policies.scheduler import PolicyScheduler
 from qswitch_env.simulation.batched_run import BatchedRun, MustPlayPlainly
 from qswitch_env.switch import Switch
@@ -26,7 +28,9 @@ Result = TypeVar("Result")
 class Player:
     """One run of at most `slots` slots. `play(first, stop)` goes on with it, and adds to the totals in `run`."""
 
-    def __init__(self, switch: Switch, scheduler: Any, seed: int, state: Ints, slots: int, in_batches: bool) -> None:
+    def __init__(
+        self, switch: Switch, scheduler: Any, seed: int, state: Ints, slots: int, in_batches: bool = False
+    ) -> None:
         self._switch, self._scheduler, self._stream = switch, scheduler, stream_of(seed)
         self.model, self.run = build_model(switch), new_run(switch, state, slots)
         scheduler.reset(seed)
@@ -40,6 +44,10 @@ class Player:
         )
         if self.batches:
             self.play = self.batches.play
+
+    @property
+    def state(self) -> Ints:
+        return np.concatenate([self.run.entanglements, self.run.requests, self.run.lifetimes])
 
     def _play_compiled(self, slot: int, stop: int) -> None:
         scheduler, run, loop = self._scheduler, self.run, loop_for(type(self._scheduler).decide)
@@ -65,7 +73,7 @@ class Player:
 
     def _failure(self, slot: int, error: BaseException) -> SchedulerError:
         levels, queues = (brief(counts.tolist(), 200) for counts in (self.run.entanglements, self.run.requests))
-        cause = str(error) if isinstance(error, QSwitchError) else f"it raised {brief(error, 200)}"
+        cause = cause_of(error, 200) + (OR_PLAY if isinstance(self._scheduler, PolicyScheduler) else "")
         return SchedulerError(
             f"the scheduler failed in slot {slot} (entanglements {levels}, requests {queues}): {cause}"
         )
@@ -85,7 +93,7 @@ def played(
                 player.batches.finish()
         return result
 
-    if isinstance(scheduler, PolicyScheduler) and scheduler.actor.is_batched and not plain:
+    if isinstance(scheduler, PolicyScheduler) and scheduler.plays_in_batches and not plain:
         with suppress(MustPlayPlainly):
             return attempt(in_batches=True)
     return attempt(in_batches=False)

@@ -1,9 +1,12 @@
 """From a run's totals, window by window, to its `Trace`."""
 
+import time
+
 import numpy as np
 
-from qswitch_env.engine.slot_loop import FATES, RunState
+from qswitch_env.engine.slot_loop import FATES
 from qswitch_env.simulation.pace import significant_edges
+from qswitch_env.simulation.player import Player
 from qswitch_env.simulation.trace import BATCHES, WINDOWS_PER_BATCH, Trace
 from qswitch_env.switch import Switch
 
@@ -15,8 +18,9 @@ _OVER_THE_RUN = ("backlog_squared", "fates", "delays", "infidelities")
 class Recorder:
     """Cuts a run into windows, which end at `stops`, and adds up the measured ones into batches."""
 
-    def __init__(self, switch: Switch, slots: int, warmup: int, start: RunState) -> None:
-        self._switch, self.warmup = switch, warmup
+    def __init__(self, switch: Switch, slots: int, warmup: int, player: Player) -> None:
+        self._switch, self.warmup, self._player, start = switch, warmup, player, player.run
+        self._slot, self._window, self._seconds = 0, 0, 0.0
         self._measured = BATCHES * min(WINDOWS_PER_BATCH, slots // BATCHES)
         early = np.unique(np.arange(1, _WARMUP_WINDOWS + 1) * warmup // _WARMUP_WINDOWS)
         late = warmup + np.arange(1, self._measured + 1) * slots // self._measured
@@ -29,8 +33,18 @@ class Recorder:
         self._queues = np.tile(start.requests, (BATCHES + 1, 1))
         self._entanglements = start.entanglements
 
-    def add(self, window: int, run: RunState) -> None:
-        """`run` has the state at the window's end, and the totals of that window alone."""
+    def play_until(self, last: int) -> None:
+        while self._slot < last:
+            window_end, began = int(self.stops[self._window]), time.perf_counter()
+            self._player.play(self._slot, min(window_end, last))
+            self._seconds += (time.perf_counter() - began) * (self._slot >= self.warmup)
+            self._slot = min(window_end, last)
+            if self._slot == window_end:
+                self._end_window()
+
+    def _end_window(self) -> None:
+        """The run has the state at the window's end, and the totals of that window alone."""
+        run, window = self._player.run, self._window
         length = self.stops[window] - self.starts[window]
         self._timeline[window] = run.backlog.sum() / length, run.served.sum() / length, run.fidelity.sum() / length
         self._entanglements = run.entanglements.copy()
@@ -42,14 +56,17 @@ class Recorder:
                 sums[batch] += getattr(run, name)
             for name, sums in self._sums.items():
                 sums += getattr(run, name)
+        for name in (*_BY_BATCH, *_OVER_THE_RUN):
+            getattr(run, name)[...] = 0
+        self._window += 1
 
-    def trace(self, seed: int, seconds: float) -> Trace:
+    def trace(self, seed: int) -> Trace:
         sums, is_lossy = self._sums, self._switch.loses_fidelity
         fates = dict(zip(FATES, sums["fates"].tolist(), strict=True))
         return Trace(
             seed=seed,
             warmup=self.warmup,
-            seconds=seconds,
+            seconds=self._seconds,
             demand=np.array(self._switch.demand),
             batch_slots=self._lengths,
             backlog=self._by_batch["backlog"],
@@ -70,8 +87,3 @@ class Recorder:
             infidelities=np.trim_zeros(sums["infidelities"], "b") if is_lossy else None,
             window_fidelity=self._timeline[:, 2] if is_lossy else None,
         )
-
-
-def clear_totals(run: RunState) -> None:
-    for name in (*_BY_BATCH, *_OVER_THE_RUN):
-        getattr(run, name)[...] = 0

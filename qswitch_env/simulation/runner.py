@@ -1,7 +1,9 @@
 """Long runs of a scheduler on a switch."""
 
 import time
-from collections.abc import Callable, Mapping
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,13 +13,20 @@ from qswitch_env.common.limits import MAX_SLOTS
 from qswitch_env.common.values import checked_count
 from qswitch_env.common.waiting import duration, log, notebook_bar
 from qswitch_env.engine.states import start_state
+from qswitch_env.errors import InputWarning, QSwitchError
 from qswitch_env.schedulers.adapters import as_scheduler
+from qswitch_env.schedulers.introspection import is_play
+from qswitch_env.schedulers.policies.declarations import how_to_batch
+from qswitch_env.schedulers.policies.scheduler import PolicyScheduler
+from qswitch_env.simulation.own_loop import Runs, traces_of_loop
 from qswitch_env.simulation.pace import DEFAULT_SLOTS
 from qswitch_env.simulation.player import Player, played
-from qswitch_env.simulation.recording import Recorder, clear_totals
+from qswitch_env.simulation.recording import Recorder
+from qswitch_env.simulation.recurrent import play_recurrent
 from qswitch_env.simulation.trace import BATCHES, Trace
+from qswitch_env.switch import Switch
 
-_FEWEST_BATCHED_SLOTS = 2000  # a shorter run is over before batches would pay
+FEWEST_BATCHED_SLOTS = 2000  # a shorter run is over before batches would pay
 _SECONDS_WORTH_AN_ESTIMATE = 10
 
 
@@ -37,40 +46,53 @@ def simulate(
 
     Args:
         switch: anything that `qswitch_env.load_switch` takes.
-        scheduler: anything that `as_scheduler` takes.
+        scheduler: anything that `as_scheduler` takes, or a function `play(make_env, num_envs)`.
         slots: how many are measured.
         seed: of the traffic, and apart from it of the scheduler.
         warmup: slots that are played first and dropped; by default a tenth of `slots`.
         start: a state, as in the environment's reset options; by default empty.
         progress: gets the share done, from 0 to 1.
-        plain: ask a policy about one state at a time. Otherwise one that takes batches and has no memory is asked
-            about many at once, which gives the same run far sooner.
+        plain: ask a policy about one state at a time. Otherwise one that takes batches and is known to have no
+            memory is asked about many at once, which gives the same run far sooner.
         in_relay: False is another way to say `plain=True`.
 
     Returns:
         The run's totals, for `summarize` and `paired_difference`.
     """
-    switch = load_switch(switch)
+    switch, seed = load_switch(switch), checked_count("seed", seed, least=0)
     slots = checked_count("slots", slots, least=BATCHES, most=MAX_SLOTS)
     warmup = slots // 10 if warmup is None else checked_count("warmup", warmup, least=0, most=MAX_SLOTS)
-    seed, first_state = checked_count("seed", seed, least=0), start_state(switch, start)[0]
-    is_plain = plain or not in_relay or slots < _FEWEST_BATCHED_SLOTS
+    first_state, report = start_state(switch, start)[0], progress or _Estimate()
+    is_plain = plain or not in_relay or slots < FEWEST_BATCHED_SLOTS
+
+    def report_and_show(share: float) -> None:
+        report(share)
+        show(share)
 
     def recorded(player: Player) -> Trace:
-        recorder, report, seconds = Recorder(switch, slots, warmup, player.run), progress or _Estimate(), 0.0
-        for window, (first, stop) in enumerate(zip(recorder.starts.tolist(), recorder.stops.tolist(), strict=True)):
-            clear_totals(player.run)
-            began = time.perf_counter()
-            player.play(first, stop)
-            if first >= warmup:
-                seconds += time.perf_counter() - began
-            recorder.add(window, player.run)
-            report(stop / recorder.stops[-1])
-            show(stop / recorder.stops[-1])
-        return recorder.trace(seed, seconds)
+        recorder = Recorder(switch, slots, warmup, player)
+        for stop in recorder.stops.tolist():
+            recorder.play_until(stop)
+            report_and_show(stop / (warmup + slots))
+        return recorder.trace(seed)
 
     with notebook_bar("slots") as show:
-        return played(recorded, switch, as_scheduler(scheduler, switch), seed, first_state, warmup + slots, is_plain)
+        if is_play(scheduler):
+            if first_state.any():
+                raise QSwitchError("start: the runs of play(make_env, num_envs) start empty; leave it out")
+            return traces_of_loop(scheduler, Runs(switch, [seed], slots, warmup, report_and_show))[0]
+        scheduler = as_scheduler(scheduler, switch)
+        if isinstance(scheduler, PolicyScheduler) and scheduler.needs_declaration and not is_plain:
+            warnings.warn(how_to_batch("on a small switch that is some 100 times faster"), InputWarning, stacklevel=2)
+        return played(recorded, switch, scheduler, seed, first_state, warmup + slots, is_plain)
+
+
+def simulate_side_by_side(
+    switch: Switch, agent: Any, slots: int, seeds: Sequence[int], progress: Callable[[float], None]
+) -> list[Trace]:
+    """As `simulate` for each seed. `agent` is a `play` function, or a scheduler of a recurrent model."""
+    play = agent if is_play(agent) else partial(play_recurrent, agent, seeds)
+    return traces_of_loop(play, Runs(switch, seeds, slots, slots // 10, progress))
 
 
 class _Estimate:

@@ -16,7 +16,12 @@ from qswitch_suite.common.option_groups import given
 def bench(
     sweep: options.BenchOptions,
     context: Context,
-    tasks: Annotated[str, Option(metavar="exact-v0|fibre-v0|large-v0", help="The frozen set.")] = "exact-v0",
+    tasks: Annotated[
+        str,
+        Option(
+            metavar="SET|TASK,TASK", help="exact-v0, fibre-v0 or large-v0; or for a trial, tasks such as exact-v0/3."
+        ),
+    ] = "exact-v0",
     learners: Annotated[
         str | None, Option(metavar="A,B", help="Train these on each task: file.py:name, ppo, maskable-ppo, dqn or a2c.")
     ] = None,

@@ -13,7 +13,7 @@ def with_later_keys(results: Mapping[str, Any]) -> dict[str, Any]:
         "bench": _bench_row,
     }
     rows = [complete[results["kind"]](row) for row in results["results"]]
-    found = {"score": "backlog", "asked": {}, **results, "results": rows}
+    found = {"score": "backlog", "asked": {}, "partial": False, **results, "results": rows}
     found["asked"] = {"precision": None} | found["asked"]
     if "training" in results:  # 0.1.0 started from MaxWeight, and kept the last agent
         found["training"] = {
@@ -40,4 +40,4 @@ def _fidelity_point(point: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _bench_row(row: Mapping[str, Any]) -> dict[str, Any]:
-    return dict.fromkeys(("steps", "uses_simulator", "standing")) | dict(row)
+    return dict.fromkeys(("steps", "uses_simulator", "returns_built_in", "standing")) | dict(row)

@@ -180,8 +180,11 @@ class BenchRow(ScoreSummary):
     agent: str
     mode: str | None
     network: str | None  # None too where tasks or seeds have different ones
-    steps: int | None  # a learner's budget. Its runs also have "training_seed", "steps_used" and "training_seconds"
+    # A learner's budget. Its runs also have "training_seed", "steps_used", "training_seconds" and "training_backlog",
+    # the mean over the last fifth of its steps.
+    steps: int | None
     uses_simulator: bool | None  # whether a learner played slots outside its environments
+    returns_built_in: bool | None  # whether a user's learner returned one of our agents
     tasks: list[TaskScore]
     standing: NotRequired[Standing]  # from `bench`
 
@@ -190,6 +193,7 @@ class BenchResults(TypedDict):
     format_version: int
     kind: Literal["bench"]
     tasks: str  # the set's name
+    partial: bool  # whether only some of its tasks were played
     score: str  # "backlog" or "throughput"
     judge: str
     results: list[BenchRow]

@@ -91,6 +91,12 @@ def entry_from_results(
         rows = [row for row in results["results"] if row["agent"] == agent]
         if not rows:
             raise QSwitchError(f"{place}: " + unknown("agent", agent, [row["agent"] for row in results["results"]]))
+        if results.get("partial"):
+            raise QSwitchError(f"{place}: these results are partial; an entry needs all of {results['tasks']}")
+        if track == "learner" and any(row.get("returns_built_in") for row in rows):
+            raise QSwitchError(
+                f"{place}: {agent} returned a built-in agent, so it is no learner; enter it as a scheduler"
+            )
         if not (command or results.get("command")):
             raise QSwitchError(f"{place}: these results record no command; give the one that made them as --command")
         try:

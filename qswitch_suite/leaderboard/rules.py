@@ -61,6 +61,8 @@ def _faults_of_measurement(entry: Entry, measurement: Measurement) -> Iterator[s
         yield "this track takes one network for all tasks, trained on none; enter it as a scheduler or a learner"
     for task in tasks:
         runs = measurement.runs[task.switch.name]
+        if entry.track == "learner" and not all(run.steps_used for run in runs):
+            yield f"on {task.switch.name} a run used no steps, so it is no learner's; enter it on another track"
         faults = _faults_of_backlogs(task, runs) if measurement.score == "backlog" else _faults_of_limits(runs)
         yield from (
             f"on {task.switch.name} {fault}" for fault in chain(_faults_of_seeds(task, runs, measurement.steps), faults)

@@ -3,7 +3,7 @@
 import json
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from functools import partial
 from numbers import Real
@@ -20,10 +20,12 @@ from baselines.registry import BASELINES, make_scheduler
 from qswitch_env import InputWarning, QSwitchError, Scheduler, Switch, as_scheduler
 from qswitch_env.common.storage import digest_of
 from qswitch_env.common.values import checked_positive
-from qswitch_suite.common.dependencies import FileDigests
+from qswitch_env.errors import brief
+from qswitch_env.schedulers.adapters import adapted
+from qswitch_env.schedulers.policies.declarations import Asked, how_to_declare
 from qswitch_suite.common.packages import require_ours
 from qswitch_suite.loading.saved_models import open_model
-from qswitch_suite.loading.user_code import IMPORT_LOCK, user_scheduler, users_imports
+from qswitch_suite.loading.user_code import IMPORT_LOCK, file_digest, user_scheduler, users_imports
 
 GENERALIST = "generalist"
 GENERALISTS = {GENERALIST: None, "generalist-v0": 0, "generalist-v1": 1}  # each name's version; None is the newest
@@ -52,23 +54,39 @@ class AgentSpec:
     """Enough to build a scheduler in another process; or for a learner, to find its function there."""
 
     label: str
-    kind: Literal["baseline", "trained", "code", "saved", "object", "learner"]
+    kind: Literal[
+        "baseline", "trained", "code", "saved", "object", "learner", "algorithm"
+    ]  # the last is a learner of ours
     source: Any
     is_portable: bool = True  # else only this process holds all that decides how it acts
     digest: str = ""  # of a trained agent's weights
     network: str | None = None  # their name, for the results
     folder: Path | None = None  # where a user's code is looked up
-    files: FileDigests = field(default_factory=dict)  # what that code read as it was imported
+    files: dict[str, str] = field(default_factory=dict)  # by path, digests of its modules and of a saved model
     mode: str | None = None  # "deterministic" or "sampled", for a policy
-    is_batched: bool = False  # whether it acts on many copies at once
-
-    @property
-    def reads_files(self) -> bool:
-        return self.kind in ("code", "saved") or (self.kind == "learner" and self.folder is not None)
+    is_batched: bool = False  # whether it is asked about many states at once
+    needs_declaration: bool = False  # for that
+    is_play: bool = False
+    is_recurrent: bool = False  # a stock model, whose runs can share each call
+    apart: Literal["reset", "copy", "import"] | None = None  # what keeps a policy's runs apart, if it may have memory
+    asked: Asked = ()
 
     @property
     def is_users(self) -> bool:
-        return self.kind not in ("baseline", "trained")
+        return self.kind not in ("baseline", "trained", "algorithm")
+
+    @property
+    def roots(self) -> set[Path]:
+        """The folders in which a user's named agent is likely to keep what it reads."""
+        folders = [self.folder, *(Path(file).parent for file in self.files)] if self.folder else []
+        return {folder.resolve() for folder in folders}
+
+    def is_side_by_side(self, options: SchedulerOptions) -> bool:
+        return self.is_play or (self.is_recurrent and not options.plain)
+
+    def check_files(self) -> None:
+        if changed := [file for file, digest in self.files.items() if file_digest(file) != digest]:
+            raise QSwitchError(f"its files changed during the sweep ({changed[0]}); run the sweep again")
 
     @property
     def is_solved_for_one_demand(self) -> bool:
@@ -94,25 +112,45 @@ class AgentSpec:
             return [self.source, *values] if all(isinstance(each, Real | str | None) for each in values) else None
         if not self.is_portable or callable(self.source):
             return None
-        is_forced_plain = options.plain and self.is_batched
+        is_forced_plain = options.plain and (self.is_batched or self.is_recurrent)
         return [self.digest or str(self.source), sorted(self.files.values()), self.mode, is_forced_plain]
 
     @contextmanager
-    def opened(self, options: SchedulerOptions) -> Iterator[Callable[[Switch], Scheduler]]:
-        """A function that builds its scheduler for a switch. Run the schedulers inside the block."""
+    def opened(self, options: SchedulerOptions) -> Iterator[Callable[[Switch], Any]]:
+        """A function that builds its scheduler for one run on a switch, or gives `play`. Run them inside the block."""
         if self.kind == "baseline":
             yield partial(make_scheduler, self.source, **options.for_baselines())
         elif self.kind == "trained":
             yield lambda switch: as_scheduler(self._unchanged_trained(switch), switch, mode=self.mode)
         elif self.kind == "saved":
+            self.check_files()
             with users_imports([self.folder or Path.cwd()]):
                 build = open_model(self.source)
-                yield lambda switch: as_scheduler(build(switch), switch, mode=self.mode)
+                yield lambda switch: self._for_one_run(build(switch), switch)
         elif self.kind == "code":
-            with user_scheduler(self.source, self.folder or Path.cwd()) as source:
-                yield partial(as_scheduler, source, mode=self.mode)
+            with ExitStack() as imported:
+                yield partial(self._from_code, imported, [])
         else:
-            yield partial(as_scheduler, self.source, mode=self.mode)
+            yield partial(self._for_one_run, self.source)
+
+    def _from_code(self, imported: ExitStack, sources: list[Any], switch: Switch) -> Any:
+        if not sources or self.apart == "import":
+            imported.close()
+            self.check_files()
+            sources[:] = [imported.enter_context(user_scheduler(self.source, self.folder or Path.cwd()))]
+        return self._for_one_run(sources[0], switch)
+
+    def _for_one_run(self, source: Any, switch: Switch) -> Any:
+        if self.is_play:
+            return source
+        scheduler: Any = as_scheduler(adapted(source, switch, asked=self.asked), switch, mode=self.mode)
+        try:
+            return scheduler.with_actor(scheduler.actor.copied()) if self.apart == "copy" else scheduler
+        except Exception as error:  # a user's object can hold anything
+            message = f"the policy cannot be copied ({brief(error)}), so each run starts with what the last one left"
+            remedy = f"give it reset(), or {how_to_declare('has_memory=False')}"
+            warnings.warn(f"{message}; {remedy}", InputWarning, stacklevel=2)
+            return scheduler
 
     @contextmanager
     def opened_for_any_load(self, own: Switch, options: SchedulerOptions) -> Iterator[Callable[[Switch], Scheduler]]:

@@ -1,7 +1,7 @@
 """From what a user calls a learner to an `AgentSpec`, and from that to its function."""
 
-import os
-import re
+import inspect
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -9,14 +9,15 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from qswitch_env import QSwitchError
+from baselines.registry import BASELINES
+from qswitch_env import QSwitchError, Scheduler
+from qswitch_env.common.installed import is_installed
 from qswitch_env.common.storage import digest_of_json
 from qswitch_env.errors import brief, unknown
 from qswitch_env.schedulers.introspection import accepts, parameters
-from qswitch_suite.common.dependencies import MAIN, files_read
-from qswitch_suite.common.packages import require_ours
-from qswitch_suite.loading.agent_spec import AgentSpec
-from qswitch_suite.loading.user_code import IMPORT_LOCK, shares_modules_with_caller, user_scheduler
+from qswitch_suite.common.packages import COMMON_NAMES, require_ours
+from qswitch_suite.loading.agent_spec import GENERALISTS, AgentSpec
+from qswitch_suite.loading.user_code import IMPORT_LOCK, loaded_alone, source_digests, user_scheduler
 
 
 def resolve_learner(label: str, source: Any, wants_workers: bool) -> AgentSpec:
@@ -24,7 +25,7 @@ def resolve_learner(label: str, source: Any, wants_workers: bool) -> AgentSpec:
     learner = AgentSpec(label, "learner", source, is_batched=True)
     if not isinstance(source, str | Path):
         _check_signature(label, source)
-        return replace(learner, is_portable=wants_workers and getattr(source, "__module__", None) == MAIN)
+        return replace(learner, is_portable=wants_workers and getattr(source, "__module__", None) == "__main__")
     name = f"{source}:learn" if str(source).endswith(".py") else str(source)
     if ":" not in name:
         require_ours("agents")
@@ -34,22 +35,26 @@ def resolve_learner(label: str, source: Any, wants_workers: bool) -> AgentSpec:
         if name not in ALGORITHMS:
             raise QSwitchError(unknown("learner", name, ALGORITHMS) + "; or name your own as file.py:name")
         tuned = [file.read_text("utf-8") for file in (TUNED_FILE, TUNED_FILE.parents[1] / "settings.toml")]
-        return replace(learner, digest=digest_of_json([name, tuned]))
-    with files_read() as files, user_scheduler(name, Path.cwd()) as function:
-        _check_signature(label, function)
-    learner = replace(learner, source=name, folder=Path.cwd())
-    if MAIN in files or shares_modules_with_caller(list(files)):
-        return replace(learner, is_portable=False)
-    return replace(learner, files=files, digest=digest_of_json([name, _variables_named_in(list(files))]))
+        return replace(learner, kind="algorithm", digest=digest_of_json([name, tuned]))
+
+    def load() -> dict[str, str]:
+        known = set(sys.modules)
+        with user_scheduler(name, Path.cwd()) as function:
+            _check_signature(label, function)
+            return source_digests(known)
+
+    files, is_portable = loaded_alone(label, load)
+    return replace(learner, source=name, folder=Path.cwd(), files=files, is_portable=is_portable)
 
 
 @contextmanager
 def opened_learner(learner: AgentSpec) -> Iterator[Callable[..., Any]]:
     """Its function. Score the policy inside the block too."""
     if learner.folder:
+        learner.check_files()
         with user_scheduler(learner.source, learner.folder) as function:
             yield function
-    elif isinstance(learner.source, str):
+    elif learner.kind == "algorithm":
         with IMPORT_LOCK:
             from agents.training.learners import learn
 
@@ -64,10 +69,10 @@ def _check_signature(label: str, function: Any) -> None:
         raise QSwitchError(f"learner {label} {found}; write learn(make_env, steps, seed), and return a policy")
 
 
-def _variables_named_in(files: list[str]) -> dict[str, str]:
-    """A sweep over settings often passes them in the environment, and must not be answered from the cache."""
-    sources = [
-        Path(file).read_text("utf-8", "replace") for file in files if file.endswith(".py") and Path(file).is_file()
-    ]
-    words = set(re.findall(r"\w+", " ".join(sources))) - {"_"}
-    return {name: os.environ[name] for name in sorted(words & os.environ.keys())}
+def is_built_in(policy: Any) -> bool:
+    """Whether a learner returned one of our agents, by its name or as an object."""
+    if isinstance(policy, str):
+        return policy in (*BASELINES, *GENERALISTS, "ppo")
+    kind = policy if isinstance(policy, type) else type(policy)
+    is_named_as_ours = issubclass(kind, Scheduler) and kind.__module__.partition(".")[0] in COMMON_NAMES
+    return is_named_as_ours and is_installed(inspect.getfile(kind))  # a user's package may be called `agents` too

@@ -1,5 +1,6 @@
 """From what a user calls an agent to an `AgentSpec`."""
 
+import sys
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
@@ -10,13 +11,13 @@ from typing import Any, TypeAlias
 from baselines.registry import BASELINES
 from qswitch_env import InputWarning, QSwitchError, Scheduler, Switch
 from qswitch_env.errors import unknown
-from qswitch_env.schedulers.policies.actors import actor_for
-from qswitch_env.schedulers.policies.declarations import MODES, checked_mode
+from qswitch_env.schedulers.adapters import adapted
+from qswitch_env.schedulers.introspection import accepts, is_play, parameters
+from qswitch_env.schedulers.policies.declarations import MODES, Asked, checked_mode
 from qswitch_env.schedulers.policies.scheduler import PolicyScheduler
-from qswitch_suite.common.dependencies import MAIN, files_read
 from qswitch_suite.loading.agent_spec import GENERALIST, GENERALISTS, AgentSpec, load_trained
 from qswitch_suite.loading.saved_models import open_model, saved_model
-from qswitch_suite.loading.user_code import shares_modules_with_caller, user_scheduler, users_imports
+from qswitch_suite.loading.user_code import file_digest, loaded_alone, source_digests, user_scheduler, users_imports
 
 Agents: TypeAlias = str | Sequence[Any] | Mapping[str, Any]
 SAMPLED = " (sampled)"  # ends the label of a policy's second row
@@ -28,12 +29,12 @@ AGENTS = {name: baseline.about for name, baseline in BASELINES.items()} | {
 
 
 def resolve_agents(
-    agents: Agents, switch: Switch, mode: str | None = None, allow_pickle: bool = False
+    agents: Agents, switch: Switch, mode: str | None = None, allow_pickle: bool = False, asked: Asked = ()
 ) -> list[AgentSpec]:
     """Check every agent now, before any long work. With `mode` "both", each policy is there twice."""
     if mode is not None:
         checked_mode(mode, (*MODES, "both"))
-    found = [_resolve(label, source, switch, allow_pickle) for label, source in labelled(agents)]
+    found = [_resolve(label, source, switch, allow_pickle, asked) for label, source in labelled(agents)]
     specs = [agent for each in found for agent in _in_modes(each, mode)]
     _check_labels([agent.label for agent in specs])
     return specs
@@ -69,9 +70,9 @@ def _in_modes(agent: AgentSpec, mode: str | None) -> list[AgentSpec]:
     return [replace(agent, mode="deterministic"), replace(agent, mode="sampled", label=agent.label + SAMPLED)]
 
 
-def _resolve(label: str, source: Any, switch: Switch, allow_pickle: bool) -> AgentSpec:
+def _resolve(label: str, source: Any, switch: Switch, allow_pickle: bool, asked: Asked) -> AgentSpec:
     if not isinstance(source, str | Path):
-        return _with_traits(AgentSpec(label, "object", source, is_portable=False), source, switch)
+        return _with_traits(AgentSpec(label, "object", source, is_portable=False, asked=asked), source, switch)
     name = str(source)
     if name in (*BASELINES, "ppo") and (Path(name, "run.json").is_file() or saved_model(Path(name))):
         message = f"agent {name} is the built-in one; for the folder of that name, write ./{name}"
@@ -103,26 +104,51 @@ def _resolve_saved(label: str, model: Path, switch: Switch, allow_pickle: bool) 
             f"agent {label}: {model.name} holds pickles, which can run any code; if you trust it, add --allow-pickle "
             "(allow_pickle=True in Python)"
         )
-    with files_read() as files, users_imports([Path.cwd()]):
-        scheduler = open_model(model.absolute())(switch)
-    is_portable = MAIN not in files and not shares_modules_with_caller(list(files))
-    agent = AgentSpec(label, "saved", model.absolute(), is_portable=is_portable, folder=Path.cwd(), files=files)
-    return _with_traits(agent, scheduler, switch)
+
+    def load() -> AgentSpec:
+        known = set(sys.modules)
+        with users_imports([Path.cwd()]):
+            scheduler = open_model(model.absolute())(switch)
+            files = source_digests(known) | {str(model.absolute()): file_digest(model)}
+        agent = AgentSpec(label, "saved", model.absolute(), folder=Path.cwd(), files=files)
+        return _with_traits(agent, scheduler, switch)
+
+    agent, is_portable = loaded_alone(label, load)
+    return replace(agent, is_portable=is_portable)
 
 
 def _resolve_code(label: str, spec: str, switch: Switch) -> AgentSpec:
-    with files_read() as files, user_scheduler(spec, Path.cwd()) as source:
-        agent = _with_traits(AgentSpec(label, "code", spec, folder=Path.cwd()), source, switch)
-    is_portable = MAIN not in files and not shares_modules_with_caller(list(files))
-    return replace(agent, files=files) if is_portable else replace(agent, is_portable=False)
+    def load() -> AgentSpec:
+        known = set(sys.modules)
+        with user_scheduler(spec, Path.cwd()) as source:
+            agent = AgentSpec(label, "code", spec, folder=Path.cwd(), files=source_digests(known))
+            return _with_traits(agent, source, switch)
+
+    agent, is_portable = loaded_alone(label, load)
+    apart = "import" if agent.apart == "copy" and is_portable else agent.apart
+    return replace(agent, is_portable=is_portable, apart=apart)
 
 
 def _with_traits(agent: AgentSpec, source: Any, switch: Switch) -> AgentSpec:
-    """With its mode, and whether it takes batches. What is wrong with a policy shows when its runs start."""
-    if isinstance(source, Scheduler):
-        is_batched = isinstance(source, PolicyScheduler) and source.actor.is_batched
-        return replace(agent, mode=source.policy_mode, is_batched=is_batched)
-    with suppress(QSwitchError):
-        if actor := actor_for(source, len(switch.edges)):
-            return replace(agent, mode="deterministic" if actor.can_sample else None, is_batched=actor.is_batched)
-    return agent
+    """With its mode, and how it is played. What is wrong with a policy shows when its runs start."""
+    if is_play(source):
+        if not accepts(source, None, None):
+            raise QSwitchError(
+                f"agent {agent.label} takes ({', '.join(parameters(source))}); write play(make_env, num_envs)"
+            )
+        return replace(agent, is_play=True)
+    if not isinstance(source, Scheduler | type):
+        with suppress(QSwitchError), warnings.catch_warnings(action="ignore", category=InputWarning):
+            source = adapted(source, switch, asked=agent.asked)
+    if not isinstance(source, PolicyScheduler):
+        return replace(agent, mode=source.policy_mode if isinstance(source, Scheduler) else None)
+    actor = source.actor
+    keeps_nothing = actor.has_memory is False or actor.recurrent_network is not None
+    return replace(
+        agent,
+        mode=source.policy_mode,
+        is_batched=source.plays_in_batches,
+        needs_declaration=source.needs_declaration,
+        is_recurrent=actor.recurrent_network is not None,
+        apart="reset" if actor.can_reset else None if keeps_nothing else "copy",
+    )

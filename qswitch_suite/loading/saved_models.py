@@ -10,6 +10,7 @@ from zipfile import BadZipFile, ZipFile
 
 from qswitch_env import QSwitchError, Scheduler, Switch, as_scheduler
 from qswitch_env.errors import brief
+from qswitch_env.schedulers.policies.declarations import OR_PLAY
 from qswitch_suite.loading.saved_wrappers import training_env, zoo_settings_in
 
 ENDINGS = (".zip", ".pt", ".pth")
@@ -34,18 +35,17 @@ def open_model(path: Path) -> Callable[[Switch], Scheduler]:
         raise QSwitchError(f"{path}: there is no such file; check the path")
     try:
         model = _load_sb3(path) if path.suffix == ".zip" else _load_module(path)
-    except QSwitchError:
-        raise
+    except QSwitchError as error:
+        raise QSwitchError(f"{error}{OR_PLAY}") from None
     except Exception as error:  # a pickle can raise anything
-        raise QSwitchError(f"{path}: loading it raised {brief(error, 200)}; mend that first") from error
+        raise QSwitchError(f"{path}: loading it raised {brief(error, 200)}{OR_PLAY}") from error
     return partial(_scheduler, model, path) if path.suffix == ".zip" else partial(as_scheduler, model)
 
 
 def _load_module(path: Path) -> Any:
     import torch
 
-    with path.open("rb") as file:  # opened here, so that it counts among the files that the agent reads
-        module = torch.load(file, map_location="cpu", weights_only=False)
+    module = torch.load(path, map_location="cpu", weights_only=False)
     if not isinstance(module, torch.nn.Module):
         raise QSwitchError(f"{path}: this holds weights and no module; load them in a file.py, and name file.py:module")
     return module
@@ -60,7 +60,10 @@ def _load_sb3(path: Path) -> Any:
         stored_class = json.dumps({"policy": data["policy_class"]})
     except (BadZipFile, KeyError, ValueError, TypeError):
         raise QSwitchError(f"{path}: this is no Stable-Baselines3 model; name a file that model.save wrote") from None
-    bases = [kind.__name__ for kind in json_to_data(stored_class)["policy"].__mro__]
+    classes = json_to_data(stored_class)["policy"].__mro__
+    if any(kind.__module__.startswith("sbx.") for kind in classes):
+        raise QSwitchError(f"{path}: this is a model of sbx, which we do not open")
+    bases = [kind.__name__ for kind in classes]
     actor_critic = "TRPO" if "cg_max_steps" in data else "PPO" if "clip_range" in data else "A2C"
     name = next((_ALGORITHM_BY_POLICY[base] for base in bases if base in _ALGORITHM_BY_POLICY), actor_critic)
     library = importlib.import_module("stable_baselines3" if name in ("PPO", "A2C", "DQN") else "sb3_contrib")
@@ -73,4 +76,4 @@ def _scheduler(model: Any, path: Path, switch: Switch) -> Scheduler:
     try:
         return as_scheduler(model, switch, env=training_env(model, path, switch))
     except QSwitchError as error:
-        raise QSwitchError(f"{path}: {error}") from None
+        raise QSwitchError(f"{path}: {str(error).removesuffix(OR_PLAY)}{OR_PLAY}") from None

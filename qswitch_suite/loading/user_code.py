@@ -2,26 +2,27 @@
 
 import importlib
 import importlib.util
-import re
 import sys
 import threading
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from importlib.machinery import EXTENSION_SUFFIXES, ModuleSpec
 from pathlib import Path
 from types import ModuleType
-from typing import Any
+from typing import Any, TypeVar
 
 from qswitch_env.common.installed import is_installed
-from qswitch_env.errors import InputWarning, QSwitchError, brief, unknown
-from qswitch_suite.common.dependencies import file_digest, files_read, note_read
+from qswitch_env.common.storage import digest_of
+from qswitch_env.common.user_errors import cause_of
+from qswitch_env.errors import InputWarning, QSwitchError, unknown
+from qswitch_env.schedulers.introspection import is_play
 from qswitch_suite.common.packages import COMMON_NAMES, HOME
 
 # A user's code changes `sys.path` and `sys.modules` while it runs, and a Dask worker has several threads.
 IMPORT_LOCK = threading.RLock()
 _AGENTS_METHODS = ("schedule", "predict", "forward")
-_shared_as_last_seen: dict[str, tuple[ModuleSpec | None, str]] = {}  # by file: that import of it, and its digest
+Loaded = TypeVar("Loaded")
 
 
 @contextmanager
@@ -39,52 +40,38 @@ def user_scheduler(spec: str, folder: Path) -> Iterator[Any]:
         try:
             module = _import_file(path) if path else importlib.import_module(target)
         except (Exception, SystemExit) as error:
-            raise QSwitchError(
-                f"agent {spec}: importing {target} raised {brief(error, 200)}; mend that first"
-            ) from error
-        if _file_of(module):
-            note_read(_file_of(module))
+            raise QSwitchError(f"agent {spec}: importing {target} failed: {cause_of(error, 200)}") from error
         yield _pick(module, name, spec)
 
 
-@contextmanager
-def users_imports(roots: list[Path]) -> Iterator[None]:
-    """Meanwhile the user's modules are looked up in `roots`. Afterwards they are forgotten."""
-    with IMPORT_LOCK, files_read(), _as_if_run_from(roots):
-        yield
+def source_digests(known: set[str]) -> dict[str, str]:
+    """By path, of the user's modules that have been imported since `sys.modules` had only the `known` names."""
+    files = {
+        _file_of(module) for name, module in list(sys.modules.items()) if name not in known and _is_users(name, module)
+    }
+    return {file: file_digest(file) for file in sorted(files)}
 
 
-def shares_modules_with_caller(sources: list[str]) -> bool:
-    """Whether the Python files `sources` draw on modules of the user's that this process has already imported.
-
-    What such modules hold may differ from their files, so they must be used here and never from a saved run. One
-    whose file has changed since the last call is reloaded.
-    """
-    loaded = {name: module for name, module in list(sys.modules.items()) if _is_users(name, module)}
-    files, shared = [file for file in sources if file.endswith(".py") and Path(file).is_file()], []
-    for file in files:
-        words = set(re.findall(r"\w+", Path(file).read_text("utf-8", "replace")))
-        for name in [name for name in loaded if name.rpartition(".")[2] in words or _file_of(loaded[name]) == file]:
-            shared.append(loaded.pop(name))
-            files.append(_file_of(shared[-1]))
-    stale = False
-    for module in reversed(shared):  # helpers first; what imported from a reloaded one is stale too
-        file, digest = _file_of(module), file_digest(_file_of(module))
-        spec, seen = _shared_as_last_seen.get(file, (None, digest))
-        if spec is module.__spec__ and seen != digest:
-            warnings.warn(f"{file} has changed since it was imported, and is reloaded", InputWarning, stacklevel=2)
-            stale = True
-        if stale and module.__spec__:
-            _reload(module)
-        _shared_as_last_seen[file] = module.__spec__, digest
-    return bool(shared)
+def file_digest(file: str | Path) -> str:
+    return digest_of(Path(file).read_bytes()) if Path(file).is_file() else "absent"
 
 
-def _reload(module: ModuleType) -> None:
-    try:
-        exec(compile(Path(_file_of(module)).read_bytes(), _file_of(module), "exec"), vars(module))
-    except (Exception, SystemExit) as error:
-        raise QSwitchError(f"reloading {_file_of(module)} raised {brief(error, 200)}; mend that first") from error
+def loaded_alone(label: str, load: Callable[[], Loaded]) -> tuple[Loaded, bool]:
+    """What `load` gives, and whether another process could load it too: without what the user has imported here."""
+    with IMPORT_LOCK:
+        theirs = {name: module for name, module in list(sys.modules.items()) if _is_users(name, module)}
+        theirs["__main__"] = sys.modules["__main__"]
+        sys.modules.update(dict.fromkeys(theirs) | {"__main__": ModuleType("__main__")})  # type: ignore[arg-type]
+        try:
+            return load(), True
+        except QSwitchError:
+            pass
+        finally:
+            sys.modules.update(theirs)
+    loaded = load()
+    message = f"{label} uses code that this process has already imported, and runs here with that code as it is now"
+    warnings.warn(f"{message}; if you have edited its files since, reload them", InputWarning, stacklevel=2)
+    return loaded, False
 
 
 def _import_file(path: Path) -> ModuleType:
@@ -108,21 +95,31 @@ def _pick(module: ModuleType, name: str, spec: str) -> Any:
         raise QSwitchError(f"agent {spec}: " + unknown("name", name, own))
     if name:
         return getattr(module, name)
-    likely = [key for key, value in own.items() if key == "schedule" or hasattr(value, "schedule")] or list(own)
+    likely = [key for key, value in own.items() if key == "schedule" or hasattr(value, "schedule")]
+    likely = likely or [key for key, value in own.items() if is_play(value)] or list(own)
     if len(likely) != 1:
         raise QSwitchError(f"agent {spec}: the file has {len(likely)} possible schedulers; name one, as {spec}:name")
-    _warn_of_other_agents(module, likely[0], spec)
+    models = [key for key, value in vars(module).items() if key != likely[0] and _is_agent_object(value)]
+    if models and not is_play(own[likely[0]]):  # a model that the file only loads may be what was meant
+        message = f"agent {spec}: {likely[0]} is scored, and not {models[0]}; name one, as {spec}:name"
+        warnings.warn(message, InputWarning, stacklevel=2)
     return own[likely[0]]
 
 
-def _warn_of_other_agents(module: ModuleType, picked: str, spec: str) -> None:
-    """A model that the file only loads, or wraps with `as_scheduler`, may be what was meant."""
-    source = Path(_file_of(module)).read_text("utf-8", "replace") if _file_of(module) else ""
-    for name, value in vars(module).items():
-        is_agent = not isinstance(value, type | ModuleType) and any(hasattr(value, key) for key in _AGENTS_METHODS)
-        if is_agent and name != picked and len(re.findall(rf"\b{name}\b", source)) == 1:
-            message = f"agent {spec}: {picked} is scored, and {name} is not used; name one, as {spec}:name"
-            warnings.warn(message, InputWarning, stacklevel=2)
+def _is_agent_object(value: Any) -> bool:
+    return not isinstance(value, type | ModuleType) and any(hasattr(value, key) for key in _AGENTS_METHODS)
+
+
+@contextmanager
+def users_imports(roots: list[Path]) -> Iterator[None]:
+    """Meanwhile the user's modules are looked up in `roots`. Afterwards they are forgotten."""
+    with IMPORT_LOCK, _as_if_run_from(roots):
+        # Python trusts bytecode after an edit of the same size in the same second, so we leave none.
+        earlier, sys.dont_write_bytecode = sys.dont_write_bytecode, True
+        try:
+            yield
+        finally:
+            sys.dont_write_bytecode = earlier
 
 
 @contextmanager

@@ -42,14 +42,23 @@ def with_distinct_names(results: BenchResults) -> BenchResults:
     return {**results, "results": rows}
 
 
+def title_of(results: BenchResults) -> str:
+    count = len(results["results"][0]["tasks"])
+    return results["tasks"] + (f" (partial: {count} of its tasks)" if results.get("partial") else "")
+
+
+def number_of(task: TaskScore) -> int:
+    return int(task["task"].rpartition("/")[2])
+
+
 def heading(results: BenchResults) -> list[str]:
     if results["score"] == "throughput":
         return [
-            f"{results['tasks']}: a task's score is the agent's limit, as a share of {results['judge']}.",
+            f"{title_of(results)}: a task's score is the agent's limit, as a share of {results['judge']}.",
             "The score is the interquartile mean over tasks, with its 95% interval.",
         ]
     return [
-        f"{results['tasks']}: a run scores {results['judge']}'s backlog over the agent's, and 0 if it is unstable.",
+        f"{title_of(results)}: a run scores {results['judge']}'s backlog over the agent's, and 0 if it is unstable.",
         "The score is the interquartile mean over tasks and runs, with its 95% interval.",
     ]
 

@@ -8,7 +8,7 @@ import numpy as np
 from qswitch_env.errors import printable
 from qswitch_suite.common.results import BenchResults
 from qswitch_suite.common.scores import score_matrix
-from qswitch_suite.reports.bench import budgets_of, curves_of
+from qswitch_suite.reports.bench import budgets_of, curves_of, number_of, title_of
 from qswitch_suite.reports.plotting import colours_for, drawing
 
 
@@ -31,7 +31,7 @@ def draw_profile(results: BenchResults, place: Path) -> None:
                 label=label,
             )
         axes.axvline(1, color="grey", linestyle="--", linewidth=1)
-        axes.set(title=f"{results['tasks']}: performance profile", xlim=(0, 1.03 * top), ylim=(0, 1.02))
+        axes.set(title=f"{title_of(results)}: performance profile", xlim=(0, 1.03 * top), ylim=(0, 1.02))
         axes.set(xlabel=f"score τ (1 is {results['judge']})", ylabel="share of runs that score above τ")
         figure.legend(loc="outside right center")
 
@@ -52,10 +52,10 @@ def draw_tasks(results: BenchResults, place: Path) -> None:
                 color=colours[row["agent"]],
                 label=" " + printable(row["agent"]),
             )
-        axes.set_yticks(range(len(tasks)), [f"{task['family']} {index}" for index, task in enumerate(tasks)])
+        axes.set_yticks(range(len(tasks)), [f"{task['family']} {number_of(task)}" for task in tasks])
         axes.axvline(1, color="grey", linestyle="--", linewidth=1)
         axes.set(
-            title=f"{results['tasks']}: each task",
+            title=f"{title_of(results)}: each task",
             xlabel=f"score (1 is {results['judge']})",
             ylim=(len(tasks) - 0.4, -0.6),
         )
@@ -81,6 +81,6 @@ def draw_learning(results: BenchResults, place: Path) -> None:
         axes.set_xscale("log")
         axes.set_xticks(budgets, [f"{budget:,}" for budget in budgets])
         axes.minorticks_off()
-        axes.set(title=f"{results['tasks']}: score by budget, with 95% intervals", xlabel="steps on each task")
+        axes.set(title=f"{title_of(results)}: score by budget, with 95% intervals", xlabel="steps on each task")
         axes.set(ylabel=f"score (1 is {results['judge']})")
         figure.legend(loc="outside right center")

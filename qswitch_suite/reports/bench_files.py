@@ -16,6 +16,7 @@ from qswitch_suite.reports.bench import (
     budgets_of,
     curves_of,
     heading,
+    number_of,
     remarks,
     score_table,
     task_table,
@@ -64,7 +65,7 @@ def _archive(results: BenchResults) -> bytes:
 
 
 def _chart_group(results: BenchResults) -> str:
-    return results["tasks"] + ("_throughput" if results["score"] == "throughput" else "")
+    return results["tasks"] + "_partial" * results["partial"] + "_throughput" * (results["score"] == "throughput")
 
 
 def _log_by_steps(results: BenchResults, folder: Path) -> None:
@@ -84,7 +85,7 @@ def _log(results: BenchResults, folder: Path) -> None:
         with TensorBoardLogger(folder, row["agent"]) as logger:
             overall = {"score": row["score"], "worst": row["worst"]["score"], **row["families"]}
             logger.log(0, {f"{name}/{key}": value for key, value in overall.items()})
-            for number, task in enumerate(row["tasks"]):
+            for task in row["tasks"]:
                 figures = {f"{name}_by_task/score": task["score"]}
                 if results["score"] == "throughput":
                     figures[f"{FIRST_GROUP}/limit_by_task"] = task["score"]
@@ -93,7 +94,7 @@ def _log(results: BenchResults, folder: Path) -> None:
                     figures[f"{FIRST_GROUP}/share_served_by_task"] = served / load_switch(task["task"]).demand.sum()
                     figures[f"{name}_by_task/backlog"] = math.nan if task["backlog"] is None else task["backlog"]
                 for step in (*range(_STEPS_TO_SETTLE), _STEPS_A_TASK - 1):
-                    logger.log(_STEPS_A_TASK * number + step, figures)
+                    logger.log(_STEPS_A_TASK * number_of(task) + step, figures)
             scores = score_matrix(row["tasks"])
             for thousandths in range(0, 1501, 2):
                 logger.log(thousandths, {f"{name}/profile": float((scores > thousandths / 1000).mean())})

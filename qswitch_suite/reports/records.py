@@ -100,6 +100,7 @@ def _bench_tables(results: BenchResults) -> dict[str, list[dict[str, Any]]]:
             | {"mean": row["mean"], "worst_task": row["worst"]["task"], "worst_score": row["worst"]["score"]}
             | row["families"]
             | _steps(row)
+            | ({"partial": True} if results["partial"] else {})
             for row in rows
         ],
         "tasks": [who | _run_columns(run) for who, run in runs],

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 
 from qswitch_env.common.storage import digest_of_json, read_json, write_json
 from qswitch_env.errors import QSwitchError
-from qswitch_suite.common.dependencies import FileDigests, are_unchanged
 from qswitch_suite.common.packages import code_fingerprint
 
 FORMAT_VERSION = 1
@@ -23,34 +22,31 @@ class Cell:
     title: str
     seconds: float  # a rough cost
     portable: bool = True  # else it runs in this process
-    watched: bool = False  # whether to note the files that it reads
+    isolated: bool = False  # whether it needs another process, which it may end
 
 
 class Outcome(NamedTuple):
     value: Any = None
     error: str | None = None
     too_large: bool = False
-    files: FileDigests | None = None
     notes: tuple[str, ...] = ()  # the `InputWarning`s of another process
 
 
 def cell_path(folder: Path, identity: Any) -> Path:
-    """`identity` is, as JSON, all that decides the result apart from our code and the files that the cell reads."""
-    return folder / CELLS_FOLDER / f"{digest_of_json([code_fingerprint(), identity])[:32]}.json"
+    """`identity` is, as JSON, all that decides the result apart from our code."""
+    return folder / f"{digest_of_json([code_fingerprint(), identity])[:32]}.json"
 
 
 def save_outcome(path: Path, outcome: Outcome) -> None:
-    contents = {"value": outcome.value, "files": outcome.files or {}}
+    contents = {"value": outcome.value, "files": {}}  # the format has a list of files read, which we leave empty
     write_json(path, {"format_version": FORMAT_VERSION, **contents, "sha256": digest_of_json(contents)}, indent=None)
 
 
 def saved_outcome(path: Path) -> Outcome | None:
-    """None if it is missing, damaged or out of date."""
+    """None if it is missing or damaged."""
     try:
-        stored = read_json(path, FORMAT_VERSION, ("value", "files", "sha256"))
+        stored = read_json(path, FORMAT_VERSION, ("value", "sha256"))
     except QSwitchError:
         return None
-    contents = {key: stored[key] for key in ("value", "files")}
-    return (
-        Outcome(**contents) if digest_of_json(contents) == stored["sha256"] and are_unchanged(stored["files"]) else None
-    )
+    is_whole = digest_of_json({"value": stored["value"], "files": {}}) == stored["sha256"]
+    return Outcome(stored["value"]) if is_whole else None

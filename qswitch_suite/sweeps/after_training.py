@@ -3,12 +3,13 @@
 from collections.abc import Sequence
 from typing import Any
 
-from qswitch_env import Switch, simulate, summarize
+from qswitch_env import Switch, summarize
 from qswitch_env.simulation.limit import PRECISION
 from qswitch_env.simulation.trace import BATCHES
 from qswitch_suite.loading.agent_spec import AgentSpec, SchedulerOptions
 from qswitch_suite.sweeps.limits import limit_of
-from qswitch_suite.sweeps.measurements import part_of_cell, trace_runs
+from qswitch_suite.sweeps.measurements import part_of, traces_of
+from qswitch_suite.sweeps.progress import report_share
 
 _LOADS = (0.2, 0.4, 0.6, 0.7, 0.8, 0.9, 1.0, 1.1, 1.2)
 _LIMIT_SLOTS, _SLOTS_A_LOAD = 4, 1 / 50  # as multiples of the comparison's
@@ -28,18 +29,23 @@ def measure_after_training(
     agent: AgentSpec,
     switch: Switch,
     options: SchedulerOptions,
-    runs: Sequence[tuple[int, int]],
+    seeds: Sequence[int],
+    slots: int,
+    validation: tuple[int, int],
     capacity: float,
     limit_seconds: float,
 ) -> list[Any]:
-    """A trace for each of `runs`, of which the first is the comparison's; the limit; and the throughput by load."""
-    seed, slots = runs[0]
-    traces = trace_runs(agent, switch, options, runs, part=_RUNS_SHARE)
-    progress = part_of_cell(_RUNS_SHARE, _LIMIT_SHARE)
-    limit = limit_of(agent, switch, options, capacity, seed, _LIMIT_SLOTS * slots, PRECISION, limit_seconds, progress)
+    """The comparison's trace; that of the `validation` run, a (seed, slots); the limit; and the throughput by load."""
+    with agent.opened(options) as build:
+        traces = traces_of(agent, build, switch, options, seeds, slots, part_of(report_share, 0, part=_RUNS_SHARE))
+        traces += traces_of(agent, build, switch, options, validation[:1], validation[1])
+    progress = part_of(report_share, _RUNS_SHARE, part=_LIMIT_SHARE)
+    limit = limit_of(
+        agent, switch, options, capacity, seeds[0], _LIMIT_SLOTS * slots, PRECISION, limit_seconds, progress
+    )
     rates = []
     with agent.opened_for_any_load(switch, options) as build:
         for load in offered_loads(switch, capacity):
-            loaded = switch.scaled(load * capacity)
-            rates.append(summarize(simulate(loaded, build(loaded), slots_a_load(slots), seed=seed)).throughput)
-    return [*traces, limit, rates]
+            (trace,) = traces_of(agent, build, switch.scaled(load * capacity), options, seeds, slots_a_load(slots))
+            rates.append(summarize(trace).throughput)
+    return [*(trace.to_dict() for trace in traces), limit, rates]

@@ -35,7 +35,7 @@ def run_on_cores(cells: Mapping[int, Cell], jobs: int, send: Sender) -> Finished
     except BrokenProcessPool:  # some cell killed its process: go on one at a time, to find out which
         for index, cell in unfinished.items():
             if len(cells) == 1:
-                yield index, Outcome(error="its process died, perhaps for lack of memory")
+                yield index, Outcome(error="its process died: it exited, hung, or ran out of memory")
             else:
                 yield from run_on_cores({index: cell}, jobs, send)
 

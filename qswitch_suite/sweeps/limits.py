@@ -6,6 +6,7 @@ from typing import Any, cast
 from baselines.exact.load_scale import LoadScale
 from qswitch_env import QSwitchError, Switch
 from qswitch_env.common.values import checked_positive
+from qswitch_env.schedulers.adapters import NO_LIMIT_OF_PLAY
 from qswitch_env.simulation.limit import PRECISION, expected_slots, measure_limit
 from qswitch_suite.common.results import StabilityRow
 from qswitch_suite.loading.agent_spec import AgentSpec, SchedulerOptions
@@ -35,6 +36,9 @@ def limit_job(
     sweep: Sweep, agent: AgentSpec, scale: LoadScale, seed: int, slots: int, precision: float = PRECISION
 ) -> Job | None:
     """None if the agent is left out: when not even a rough measurement fits the time limit."""
+    if agent.is_play:
+        sweep.left_out.append({"agent": agent.label, "load": None, "reason": NO_LIMIT_OF_PLAY})
+        return None
     expected, time_limit = min(expected_slots(scale.at_capacity(), precision), slots), sweep.workers.time_limit
     rough = sweep.cost(agent, scale.switch, None, expected // _ROUGHLY_SHORTER)
     if rough is None:
@@ -59,6 +63,8 @@ def limit_of(
     agent: AgentSpec, switch: Switch, options: SchedulerOptions, capacity: float, seed: int, slots: int,
     precision: float, seconds: float, progress: Callable[[float], None] = report_share,
 ) -> dict[str, Any]:  # fmt: skip
+    if agent.is_play:
+        raise QSwitchError(NO_LIMIT_OF_PLAY)
     with agent.opened_for_any_load(switch, options) as build:
         found = measure_limit(
             LoadScale(switch, capacity).at_capacity(), build, slots=slots, seed=seed, precision=precision,

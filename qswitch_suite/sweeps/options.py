@@ -6,7 +6,6 @@ from pathlib import Path
 
 from baselines.common.frames import DEFAULT_FRAME
 from baselines.exact.value_iteration import MEMORY_LIMIT
-from qswitch_env.schedulers.policies.runs import independent_runs
 from qswitch_suite.common.option_groups import Result, with_groups_spread
 from qswitch_suite.loading.agent_spec import SchedulerOptions
 from qswitch_suite.sweeps.workers import TIME_LIMIT, Workers
@@ -19,7 +18,8 @@ _ARGUMENTS = """\
         out: a folder for tables, figures, TensorBoard logs, and finished runs to go on from.
         force: replace files in `out` that are not ours, or that hold results of other settings.
         jobs, cluster: local processes (default: one a core), or a Dask scheduler's address.
-        time_limit: in seconds. A run estimated to take longer is left out.
+        time_limit: in seconds. A run estimated to take longer is left out, and a learner that takes no step
+            for so long is ended.
         progress: gets the number of runs done, and in all.
 """
 
@@ -51,8 +51,8 @@ class SweepOptions:
 
 
 def takes_sweep_options(function: Callable[..., Result]) -> Callable[..., Result]:
-    """Its `SweepOptions` become keywords, which its docstring then explains. Its runs are independent of each other."""
-    public = independent_runs()(with_groups_spread(function))
+    """Its `SweepOptions` become keywords, which its docstring then explains."""
+    public = with_groups_spread(function)
     own_arguments, returns, rest = (function.__doc__ or "").partition("Returns:")
     public.__doc__ = f"{own_arguments.rstrip()}\n{_ARGUMENTS}\n    {returns}{rest}"
     return public

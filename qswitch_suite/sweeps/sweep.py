@@ -1,19 +1,22 @@
 """Running agents' jobs as cells, on any switches: what they would cost, what can be reused, and who failed."""
 
+import warnings
 from collections import defaultdict
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, ClassVar, NamedTuple
 
-from qswitch_env import QSwitchError, Switch
+from qswitch_env import InputWarning, QSwitchError, Switch
 from qswitch_env.common.waiting import duration, log
-from qswitch_suite.common.dependencies import FileDigests, changed_between
 from qswitch_suite.common.results import Problem
 from qswitch_suite.loading.agent_spec import AgentSpec, SchedulerOptions
 from qswitch_suite.storage.cells import CELLS_FOLDER, Cell, Outcome, cell_path, save_outcome, saved_outcome
+from qswitch_suite.storage.unfinished import UnfinishedRuns, unfinished_folder
 from qswitch_suite.sweeps.attempt import Finished
-from qswitch_suite.sweeps.measurements import probe_behaviour, time_agent
+from qswitch_suite.sweeps.measurements import probe_behaviour
+from qswitch_suite.sweeps.timing import time_agent
 from qswitch_suite.sweeps.workers import Workers
 
 _SECONDS_WORTH_AN_ESTIMATE = 10
@@ -30,7 +33,9 @@ class Job(NamedTuple):
     load: float | None = None
     seed: int | None = None
     where: str = ""  # ends the reason, if it fails
-    is_pilot: bool = False  # pilots run first, and if one fails, its agent's other jobs do not run
+    # A learner's first job shows how long its others take, and whether it writes files. If it fails, they do not run.
+    goes_first: bool = False
+    seconds_by_first: Callable[[Any], float] | None = None
 
 
 @dataclass(kw_only=True)
@@ -45,11 +50,26 @@ class Sweep:
     left_out: list[Problem] = field(default_factory=list)
     failures: list[Problem] = field(default_factory=list)
     _timings: dict[tuple[str, int], float] = field(default_factory=dict)
+    _keeps_users_runs: bool = False
 
-    def cost(self, agent: AgentSpec, switch: Switch, load: float | None, slots: int) -> float | None:
-        """Rough seconds for the agent's `slots`, or None if it is left out."""
+    @contextmanager
+    def resumable(self, agents: Iterable[AgentSpec]) -> Iterator[None]:
+        """Around a whole command. Meanwhile the runs of users' code are kept, in case it is interrupted."""
+        roots = {root for agent in agents for root in agent.roots}
+        if not roots:
+            yield
+            return
+        runs = UnfinishedRuns(self.folder, roots)
+        self._keeps_users_runs = runs.are_kept
+        with runs.watched():
+            yield
+        runs.clear(but_for={problem["agent"] for problem in self.failures})
+
+    def cost(self, agent: AgentSpec, switch: Switch, load: float | None, slots: int, runs: int = 1) -> float | None:
+        """Rough seconds for so many `runs` of `slots` slots, or None if the agent is left out."""
         try:
-            seconds = agent.setup_seconds(switch, self.options) + self._timed_slot(agent, switch, slots) * slots
+            seconds = agent.setup_seconds(switch, self.options)
+            seconds += self._timed_slot(agent, switch, slots, runs) * slots * runs
             if seconds <= self.workers.time_limit:
                 return seconds
             reason = f"it would take about {duration(seconds)}; {self.way_to_fit}"
@@ -63,34 +83,69 @@ class Sweep:
         cells = dict(enumerate(map(self._cell, jobs)))
         paths = self._paths(jobs, cells)
         outcomes = {index: outcome for index, path in paths.items() if (outcome := saved_outcome(path))}
-        pending = {index: cell for index, cell in cells.items() if index not in outcomes}
-        self._announce(jobs, pending)
+        if self.folder and outcomes:
+            place = self.folder / CELLS_FOLDER
+            log.info(
+                "Reused %d of %d runs from %s; delete that folder to measure them again",
+                len(outcomes),
+                len(jobs),
+                place,
+            )
         report = self.workers.progress or (lambda done, total: None)
         report(len(outcomes), len(cells))
-        for index, outcome in self._pilots_first(jobs, pending):
+        for index, outcome in self._finished(jobs, cells, outcomes):
             outcomes[index] = outcome
             if index in paths and outcome.value is not None:
                 save_outcome(paths[index], outcome)
             report(len(outcomes), len(cells))
-        files: dict[str, FileDigests] = {job.agent.label: dict(job.agent.files) for job in jobs}
-        return [self._value(job, outcomes[index], files[job.agent.label]) for index, job in enumerate(jobs)]
+        return [self._value(job, outcomes[index]) for index, job in enumerate(jobs)]
 
-    def _pilots_first(self, jobs: Sequence[Job], cells: Mapping[int, Cell]) -> Finished:
-        spread, failed = self.workers.are_worthwhile(list(cells.values())), set()
-        pilots = {index: cell for index, cell in cells.items() if jobs[index].is_pilot}
-        for index, outcome in self.workers.run(pilots, spread) if pilots else ():
-            failed |= {jobs[index].agent.label} if outcome.error else set()
-            yield index, outcome
-        others = {index: cell for index, cell in cells.items() if index not in pilots}
-        hopeless = {index for index in others if jobs[index].agent.label in failed}
-        yield from ((index, Outcome()) for index in hopeless)
-        yield from self.workers.run({index: others[index] for index in others if index not in hopeless}, spread)
+    def _finished(self, jobs: Sequence[Job], cells: Mapping[int, Cell], outcomes: Mapping[int, Outcome]) -> Finished:
+        """Runs the cells that have no outcome yet. The caller adds each to `outcomes` as it comes."""
+        if firsts := {index: cell for index, cell in cells.items() if jobs[index].goes_first and index not in outcomes}:
+            log.info("Training on the first task, to see how long all will take")
+            is_users = any(jobs[index].agent.is_users for index in firsts)  # then two might write the same file
+            yield from self.workers.run(firsts, not is_users and self.workers.are_worthwhile(list(cells.values())))
+        failed = {job.agent.label for index, job in enumerate(jobs) if job.goes_first and outcomes[index].error}
+        together: dict[int, Cell] = {}
+        in_turn: dict[int, Cell] = {}
+        first, takes_turns = None, False
+        for index, job in enumerate(jobs):
+            if job.goes_first and (first := outcomes[index].value):
+                takes_turns = self._must_take_turns(job.agent, first["written"])
+            if index in outcomes:
+                continue
+            if job.agent.label in failed:
+                yield index, Outcome()
+            elif job.seconds_by_first:
+                (in_turn if takes_turns else together)[index] = replace(
+                    cells[index], seconds=job.seconds_by_first(first)
+                )
+            else:
+                together[index] = cells[index]
+        self._announce(jobs, together, in_turn)
+        yield from self.workers.run(together)
+        yield from self.workers.run(in_turn, spread=False)
 
-    def _timed_slot(self, agent: AgentSpec, switch: Switch, slots: int) -> float:
+    def _must_take_turns(self, learner: AgentSpec, written: Sequence[str]) -> bool:
+        """One run must not load the checkpoint of another."""
+        if not written or self.workers.jobs == 1:
+            return False
+        if self.workers.jobs or self.workers.cluster:
+            message = f"{learner.label} wrote {written[0]}, and its runs go on at the same time; if it reads files back"
+            warnings.warn(f"{message}, each task, seed and budget needs its own", InputWarning, stacklevel=2)
+            return False
+        log.info(
+            "%s wrote %s, so its runs take turns; if each has its own files, give --jobs", learner.label, written[0]
+        )
+        return True
+
+    def _timed_slot(self, agent: AgentSpec, switch: Switch, slots: int, runs: int) -> float:
         """A user's agent is timed once for each size of switch. If that trial fails, its run will say why."""
         guess, key = agent.slot_seconds(switch, self.options), (agent.label, len(switch.edges).bit_length())
         if agent.is_users and agent.kind != "learner" and key not in self._timings:
-            cell = self._cell(Job(time_agent, agent, switch, arguments=(), seconds=guess * slots))
+            advises = all(label != agent.label for label, _ in self._timings)
+            cell = self._cell(Job(time_agent, agent, switch, (slots, runs, advises), seconds=guess * slots * runs))
             spread = self.workers.are_worthwhile([cell, cell])  # where its runs will be, in case it kills its process
             ((_, outcome),) = self.workers.run({0: cell}, spread)
             self._timings[key] = outcome.value or guess
@@ -105,7 +160,7 @@ class Sweep:
             title=title,
             seconds=job.seconds,
             portable=job.agent.is_portable,
-            watched=job.agent.reads_files,
+            isolated=job.agent.kind == "learner",
         )
 
     def _paths(self, jobs: Sequence[Job], cells: Mapping[int, Cell]) -> dict[int, Path]:
@@ -117,39 +172,35 @@ class Sweep:
         for index, job in enumerate(jobs):
             acts = job.agent.identity(self.options)
             behaviour = behaviours.get((job.agent.label, job.switch), "")
-            if acts is not None and behaviour is not None:
+            if acts is not None and behaviour is not None and (self._keeps_users_runs or not job.agent.is_users):
+                own = unfinished_folder(self.folder, job.agent.label) if job.agent.is_users else None
                 identity = [job.function.__name__, acts, behaviour, job.switch.to_dict(), job.arguments]
-                paths[index] = cell_path(self.folder, identity)
+                paths[index] = cell_path(own or self.folder / CELLS_FOLDER, identity)
         return paths
 
     def _behaviours(self, jobs: Sequence[Job], cells: Mapping[int, Cell]) -> dict[tuple[str, Switch], str | None]:
-        """A user's code can depend on more than its files, so how it acts now is part of its identity."""
+        """An agent may read files outside the user's folders, so how it acts now is part of its identity."""
         probes = {
             (job.agent.label, job.switch): replace(cell, function=probe_behaviour, arguments=cell.arguments[:3])
             for job, cell in zip(jobs, cells.values(), strict=True)
-            if cell.watched and cell.portable and job.agent.kind != "learner"
+            if cell.portable and job.agent.kind in ("code", "saved")
         }
         spread = self.workers.are_worthwhile(list(cells.values()))
         outcomes = dict(self.workers.run(dict(enumerate(probes.values())), spread))
         return {key: outcomes[index].value for index, key in enumerate(probes)}
 
-    def _announce(self, jobs: Sequence[Job], pending: Mapping[int, Cell]) -> None:
-        if self.folder and len(pending) < len(jobs):
-            reused, place = len(jobs) - len(pending), self.folder / CELLS_FOLDER
-            log.info("Reused %d of %d runs from %s; delete that folder to measure them again", reused, len(jobs), place)
-        seconds = self.workers.wall_seconds([cell.seconds for cell in pending.values()])
+    def _announce(self, jobs: Sequence[Job], together: Mapping[int, Cell], in_turn: Mapping[int, Cell]) -> None:
+        here = {index: cell for index, cell in together.items() if not cell.portable} | dict(in_turn)
+        seconds = self.workers.wall_seconds([cell.seconds for cell in together.values() if cell.portable])
+        seconds += sum(cell.seconds for cell in here.values())
         if seconds > _SECONDS_WORTH_AN_ESTIMATE:
             by_agent: dict[str, float] = defaultdict(float)
-            for index, cell in pending.items():
+            for index, cell in {**together, **in_turn}.items():
                 by_agent[jobs[index].agent.label] += cell.seconds
             slow = [f"{label} {duration(cost)}" for label, cost in by_agent.items() if cost > seconds / 4]
             log.info("This should take about %s%s", duration(seconds), f" ({', '.join(slow)})" if slow else "")
 
-    def _value(self, job: Job, outcome: Outcome, files: FileDigests) -> Any:
-        """`files` are those that the agent has read so far."""
-        if changed := changed_between(files, outcome.files or {}):
-            outcome = Outcome(error=f"its files changed during the sweep ({changed[0]}); run the sweep again")
-        files.update(outcome.files or {})
+    def _value(self, job: Job, outcome: Outcome) -> Any:
         if outcome.error is not None:
             problems = self.left_out if outcome.too_large else self.failures
             problems.append(Problem(agent=job.agent.label, load=job.load, reason=outcome.error + job.where))

@@ -30,7 +30,7 @@ class BacklogScore:
 
     def job(self, task: Task, agent: AgentSpec, seeds: Sequence[int]) -> Job | None:
         lengths = run_lengths(task)
-        seconds = self._sweep.cost(agent, task.switch, None, len(seeds) * lengths[0])
+        seconds = self._sweep.cost(agent, task.switch, None, lengths[0], len(seeds))
         arguments = seeds, lengths, self._sweep.workers.time_limit / len(seeds)
         return None if seconds is None else Job(runs_to_a_verdict, agent, task.switch, arguments, seconds)
 

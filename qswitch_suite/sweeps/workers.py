@@ -52,10 +52,12 @@ class Workers:
                 yield index, outcome
 
     def _dispatch(self, cells: Mapping[int, Cell], spread: bool, monitor: Monitor) -> Finished:
-        away = {index: cell for index, cell in cells.items() if cell.portable and (spread or self.cluster)}
+        is_parallel = spread or bool(self.cluster)
+        away = {index: cell for index, cell in cells.items() if cell.portable and (is_parallel or cell.isolated)}
         send = partial(send_by_file, monitor.folder)
         if away and self.cluster:
             yield from run_on_cluster(away, self.cluster, self.time_limit, monitor)
         elif away:  # joblib would run a single job in this process
-            yield from run_on_cores(away, max(min(self.jobs or joblib.cpu_count(), len(away)), 2), send)
+            for group in [away] if spread else [{index: cell} for index, cell in away.items()]:
+                yield from run_on_cores(group, max(min(self.jobs or joblib.cpu_count(), len(group)), 2), send)
         yield from (attempt_cell(index, cells[index], code_fingerprint(), send) for index in cells if index not in away)

@@ -108,7 +108,8 @@ def evaluate_run(run: TrainingRun, scale: LoadScale, workers: Workers, force: bo
     validation = VALIDATION_SEED, next(iter(checkpoints.values())).settings.validation_slots
     comparison = ComparisonAfterTraining(experiment, run.slots, validation)
     outputs = claim_folder(run.folder, comparison.plan, force, is_training=True)
-    results = comparison.run()
+    with experiment.resumable(specs):
+        results = comparison.run()
     results["curves"] = {label: checkpoint.curve for label, checkpoint in checkpoints.items()}
     results["training"] = {
         label: {key: getattr(checkpoint, key) for key in ("seed", "steps", "selected_steps", "seconds")}

@@ -4,6 +4,7 @@ import re
 import subprocess
 import sys
 import time
+from itertools import islice
 from pathlib import Path
 
 import pytest
@@ -150,7 +151,7 @@ def test_a_long_sweep_says_its_estimate_first_and_then_how_far_it_is(tmp_path):
         [sys.executable, "-m", "qswitch_suite", *line.split()], stderr=subprocess.PIPE, text=True
     ) as sweep:
         try:
-            first, second = sweep.stderr.readline(), sweep.stderr.readline()
+            first, second = islice((line for line in sweep.stderr if "is compiling" not in line), 2)
         finally:
             sweep.kill()
     assert re.match(r"This should take about 1\d minutes \(lp 1\d minutes\)", first)

@@ -6,7 +6,19 @@ import pytest
 from qswitch_suite import bench
 
 ROOT = Path(__file__).parents[2]
-LEARNER = "def learn(make_env, steps, seed):\n    make_env.spend(5)\n    return 'greedy' if steps > 1e5 else 'random'\n"
+LEARNER = """
+def learn(make_env, steps, seed):
+    def act(observations):
+        return observations["edges"][..., 0] > (0 if steps > 1e5 else 1)
+
+    make_env.spend(5)
+    act.has_memory, act.observation = False, "graph"
+    return act
+
+def built_in(make_env, steps, seed):
+    make_env.spend(5)
+    return "greedy"
+"""
 
 
 def enter(qswitch, line):
@@ -18,7 +30,7 @@ def test_an_entry_gives_the_scores_that_bench_gave(qswitch, two_short_tasks):
     lines = {
         "a": "bench --agents greedy,random --jobs 1 --out a --json",
         "b": "bench --agents greedy --score throughput --jobs 1 --out b --json",
-        "c": "bench --learners mine.py --steps 30000,300000 --seeds 3 --jobs 1 --out c --json",
+        "c": "bench --learners mine.py:learn --steps 30000,300000 --seeds 3 --jobs 1 --out c --json",
     }
     rows = {folder: qswitch(line).json["results"] for folder, line in lines.items()}
     assert enter(qswitch, "a b --agent greedy --track scheduler --out leaderboard/greedy.json").status == 0
@@ -39,7 +51,9 @@ def test_an_entry_gives_the_scores_that_bench_gave(qswitch, two_short_tasks):
     )
 
     bench("greedy", out="d", jobs=1)
+    qswitch("bench --learners mine.py:built_in --steps 9 --out e")
     for line, message in (
+        ("e --track learner --out x.json", "returned a built-in agent"),
         ("a --track scheduler --out x.json", "choose one with --agent"),
         ("a --agent greedy --track learner --out x.json", "a learner reports --steps 30000,300000 --seeds 3"),
         ("c --track network --out x.json", "twice"),
@@ -76,6 +90,7 @@ def first_run(entry):
         ("generalist-v1", lambda entry: entry["measurements"][0].update(command="runs/{task}"), "one network"),
         ("dqn", lambda entry: first_run(entry).update(steps_used=30_001), "kept within 30,000 steps"),
         ("dqn", lambda entry: first_run(entry).update(training_seed=7), "count from 0"),
+        ("dqn", lambda entry: first_run(entry).update(steps_used=0), "used no steps"),
         ("dqn", lambda entry: entry["measurements"].pop(), "a learner reports"),
     ],
 )

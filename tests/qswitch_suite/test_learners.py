@@ -1,15 +1,22 @@
 import copy
 import csv
 import pickle
+import re
+import subprocess
+import sys
+import time
+import warnings
 from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
 import pytest
+from gymnasium.envs.registration import EnvSpec
 from stable_baselines3 import PPO
 
 from agents import SwitchVecEnv
-from qswitch_env import QSwitchError, QuantumSwitchEnv, load_switch
+from qswitch_env import InputWarning, QSwitchError, QuantumSwitchEnv, load_switch
+from qswitch_env.engine.batch import Batch
 from qswitch_suite import bench
 from qswitch_suite.sweeps.budget import MakeEnv, new_budget
 
@@ -26,7 +33,7 @@ def learn(make_env, steps, seed):
     def act(observations):
         return observations["edges"][..., 1] * (steps > 100)
 
-    act.observation = "graph"
+    act.observation, act.has_memory = "graph", False
     return act
 """
 
@@ -55,11 +62,12 @@ def test_one_function_and_one_command(qswitch, two_short_tasks, scalars, smoothe
     with Path("x/results.csv").open() as file:
         assert [row["steps"] for row in csv.DictReader(file)] == ["", "100", "1000"]
 
-    assert "Reused 10 of 14" in qswitch(line.replace("1e3,", "1e3,200,")).err
+    assert "Reused 2 of 14" in qswitch(line.replace("1e3,", "1e3,200,")).err
     assert "other settings" in qswitch(line).err
     monkeypatch.setenv("EXTRA_STEPS", "1")
     refused = qswitch(line, "--force")
     assert (refused.status, "Reused 2 of 10" in refused.err) == (2, True)
+    assert "(mine.py, line 9)" in refused.err
     assert (
         "went over its budget of 100 steps" in refused.err and f"(on {two_short_tasks[0]}, with seed 0)" in refused.err
     )
@@ -114,6 +122,192 @@ def test_a_learner_gets_the_tasks_traffic_but_never_the_scored_one():
         assert queues(first, None) == queues(second, None) != queues(other, None)
         assert queues(first, 5) == queues(QuantumSwitchEnv(switch), 5)
         assert queues(first, 7000) != queues(QuantumSwitchEnv(switch), 7000)
+
+
+@pytest.mark.parametrize("learner", ["dqn", "a2c", "maskable-ppo", "a user's"])
+def test_training_seeds_share_no_arrivals(learner, monkeypatch, two_short_tasks):
+    def learn(make_env, steps, seed):
+        envs = make_env(num_envs=20)
+        envs.reset(seed=seed), envs.step(np.zeros(20, int))
+        return "greedy"
+
+    streams, step = {}, Batch.step
+
+    def noting(batch, *arguments):
+        streams.setdefault(batch.supervisor.budget.file, set()).update(batch._clocks[:, 0].tolist())
+        return step(batch, *arguments)
+
+    monkeypatch.setattr(Batch, "step", noting)
+    bench(learners=[learn if learner == "a user's" else learner], tasks=two_short_tasks[0], steps=1500, seeds=3, jobs=1)
+    assert len(streams) == 3
+    assert len(set().union(*streams.values())) == sum(map(len, streams.values()))
+
+
+def test_an_unseeded_environment_in_a_subprocess_follows_the_training_seed():
+    def queues():
+        with new_budget(1000) as budget:
+            envs = gym.vector.AsyncVectorEnv([MakeEnv(load_switch("triangle"), budget, 0)] * 2)
+            envs.reset()
+            found = [envs.step([0, 0])[0] for _ in range(200)][-1].tolist()
+            envs.close()
+        return found
+
+    first = queues()
+    assert first == queues() and first[0] != first[1]
+
+
+def test_an_environment_rebuilt_from_its_spec_counts_and_none_changes_its_task():
+    with new_budget(100) as budget:
+        make_env = MakeEnv(load_switch("triangle"), budget, seed=0)
+        env, envs = make_env(observation="bounded"), make_env(num_envs=3)
+        rebuilt = [
+            gym.make(env.spec),
+            gym.make(EnvSpec.from_json(env.spec.to_json())),
+            gym.make_vec(env.spec, 2, vectorization_mode="sync"),
+            gym.make_vec(env.spec, 5),
+            gym.make_vec(envs.spec),
+        ]
+        for each in rebuilt:
+            each.reset(), each.step(each.action_space.sample())
+        assert (budget.used, rebuilt[0].observation_space) == (12, env.observation_space)
+        for change in (
+            lambda: env.reset(options={"demand": 0.01}),
+            lambda: envs.set_attr("demand", 0.01),
+            lambda: gym.make(env.spec, switch="k4"),
+            lambda: gym.make(env.spec, demand=0.01),
+        ):
+            with pytest.raises(QSwitchError, match=r"keeps its task|the task is fixed"):
+                change()
+
+
+def holding_back(observations):
+    """It needs bounded observations, and serves whatever it can if it gets counts."""
+    return observations[:, 4:7] > 0.12
+
+
+def learner_of(*forms, returning=holding_back):
+    def learn(make_env, steps, seed):
+        envs, *_ = [make_env(num_envs=4, observation=form, actions="edges") for form in forms]
+        observations, _ = envs.reset()
+        for _ in range(steps // 4):
+            observations = envs.step(holding_back(observations))[0]
+        return returning
+
+    return learn
+
+
+def play(make_env, num_envs):
+    envs = make_env(num_envs=num_envs, observation="bounded", actions="edges")
+    observations, truncated = envs.reset()[0], [False]
+    while not all(truncated):
+        observations, _, _, truncated, _ = envs.step(holding_back(observations))
+
+
+@pytest.mark.filterwarnings("ignore::qswitch_env.InputWarning")
+def test_a_policy_sees_what_its_learner_asked_for_and_play_may_be_returned(two_short_tasks):
+    def declared(observations):
+        return holding_back(observations)
+
+    declared.observation = "bounded"
+    learners = {
+        "bounded": learner_of("bounded"),
+        "declared": learner_of("bounded", "counts", returning=declared),
+        "play": learner_of("counts", "graph", returning=play),
+        "counts": learner_of("counts"),
+        "several": learner_of("bounded", "counts"),
+    }
+    found = bench({"agent": play}, two_short_tasks[:1], learners=learners, steps=40)
+    *same, counts = (row["score"] for row in found["results"])
+    assert len(same) == 4 and len(set(same)) == 1 and counts != same[0]
+    assert "several forms of observation; declare" in found["failures"][0]["reason"]
+
+
+def test_a_policy_far_worse_than_its_training_is_warned_of():
+    def trial(returning):
+        return bench(learners={"mine": learner_of("counts", returning=returning)}, tasks="exact-v0/0", steps=20_000)
+
+    with warnings.catch_warnings(action="error", category=InputWarning):
+        (row,) = trial("greedy")["results"]
+    assert row["tasks"][0]["runs"][0]["training_backlog"] == pytest.approx(row["tasks"][0]["backlog"], rel=0.3)
+    with pytest.warns(InputWarning, match="mean score of 0.00.*Likely causes.*normalisation.*play"):
+        trial("lp")
+    with pytest.warns(InputWarning, match="used no steps"):
+        bench(learners={"mine": lambda *_: "greedy"}, tasks="exact-v0/0", steps=10)
+
+
+CHECKPOINTS = """
+import os, pathlib, time
+def learn(make_env, steps, seed):
+    name = make_env().unwrapped.switch.name
+    pathlib.Path("best.pt").write_text(name)
+    with open("calls.txt", "a") as file:
+        print(name, file=file)
+    while name.endswith("/2") and not os.path.exists("open"):
+        time.sleep(0.05)
+    time.sleep(0.3)
+    assert pathlib.Path("best.pt").read_text() == name
+    return "greedy"
+"""
+
+
+def test_a_killed_learner_goes_on_whatever_it_wrote_and_its_runs_take_turns(qswitch):
+    Path("mine.py").write_text(CHECKPOINTS)
+    Path("best.pt").touch(), Path("calls.txt").touch()
+    line = "bench --learners mine.py --steps 9 --tasks exact-v0/0,exact-v0/1,exact-v0/2,exact-v0/3 --out x"
+    command = [sys.executable, "-m", "qswitch_suite", *line.split()]
+    with subprocess.Popen(command) as process:
+        while "/2" not in Path("calls.txt").read_text():
+            assert process.poll() is None
+            time.sleep(0.05)
+        process.kill()
+    finished = set(Path("calls.txt").read_text().split()) - {"exact-v0/2"}
+    Path("open").touch()
+    resumed = subprocess.run(command, capture_output=True, text=True)
+    assert (resumed.returncode, "its runs take turns" in resumed.stderr) == (0, True), resumed.stderr
+    assert [Path("calls.txt").read_text().count(name) for name in finished] == [1] * len(finished) != []
+    assert not Path("x/cells/unfinished").exists()
+
+
+def test_a_learner_that_exits_or_raises_is_reported_with_its_task(qswitch):
+    Path("mine.py").write_text(
+        "import os, sys\ndef leaves(*_):\n    sys.exit(0)\ndef vanishes(*_):\n    os._exit(0)\n"
+        "def raises(*_):\n    return {}['key']\n"
+    )
+    failed = qswitch(
+        "bench --learners mine.py:leaves,mine.py:vanishes,mine.py:raises --steps 9 --tasks exact-v0/5 --jobs 1"
+    )
+    lines = [line for line in failed.err.splitlines() if line.startswith("error")]
+    assert (failed.status, ["on exact-v0/5" in line for line in lines]) == (2, [True] * 3)
+    assert ["mine.py, line 3" in lines[0], "process died" in lines[1], "mine.py, line 7" in lines[2]] == [True] * 3
+
+
+def test_a_learner_that_hangs_is_ended_where_it_stands(qswitch, monkeypatch):
+    monkeypatch.setattr("qswitch_suite.sweeps.learning._LEAST_PATIENCE", 0)
+    Path("mine.py").write_text(
+        "import time\ndef learn(*_):\n    while True:\n        try:\n"
+        "            time.sleep(1000)\n        except Exception:\n            pass\n"
+    )
+    failed = qswitch("bench --learners mine.py --steps 9 --tasks fibre-v0/10 --time-limit 3")
+    assert failed.status == 2
+    assert re.search(r"took no step for 3 seconds.*mine.py, line 5.*on fibre-v0/10", failed.err)
+
+
+def test_some_tasks_give_a_partial_score_that_is_no_entry(qswitch):
+    found = qswitch("bench --agents greedy --tasks exact-v0/7,exact-v0/2 --out x --json").json
+    (row,) = found["results"]
+    assert ([task["task"] for task in row["tasks"]], found["partial"]) == (["exact-v0/2", "exact-v0/7"], True)
+    assert "standing" not in row and "partial: 2 of its tasks" in Path("x/results.md").read_text()
+    assert "partial" in qswitch("entry x --track scheduler --about greedy --out entry.json").err
+    assert "other settings" in qswitch("bench --agents greedy --tasks exact-v0/7 --out x").err
+    for tasks in (
+        "exact-v0/1,fibre-v0/1",
+        "exact-v0,exact-v0/1",
+        "exact-v0/1,exact-v0/1",
+        "exact-v0/24",
+        "exact-v0/",
+        "",
+    ):
+        assert qswitch("bench --agents greedy --tasks", tasks).status == 2
 
 
 def test_a_stable_baselines3_model_in_both_modes_and_by_its_limit(two_short_tasks):

@@ -1,5 +1,6 @@
 """Other libraries' policies behind one call: a model with `predict`, a torch module, or a function."""
 
+import copy
 import inspect
 import re
 import warnings
@@ -10,11 +11,12 @@ from typing import Any
 import numpy as np
 
 from qswitch_env.common.arrays import Array
+from qswitch_env.common.generators import seeded_global_generators
 from qswitch_env.errors import InputWarning, QSwitchError, brief
 from qswitch_env.schedulers.introspection import accepts, is_sb3, is_torch_module, parameters, takes_counts
 from qswitch_env.schedulers.policies.declarations import NOTHING_DECLARED, Declarations, how_to_declare
+from qswitch_env.schedulers.policies.memory import copy_of, is_plain_network, is_stock
 from qswitch_env.schedulers.policies.outputs import OutputReader, Reply, sampled_from
-from qswitch_env.schedulers.policies.snapshot import Snapshot
 
 SIGNATURES = (
     "write schedule(switch, entanglements, requests) -> edge indexes, or act(observation) -> action; act may also take "
@@ -23,48 +25,84 @@ SIGNATURES = (
 _OBSERVATIONS = ("observation", "observations", "obs")
 _MASKS = ("action_masks", "action_mask", "mask")
 _STATES = ("state", "hidden", "hidden_state", "hx", "rnn_state", "lstm_state", "carry")
+_TRAINING_PARTS = ("env", "_vec_normalize_env", "replay_buffer", "rollout_buffer", "_logger")  # a copy needs none
 _LIKE_A_MASK = re.compile("mask|avail|legal|valid|allowed")
-_SB3_PACKAGES = ("stable_baselines3.", "sb3_contrib.")
 
 
 class Actor:
     """Calls a policy on one observation, or on a batch if it `is_batched`."""
 
-    is_batched = can_sample = False
+    is_batched = can_sample = is_plain = False  # the last: its types alone show that it has no memory
     reader: OutputReader | None = None
+    recurrent_network: Any = None  # of a stock recurrent model
 
     def __init__(self, source: Any, signature: dict[str, inspect.Parameter], declared: Declarations) -> None:
         self.source, self._signature = source, signature
-        layers = _torch_layers(source)
-        self.declared = declared.completed_by(*layers)
-        self._reset = next((layer.reset for layer in layers if inspect.ismethod(getattr(layer, "reset", None))), None)
+        self.declared = declared.completed_by(*self._owners())
         options = list(signature)[1:]
         self.mask_name = next((name for name in _MASKS if name in options), None)
         self._state_name = next((name for name in _STATES if name in options), None)
 
+    def _owners(self) -> list[Any]:
+        """The objects whose attributes speak for the policy."""
+        return _torch_layers(self.source)
+
+    def attribute(self, name: str) -> Any:
+        return next((found for owner in self._owners() if (found := getattr(owner, name, None)) is not None), None)
+
     @property
-    def has_memory(self) -> bool:
-        """As far as it says so, by a declaration or by having `reset`."""
-        return self._reset is not None if self.declared.has_memory is None else self.declared.has_memory
+    def has_memory(self) -> bool | None:
+        """By its declaration, its `reset` or its types. None if nothing tells."""
+        if self.declared.has_memory is not None:
+            return self.declared.has_memory
+        if self.keeps_memory or self._hands_on_state():
+            return True
+        return False if self.is_plain else None
+
+    @property
+    def keeps_memory(self) -> bool:
+        """Whether it says that it has one inside, and not in a state that it hands on."""
+        return (
+            inspect.isroutine(self.attribute("reset")) if self.declared.has_memory is None else self.declared.has_memory
+        )
+
+    def _hands_on_state(self) -> bool:
+        return self._state_name is not None
 
     @property
     def can_reset(self) -> bool:
-        return self._reset is not None and accepts(self._reset, **_seed_if_taken(self._reset, 0))
+        reset = self.attribute("reset")
+        return inspect.isroutine(reset) and accepts(reset, **_seed_if_taken(reset, 0))
+
+    def copied(self) -> "Actor":
+        twin = copy.copy(self)
+        parts = (getattr(self.source, name, None) for name in _TRAINING_PARTS if is_sb3(self.source))
+        twin.source = copy_of(self.source, {id(part): part for part in parts})
+        if is_torch_module(twin.source):
+            twin.source.eval()  # once, and not around each call
+        return twin
 
     def reset(self, seed: int) -> None:
-        if self._reset is None:
-            return
+        """A module's `reset` may draw new weights, so it is first tried on a copy."""
+        reset = self.attribute("reset")
         if not self.can_reset:
-            if self.has_memory:
-                _warn(f"reset({', '.join(parameters(self._reset))}) is not called; give its arguments defaults")
-            return
-        is_in_doubt = is_torch_module(self.source) and self.declared.has_memory is None
-        weights = Snapshot(list(self.source.parameters()) if is_in_doubt else [])
-        self._reset(**_seed_if_taken(self._reset, seed))
-        if weights.first_change():
-            weights.restore()
+            if inspect.isroutine(reset) and self.has_memory:
+                _warn(f"reset({', '.join(parameters(reset))}) is not called; give its arguments defaults")
+        elif is_torch_module(self.source) and self.declared.has_memory is None and self._reset_changes_weights(seed):
             remedy = how_to_declare("has_memory=True")
-            _warn(f"reset() changes its weights, which is undone; if they are its memory, {remedy}")
+            _warn(f"reset() changes its weights, so it is not called; if they are its memory, {remedy}")
+        else:
+            reset(**_seed_if_taken(reset, seed))
+
+    def _reset_changes_weights(self, seed: int) -> bool:
+        try:
+            twin = self.copied()
+        except Exception:  # its memory is part of a graph of gradients, which only `reset` clears
+            return False
+        with seeded_global_generators(0):
+            twin.attribute("reset")(**_seed_if_taken(twin.attribute("reset"), seed))
+        pairs = zip(self.source.parameters(), twin.source.parameters(), strict=False)
+        return not all(ours.equal(theirs) for ours, theirs in pairs)
 
     def act(
         self, observations: Any, masks: Array, state: Any, is_first: bool, deterministic: bool
@@ -112,13 +150,25 @@ class _Model(Actor):
     def __init__(self, source: Any, declared: Declarations) -> None:
         super().__init__(source, parameters(source.predict), declared)
         self.is_batched = is_sb3(source)
-        self._network = _stock_actor_critic(source)
+        network = self._owners()[-1]
+        is_stock_model = is_sb3(source) and is_stock(source, "predict") and is_stock(network, "predict", "_predict")
+        self.is_plain = is_stock_model and is_plain_network(network)
+        # Then its sampled `predict` is known to be a draw from `get_distribution`.
+        self._shows_chances = is_stock_model and is_stock(network, "get_distribution") and not self._hands_on_state()
+        if is_stock_model and self._hands_on_state() and is_plain_network(network, also=("LSTM",)):
+            self.recurrent_network = network
+
+    def _owners(self) -> list[Any]:
+        return [self.source, *([getattr(self.source, "policy", self.source)] if is_sb3(self.source) else [])]
+
+    def _hands_on_state(self) -> bool:
+        return hasattr(self._owners()[-1], "lstm_actor")
 
     def act(
         self, observations: Any, masks: Array, state: Any, is_first: bool, deterministic: bool
     ) -> tuple[Reply, Any]:
         mask = {self.mask_name: masks} if self.mask_name else {}
-        if self._network is not None and not deterministic:
+        if self._shows_chances and not deterministic:
             return self._chances(observations, mask), None
         starts = np.full(len(np.atleast_2d(masks)), is_first)
         actions, state = self.source.predict(
@@ -129,7 +179,7 @@ class _Model(Actor):
     def _chances(self, observations: Any, mask: dict[str, Array]) -> Reply:
         import torch
 
-        network: Any = self._network
+        network = self._owners()[-1]
         network.set_training_mode(False)
         with torch.no_grad():
             found = network.get_distribution(network.obs_to_tensor(observations)[0], **mask)
@@ -160,6 +210,7 @@ class _Module(Actor):
     def __init__(self, source: Any, declared: Declarations, edge_count: int) -> None:
         super().__init__(source, _forward_parameters(_torch_layers(source)[-1]), declared)
         self.reader = OutputReader(self.declared.returns, edge_count, "deterministic" in self._signature)
+        self.is_plain = is_plain_network(_torch_layers(source)[-1])
 
     def act(
         self, observations: Any, masks: Array, state: Any, is_first: bool, deterministic: bool
@@ -177,7 +228,8 @@ class _Module(Actor):
         with _in_evaluation_mode(self.source), torch.no_grad():
             output, state = self._without_state(self.source(tensor(observations), **keywords))
         first = output[0] if isinstance(output, tuple) else output
-        return self.reader.read(first, masks.shape[1], deterministic), state
+        raw = first if isinstance(first, torch.Tensor) else getattr(first, "probs", None)
+        return self.reader.read(first, masks.shape[1], deterministic)._replace(raw=raw), state
 
 
 def actor_for(source: Any, edge_count: int, declared: Declarations = NOTHING_DECLARED) -> Actor | None:
@@ -232,7 +284,7 @@ def _only_passes_on(signature: dict[str, inspect.Parameter]) -> bool:
 def _torch_layers(source: Any) -> list[Any]:
     """`source`, and then each module that it only hands its arguments to, as `DataParallel` and `torch.compile` do."""
     if not is_torch_module(source):
-        return [source.__self__ if inspect.ismethod(source) else source]
+        return [source, source.__self__] if inspect.ismethod(source) else [source]
     children = list(source.children())
     if len(children) == 1 and _only_passes_on(_forward_parameters(source)):
         return [source, *_torch_layers(children[0])]
@@ -264,14 +316,3 @@ def _in_evaluation_mode(module: Any) -> Iterator[None]:
     finally:
         for part in training:
             part.training = True
-
-
-def _stock_actor_critic(model: Any) -> Any:
-    """A model's network, if its sampled `predict` is known to be a draw from `get_distribution`; or else None."""
-    network = getattr(model, "policy", model)
-    if not is_sb3(model) or not hasattr(network, "get_distribution") or "predict" in {*vars(model), *vars(network)}:
-        return None
-    classes = (*type(model).__mro__, *type(network).__mro__)
-    overridden = {name for kind in classes if not kind.__module__.startswith(_SB3_PACKAGES) for name in vars(kind)}
-    is_recurrent = "lstm_states" in parameters(network.get_distribution)
-    return None if is_recurrent or overridden & {"predict", "_predict", "get_distribution"} else network

@@ -22,11 +22,12 @@ from qswitch_env.switch import Switch
 class Answers(NamedTuple):
     form: ActionForm
     rows: Array
+    raw: Any = None  # as in `Reply`
 
 
 def checked_answers(reply: Reply, form: ActionForm, batch_shape: tuple[int, ...]) -> Answers:
     if reply.kind == "actions":
-        return Answers(form, form.checked(reply.values, batch_shape).astype(np.float32))
+        return Answers(form, form.checked(reply.values, batch_shape).astype(np.float32), reply.raw)
     chances = np.asarray(reply.values, np.float32)
     is_by_edge = reply.kind == "chances by edge"
     count = form.edge_count if is_by_edge else len(form.matchings or ())
@@ -34,7 +35,7 @@ def checked_answers(reply: Reply, form: ActionForm, batch_shape: tuple[int, ...]
         raise QSwitchError(f"the policy gave {reply.kind} of shape {chances.shape}, but it must act in {form.space()}")
     if np.isnan(chances).any() or not (is_by_edge or chances.any(axis=1).all()):
         raise QSwitchError("the policy gave no action a chance; leave idling unmasked")
-    return Answers(form, np.ascontiguousarray(chances))
+    return Answers(form, np.ascontiguousarray(chances), reply.raw)
 
 
 class Chooser(NamedTuple):

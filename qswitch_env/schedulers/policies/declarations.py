@@ -1,11 +1,13 @@
 """What a policy says of itself, where nothing else would show it."""
 
+from collections.abc import Collection
 from typing import Any, NamedTuple
 
 from qswitch_env.engine.observations import FORMS
 from qswitch_env.errors import QSwitchError, brief, unknown
 
 MODES = ("deterministic", "sampled")
+OR_PLAY = ". Any agent can be scored in your own loop, as play(make_env, num_envs)"  # ends each refusal of a policy
 _CHOICES = {"returns": ("logits", "probabilities", "actions"), "observation": FORMS}
 
 
@@ -33,8 +35,26 @@ class Declarations(NamedTuple):
 NOTHING_DECLARED = Declarations()
 
 
+class Forms(NamedTuple):
+    """Of one environment."""
+
+    observation: str
+    with_mask: str | None
+    actions: str
+
+
+Asked = Collection[Forms]  # what a policy's learner asked `make_env` for
+
+
 def how_to_declare(*settings: str) -> str:
     return f"declare {' or '.join(settings)}, as an attribute of the policy or an argument of as_scheduler"
+
+
+def how_to_batch(saving: str) -> str:
+    return (
+        "the policy is asked one slot at a time, since it may remember something. If it does not, "
+        f"{how_to_declare('has_memory=False')}; {saving}"
+    )
 
 
 def checked_mode(mode: str, known: tuple[str, ...] = MODES) -> str:

@@ -49,12 +49,6 @@ class Observer:
         stacks += [each.stacked_obs.n_stack for each in self._view.vector_wrappers if is_a(each, "VecFrameStack")]
         return 1 + sum(size - 1 for size in stacks)
 
-    def unknown_parts(self) -> list[Any]:
-        """What might remember something, apart from the frame stacks."""
-        wrappers = (*self._chain[1:], *(stage.wrapper for stage in self._stages if isinstance(stage, _Transform)))
-        attributes = [vars(wrapper) for wrapper in wrappers if not is_a(wrapper, "FrameStackObservation")]
-        return [*attributes, self._stand_in.np_random] if attributes else []
-
     def of_next_slot(self, state: Ints, last_action: Any) -> tuple[Any, Array]:
         """A batch of one."""
         return self._observe(state[None, None], self._stages, last_action)

@@ -10,6 +10,7 @@ class Reply(NamedTuple):
 
     values: Any
     kind: Literal["actions", "chances by action", "chances by edge"] = "actions"
+    raw: Any = None  # a module's own numbers, which show a small change that its actions would hide
 
 
 class OutputReader:

@@ -10,6 +10,7 @@ import numpy as np
 from gymnasium import spaces
 
 from qswitch_env.common.arrays import Array, Ints
+from qswitch_env.common.generators import seeded_global_generators
 from qswitch_env.engine.actions import ActionForm, action_form
 from qswitch_env.engine.observations import row_of
 from qswitch_env.engine.randomness import SCHEDULER, stream_of
@@ -18,11 +19,10 @@ from qswitch_env.errors import InputWarning, QSwitchError
 from qswitch_env.schedulers.base import Scheduler
 from qswitch_env.schedulers.policies.actors import Actor
 from qswitch_env.schedulers.policies.answers import Answers, Chooser, checked_answers, choose, last_action, new_chooser
-from qswitch_env.schedulers.policies.declarations import how_to_declare
+from qswitch_env.schedulers.policies.declarations import Asked, how_to_declare
+from qswitch_env.schedulers.policies.memory import is_plain_wrapper
 from qswitch_env.schedulers.policies.observer import Observer
 from qswitch_env.schedulers.policies.outputs import Reply
-from qswitch_env.schedulers.policies.runs import seeded_global_generators, undo_earlier_runs
-from qswitch_env.schedulers.policies.snapshot import Snapshot
 from qswitch_env.schedulers.policies.training_view import padding_of, training_view
 from qswitch_env.switch import Switch
 
@@ -32,29 +32,75 @@ _STATES_THAT_SHOW_LOGITS = 100
 class PolicyScheduler(Scheduler):
     """Shows the policy what it saw in training, and serves the matching that its action stands for."""
 
-    def __init__(self, switch: Switch, actor: Actor, env: Any, actions: str | None) -> None:
+    def __init__(self, switch: Switch, actor: Actor, env: Any, actions: str | None, asked: Asked = ()) -> None:
         super().__init__(switch, actions=actions)
-        space = getattr(actor.source, "action_space", None)
+        space = actor.attribute("action_space")
         if space is None and env is not None:
             space = getattr(env, "single_action_space", env.action_space)
         self._form_is_known = space is not None
         if space is not None:
             actions = "edges" if isinstance(space, spaces.MultiBinary) else "matching"
+        elif actions is None and actor.mask_name and len({each.actions for each in asked}) == 1:
+            actions = next(iter(asked)).actions
         elif actions is None and actor.mask_name and actor.declared.observation == "graph":
             actions = "edges"  # the one mask that means the same on every switch
         self.actor, self._form = actor, action_form(switch, actions)
         try:
-            self._view = training_view(actor.source, env, switch, self._form, actor.declared.observation)
+            self.view = training_view(actor, env, switch, self._form, asked)
         except QSwitchError:
-            if not any(padding_of(getattr(each, "observation_space", None)) for each in (actor.source, env)):
+            if not any(
+                map(padding_of, (actor.attribute("observation_space"), getattr(env, "observation_space", None)))
+            ):
                 self._check_acts_in(space, self._form)  # the plainer cause, if the switch is another
             raise
-        self._check_acts_in(space, self._view.actions)
+        self._check_acts_in(space, self.view.actions)
         if actor.reader:
-            actor.reader.edge_count = self._view.actions.edge_count
+            actor.reader.edge_count = self.view.actions.edge_count
         self.policy_mode = "deterministic" if actor.can_sample else None
         self._has_generators = False
         self.reset()
+
+    @property
+    def has_memory(self) -> bool | None:
+        """As the actor's. But a wrapper of the user's may have some too, unless that is declared not to be so."""
+        wrappers = [*self.view.wrappers, *self.view.vector_wrappers]
+        if self.observer.frames is None:
+            return True
+        is_known = self.actor.declared.has_memory is not None or all(map(is_plain_wrapper, wrappers))
+        return self.actor.has_memory if is_known else self.actor.has_memory or None
+
+    @property
+    def plays_in_batches(self) -> bool:
+        return self.actor.is_batched and self.has_memory is False
+
+    @property
+    def needs_declaration(self) -> bool:
+        """To be played in batches."""
+        return self.actor.is_batched and self.has_memory is None
+
+    def with_actor(self, actor: Actor) -> Self:
+        twin = self._twin()
+        twin.actor = actor
+        return twin
+
+    def on(self, switch: Switch) -> Self:
+        twin = self._twin()
+        twin.switch, form = switch, copy.deepcopy(self.view.form)
+        form.content.follow([switch])
+        twin.view = self.view._replace(form=form)
+        twin.reset()
+        return twin
+
+    def in_mode(self, mode: str) -> Self:
+        twin = self._twin()
+        twin.policy_mode = mode
+        return twin
+
+    def _twin(self) -> Self:
+        twin = copy.copy(self)
+        vars(twin).pop("_rows", None)
+        twin.reset()
+        return twin
 
     def _check_acts_in(self, space: Any, form: ActionForm) -> None:
         if space not in (None, form.space()):
@@ -64,24 +110,17 @@ class PolicyScheduler(Scheduler):
             )
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
-        """Copies share the policy, unless it keeps a memory of its own."""
+        """Copies share the policy, unless it has a memory of its own to reset."""
         twin = memo[id(self)] = copy.copy(self)
-        shared = [self.switch, self._form, self._view, *([] if self.actor.has_memory else [self.actor])]
+        shared = [self.switch, self._form, self.view, *([] if self.actor.keeps_memory else [self.actor])]
         memo.update((id(part), part) for part in shared)
         vars(twin).update(copy.deepcopy(vars(self), memo))
         return twin
 
-    def in_mode(self, mode: str) -> Self:
-        twin = copy.copy(self)
-        vars(twin).pop("_rows", None)
-        twin.policy_mode = mode
-        twin.reset()
-        return twin
-
     def reset(self, seed: int = 0) -> None:
         super().reset(seed)
-        self._seed, self._slot, self._has_started = seed, 0, False
-        self.observer = Observer(self._view, self.switch, seed)
+        self._seed, self._slot = seed, 0
+        self.observer = Observer(self.view, self.switch, seed)
         self.recurrent_state: Any = None
         self.chooser: Chooser | None = None
 
@@ -89,7 +128,8 @@ class PolicyScheduler(Scheduler):
         levels, queues, lives = checked_state(self.switch, entanglements, requests, lifetimes, True)
         action = self.chooser and last_action(self.chooser)
         with self.seeded_generators():
-            self.start_afresh()
+            if self._slot == 0:
+                self.actor.reset(self._seed)
             self.latest = self._ask(*self.observer.of_next_slot(np.concatenate([levels, queues, lives]), action))
         if self.chooser is None or self.chooser.matchings is not self.latest.form.table:
             self.chooser = new_chooser(self.switch, self.latest.form, stream_of(self._seed, SCHEDULER))
@@ -115,16 +155,6 @@ class PolicyScheduler(Scheduler):
             finally:
                 self._has_generators = False
 
-    def start_afresh(self) -> None:
-        """Once a run, before the policy's first call: clear the memory that it keeps itself."""
-        if self._has_started:
-            return
-        actor, self._has_started = self.actor, True
-        if not (actor.can_reset or actor.declared.has_memory is False or undo_earlier_runs(actor.source)):
-            message = "the policy keeps something from one run to the next that cannot be undone; give it reset()"
-            warnings.warn(message, InputWarning, stacklevel=2)
-        actor.reset(self._seed)
-
     def _ask(self, observations: Any, masks: Array) -> Answers:
         batch_shape = (len(masks),) if self.actor.is_batched else ()
         if not self.actor.is_batched:
@@ -134,9 +164,9 @@ class PolicyScheduler(Scheduler):
         )
         if self.actor.reader and self.actor.reader.is_in_doubt:
             self._check_returns_logits()
-        if self._view.actions.edge_count > self._form.edge_count:
-            padded = checked_answers(reply, self._view.actions, batch_shape).rows
-            return Answers(self._form, np.ascontiguousarray(padded[:, : self._form.edge_count]))
+        if self.view.actions.edge_count > self._form.edge_count:
+            padded = checked_answers(reply, self.view.actions, batch_shape).rows
+            return Answers(self._form, np.ascontiguousarray(padded[:, : self._form.edge_count]), reply.raw)
         return checked_answers(reply, self._form_of(reply, batch_shape), batch_shape)
 
     def _form_of(self, reply: Reply, batch_shape: tuple[int, ...]) -> ActionForm:
@@ -156,16 +186,16 @@ class PolicyScheduler(Scheduler):
         return action_form(self.switch, "edges")
 
     def _check_returns_logits(self) -> None:
-        """Logits leave the range of probabilities in some state. The run is not touched by the search."""
-        actor, reader, before = self.actor, self.actor.reader, Snapshot(self.actor.source)
-        observer = Observer(self._view, self.switch, seed=0)
+        """Logits leave the range of probabilities in some state. A copy is asked, so the run is not touched."""
+        reader, observer = self.actor.reader, Observer(self.view, self.switch, seed=0)
         assert reader is not None
-        with seeded_global_generators(0):
+        with seeded_global_generators(0), suppress(Exception):  # if it cannot be copied, it must declare
+            twin = self.actor.copied()
             for state in random_observations(self.switch, _STATES_THAT_SHOW_LOGITS):
                 with suppress(Exception):  # it need not cope with states that its runs never reach
-                    actor.act(*observer.of_next_slot(state, self._form.encode([])), None, True, True)
+                    twin.act(*observer.of_next_slot(state, self._form.encode([])), None, True, True)
                 if reader.has_shown_logits:
                     break
-        if not (before.restore() and reader.has_shown_logits):
+        if not reader.has_shown_logits:
             remedy = how_to_declare('returns="probabilities"', 'returns="logits"')
             raise QSwitchError(f"the module's outputs lie from 0 to 1, as probabilities do; {remedy}")

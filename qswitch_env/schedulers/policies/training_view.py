@@ -13,6 +13,8 @@ from qswitch_env.engine.observations import MASK_KEYS, ObservationForm, observat
 from qswitch_env.engine.owner import BatchOwner
 from qswitch_env.errors import InputWarning, QSwitchError
 from qswitch_env.schedulers.introspection import is_a, is_sb3
+from qswitch_env.schedulers.policies.actors import Actor
+from qswitch_env.schedulers.policies.declarations import Asked, how_to_declare
 from qswitch_env.schedulers.policies.wrappers import layers_of
 from qswitch_env.switch import Switch
 
@@ -27,18 +29,24 @@ class TrainingView(NamedTuple):
     vector_wrappers: list[Any]
 
 
-def training_view(policy: Any, env: Any, switch: Switch, actions: ActionForm, declared: str | None) -> TrainingView:
+def training_view(actor: Actor, env: Any, switch: Switch, actions: ActionForm, asked: Asked) -> TrainingView:
     """From `env`, or else from the model's own. Raises where the model is known to have seen something else."""
+    policy = actor.source
     inner, wrappers, vector_wrappers = layers_of(
         getattr(policy, "env", None) if env is None and is_sb3(policy) else env
     )
     layers = [*wrappers, *vector_wrappers]
-    policy_space = getattr(policy, "observation_space", None)
+    if env is None and is_sb3(policy) and not hasattr(policy, "policy"):
+        message = "model.policy does not show the wrappers that it was trained with, so it is played without any"
+        warnings.warn(
+            f"{message}; if it had some, such as VecNormalize, give the model itself", InputWarning, stacklevel=2
+        )
+    policy_space = actor.attribute("observation_space")
     bare_space = policy_space if inner is None else _own_space(inner)
     padding = padding_of(bare_space)
     if padding and actions.name == "edges":
         actions = ActionForm(max(padding.edges, actions.edge_count))
-    name, with_mask = _form_names(inner, bare_space, declared)
+    name, with_mask = _form_names(inner, bare_space, actor.declared.observation, asked)
     form = observation_form(switch, actions.mask_size, name, with_mask, padding)
     if layers:
         _check_shapes(bare_space, form.space(), switch)
@@ -46,7 +54,7 @@ def training_view(policy: Any, env: Any, switch: Switch, actions: ActionForm, de
     if policy_space is not None:
         _check_shapes(policy_space, shown_space, switch)
     if all(is_a(layer, *_KEEPING_VALUES) for layer in layers):
-        _check_no_wrapper_is_missing(policy, shown_space)
+        _check_no_wrapper_is_missing(policy, shown_space, name)
     shows_its_edges = name == "graph" and actions.name == "edges"
     if isinstance(inner, BatchOwner) and not shows_its_edges and _edges_of(inner.switch) != _edges_of(switch):
         message = f"the policy's environment has other edges than {switch.name}, or has them in another order"
@@ -54,10 +62,16 @@ def training_view(policy: Any, env: Any, switch: Switch, actions: ActionForm, de
     return TrainingView(form=form, actions=actions, wrappers=wrappers, vector_wrappers=vector_wrappers)
 
 
-def _form_names(env: Any, space: Any, declared: str | None) -> tuple[str, str | None]:
-    if not isinstance(env, BatchOwner):
+def _form_names(env: Any, space: Any, declared: str | None, asked: Asked) -> tuple[str, str | None]:
+    if not isinstance(env, BatchOwner) and space is not None:
         name, with_mask = form_of_space(space)
         return declared or name, with_mask
+    if not isinstance(env, BatchOwner):
+        forms = {(each.observation, each.with_mask) for each in asked if declared in (None, each.observation)}
+        if len(forms) > 1:
+            remedy = how_to_declare("its observation") if len(dict(forms)) > 1 else "give as_scheduler its env"
+            raise QSwitchError(f"the learner asked make_env for several forms of observation; {remedy}")
+        return forms.pop() if forms else (declared or "counts", None)
     if declared not in (None, env.view.name):
         raise QSwitchError(f"the policy declares observation={declared!r}, but its env has {env.view.name!r}; mend one")
     return env.view.name, env.view.with_mask
@@ -98,8 +112,13 @@ def was_normalised(model: Any) -> bool | None:
     return bool((last < 0).any() or (last > 1 if is_bounded else last % 1).any())
 
 
-def _check_no_wrapper_is_missing(policy: Any, shown_space: Any) -> None:
-    if was_normalised(policy):
+def _check_no_wrapper_is_missing(policy: Any, shown_space: Any, form: str) -> None:
+    if form == "graph" and isinstance(shown_space, spaces.Box):  # flattened, with rates among its counts
+        last = getattr(policy, "_last_obs", None)
+        is_normalised = last is not None and bool((last < shown_space.low).any())
+    else:
+        is_normalised = bool(was_normalised(policy))
+    if is_normalised:
         raise QSwitchError(
             "the model was trained on normalised or transformed observations, and their statistics are missing; "
             f"{_PASS_ENV}, with VecNormalize.load for saved ones"

@@ -12,11 +12,11 @@ from typing import Any, NamedTuple
 import gymnasium as gym
 from gymnasium.utils.env_checker import data_equivalence
 
+from qswitch_env.common.generators import seeded_global_generators
 from qswitch_env.engine.owner import BatchOwner
 from qswitch_env.envs.single import QuantumSwitchEnv
 from qswitch_env.errors import InputWarning, QSwitchError, brief
 from qswitch_env.schedulers.introspection import is_a
-from qswitch_env.schedulers.policies.runs import seeded_global_generators
 
 _HARMLESS = (
     "TimeLimit", "OrderEnforcing", "PassiveEnvChecker", "Autoreset", "Monitor", "RecordEpisodeStatistics",
@@ -157,7 +157,7 @@ class _Spy(gym.Wrapper[Any, Any, Any, Any]):
 def _tried_out(wrapper: Any, inside: Layers) -> tuple[bool, bool]:
     """Whether a copy of it changes actions, and observations, with short queues or long ones."""
     bare = copy.deepcopy(inside.env)
-    bare._batch.meter = None  # these slots are ours, and no learner's
+    bare._batch.supervisor = None  # these slots are ours, and no learner's
     spy = _Spy(rewrapped(bare, inside.wrappers)[-1])
     twin = copy.deepcopy(wrapper, {id(wrapper.env): spy, id(wrapper.unwrapped): bare})
     space = copy.deepcopy(wrapper.action_space)
@@ -180,10 +180,7 @@ def _with_statistics(wrapper: Any) -> Any:
 
 
 def _cannot_follow(name: str) -> QSwitchError:
-    return QSwitchError(
-        f"{name} changes actions or shows an episode's clock, which a long run cannot follow; "
-        "give a function act(observation) that does what you need"
-    )
+    return QSwitchError(f"{name} changes actions or shows an episode's clock, which we cannot follow")
 
 
 def _warn_ignored(what: str) -> None:

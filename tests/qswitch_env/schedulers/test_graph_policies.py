@@ -39,7 +39,7 @@ def test_each_copy_shows_its_own_demand_and_long_buffers_widen_the_lifetimes():
 
 
 class Servable(torch.nn.Module):
-    observation = "graph"
+    observation, has_memory = "graph", False
 
     def forward(self, graph):
         return 4 * graph["edges"][..., 1] - 2
@@ -55,6 +55,7 @@ def by_mask(observations, action_masks):
 
 
 one_graph.observation = by_mask.observation = "graph"
+by_mask.has_memory = False
 
 
 @pytest.mark.parametrize("name", ["k4", "exact-v0/20", "large-v0/0"])

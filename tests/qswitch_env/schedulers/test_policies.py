@@ -11,6 +11,7 @@ from stable_baselines3.common.vec_env import DummyVecEnv, VecFrameStack, VecMoni
 from agents import SwitchVecEnv, load_agent
 from baselines import make_scheduler
 from qswitch_env import SCENARIOS, QSwitchError, as_scheduler, simulate
+from qswitch_env.simulation.runner import simulate_side_by_side
 
 SLOTS = 150
 
@@ -19,9 +20,9 @@ def make(**arguments):
     return gym.make("QuantumSwitch-v0", max_episode_steps=10**6, **arguments)
 
 
-def restless(algorithm, policy, env):
+def restless(algorithm, policy, env, steps=64):
     """Barely trained, with weights so large that its action turns on every input."""
-    model = algorithm(policy, env, n_steps=32, batch_size=32, n_epochs=1, seed=0).learn(64)
+    model = algorithm(policy, env, n_steps=32, batch_size=32, n_epochs=1, seed=0).learn(steps)
     torch.nn.init.normal_(model.policy.action_net.weight, std=5)
     model.policy.action_net.bias.data[0] = -100 * isinstance(model, RecurrentPPO)  # which would only idle
     return model
@@ -77,7 +78,27 @@ def test_a_model_without_its_statistics_is_refused(in_tmp, wrap):
     assert np.array_equal(*(simulate("triangle", each, SLOTS).backlog for each in (again, model)))
 
 
+@pytest.mark.parametrize("mode", ["deterministic", "sampled"])
+@pytest.mark.parametrize(
+    ("wrap", "steps"),
+    [
+        (lambda: VecNormalize(DummyVecEnv([make])), 64),
+        (lambda: gym.wrappers.FrameStackObservation(make(actions="edges"), 2), 0),  # which the library cannot train
+    ],
+)
+def test_a_recurrent_model_acts_side_by_side_as_it_does_alone(wrap, steps, mode):
+    model = restless(RecurrentPPO, "MlpLstmPolicy", wrap(), steps)
+    model.policy.action_net.bias.data[1:] += 5
+    scheduler = as_scheduler(model, "triangle", mode=mode)
+    together = simulate_side_by_side(scheduler.switch, scheduler, SLOTS, [3, 4, 5], lambda share: None)
+    alone = [simulate("triangle", scheduler, SLOTS, seed=seed) for seed in (3, 4, 5)]
+    assert [trace.backlog.tolist() for trace in together] == [trace.backlog.tolist() for trace in alone]
+    assert all(trace.served.any() for trace in alone)
+
+
 class LongestQueue(torch.nn.Module):
+    has_memory = False
+
     def __init__(self, answer=lambda logits: logits):
         super().__init__()
         self.answer, self.dropout = answer, torch.nn.Dropout(0.9)
@@ -98,7 +119,7 @@ def by_edge(observation):
         LongestQueue(lambda logits: (logits.argmax(dim=1), None)),
         LongestQueue(lambda logits: torch.distributions.Categorical(logits=logits)),
         lambda observation, action_masks: np.argmax(np.append(0.5, observation[3:]) * action_masks),
-        lambda observations: np.ones((len(observations), 3), int),
+        as_scheduler(lambda observations: np.ones((len(observations), 3), int), "triangle", has_memory=False),
         by_edge,
     ],
 )

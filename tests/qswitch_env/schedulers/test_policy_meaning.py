@@ -10,7 +10,7 @@ import torch
 from sb3_contrib import RecurrentPPO
 from sb3_contrib.common.wrappers import ActionMasker
 from stable_baselines3 import PPO
-from stable_baselines3.common.vec_env import SubprocVecEnv
+from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecNormalize
 
 from qswitch_env import InputWarning, QSwitchError, Switch, as_scheduler, simulate, summarize
 
@@ -103,7 +103,7 @@ class Reinitialising(torch.nn.Linear):
         self.reset_parameters()
 
 
-def test_a_reset_that_draws_new_weights_is_undone():
+def test_a_reset_that_draws_new_weights_is_not_called():
     net = Reinitialising(5, 3)
     weights = net.weight.clone()
     with pytest.warns(InputWarning, match="changes its weights"):
@@ -112,6 +112,8 @@ def test_a_reset_that_draws_new_weights_is_undone():
 
 
 class Ranking(torch.nn.Module):
+    has_memory = False
+
     def __init__(self):
         super().__init__()
         self.ranks = torch.nn.Parameter(torch.tensor([0.0, 3, 2]))
@@ -134,11 +136,13 @@ class Ranking(torch.nn.Module):
 def test_the_mask_reaches_a_wrapped_module(wrap):
     env = make()
     owners = owners_backlog(lambda _: np.argmax(np.array([1, 3, 2]) * env.unwrapped.action_masks()), env)
-    assert our_backlog(wrap(Ranking())) == owners
+    assert our_backlog(wrap(Ranking()), has_memory=False) == owners
 
 
 class Saving(torch.nn.Module):
     """By edge, on `bottleneck`: b saves its last entanglement for c."""
+
+    has_memory = False
 
     def __init__(self, last_layer):
         super().__init__()
@@ -217,7 +221,7 @@ def test_a_noisy_wrapper_is_seeded_and_draws_in_every_slot():
     def longer_queues(observations):
         return 1 + (observations[:, 4] > observations[:, 3])
 
-    policy = as_scheduler(longer_queues, PATH, env=Noisy(make()))
+    policy = as_scheduler(longer_queues, PATH, env=Noisy(make()), has_memory=False)
     with pytest.warns(InputWarning, match="one slot at a time"):
         assert np.array_equal(*(simulate(PATH, policy, SLOTS, plain=plain).backlog for plain in (False, True)))
 
@@ -269,6 +273,7 @@ def clipped_model():
         (lambda: as_scheduler(longer_queue, PATH, env=make("bottleneck").unwrapped), None),
         (lambda: as_scheduler(longer_queue, "triangle", env=make("complete:3", buffer=2)), None),
         (lambda: as_scheduler(clipped_model(), PATH), "observations end at 20"),
+        (lambda: as_scheduler(PPO("MlpPolicy", make()).policy, PATH), "give the model itself"),
         (lambda: as_scheduler(longer_queue, PATH, env=make("star:2")), "other edges"),
     ],
 )
@@ -288,8 +293,45 @@ def test_a_sign_of_doubt_is_warned_of(build, note):
     ],
 )
 def test_what_cannot_be_meant_is_refused(source, declared, message):
-    with pytest.raises(QSwitchError, match=message):
+    with pytest.raises(QSwitchError, match=message) as refused:
         as_scheduler(source, PATH, **declared)
+    assert ("play(make_env, num_envs)" in str(refused.value)) == ("is for policies" not in message)
+
+
+def test_a_method_sees_the_observation_of_its_object():
+    class Policy:
+        observation_space = make(observation="bounded").observation_space
+
+        def compute_action(self, obs):
+            return longer_queue(obs) * (obs[3:].max() > 0.2)
+
+    owners = owners_backlog(Policy().compute_action, make(observation="bounded"))
+    assert our_backlog(Policy().compute_action) == owners != owners_backlog(Policy().compute_action)
+
+
+def test_a_policy_or_a_function_is_shown_the_switch_that_it_plays():
+    def by_graph(observation):
+        return observation["edges"][:, 2] > 0.15
+
+    def by_switch(switch, entanglements, requests):
+        return [0] if switch.demand[0] > 0.15 else []
+
+    for scheduler in (as_scheduler(by_graph, PATH, observation="graph"), as_scheduler(by_switch, PATH)):
+        served = [simulate(switch, scheduler, 200).served.any() for switch in (PATH, PATH.scaled(0.5), PATH)]
+        assert served == [True, False, True]
+
+
+def test_a_model_of_a_flattened_graph_is_refused_only_without_its_statistics():
+    flat = gym.wrappers.FlattenObservation(make(observation="graph"))
+    bare, normalised = (
+        PPO("MlpPolicy", env, n_steps=64, n_epochs=1, seed=0).learn(64)
+        for env in (flat, VecNormalize(DummyVecEnv([lambda: flat])))
+    )
+    assert our_backlog(bare, slots=100) == owners_backlog(
+        lambda seen: bare.predict(seen, deterministic=True)[0], flat, 100
+    )
+    with pytest.raises(QSwitchError, match="statistics are missing"):
+        as_scheduler(normalised, PATH, env=flat)
 
 
 def test_a_class_with_settings_of_its_own_does_not_get_the_switch_for_one():

@@ -1,8 +1,6 @@
 """A run whose policy is asked in batches, against the plain run."""
 
-import itertools
 import warnings
-from collections import deque
 from dataclasses import asdict
 from functools import partial
 
@@ -12,6 +10,9 @@ import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from sb3_contrib import MaskablePPO, RecurrentPPO
+from stable_baselines3 import DQN, PPO
+from stable_baselines3.common.torch_layers import FlattenExtractor
 from stable_baselines3.common.vec_env import DummyVecEnv, VecFrameStack
 
 from baselines import make_scheduler
@@ -51,7 +52,7 @@ class Counted:
 class Arbitrary(torch.nn.Module):
     """Its weights are whole numbers, so no sum depends on the batch's size. `eagerness` makes it serve more."""
 
-    returns = "logits"
+    returns, has_memory = "logits", False
 
     def __init__(self, inputs, outputs, seed, eagerness):
         super().__init__()
@@ -67,6 +68,8 @@ class Arbitrary(torch.nn.Module):
 
 
 class Remembering(Arbitrary):
+    has_memory = None
+
     def forward(self, observations, action_masks, state=None):
         return super().forward(observations + (0 if state is None else state), action_masks), observations
 
@@ -135,90 +138,6 @@ def test_a_policy_that_draws_for_itself_is_asked_in_every_slot():
     assert policy.calls == 6000
 
 
-CALLS = 0
-
-
-def in_a_global():
-    global CALLS
-    CALLS = 0
-
-    def count():
-        global CALLS
-        CALLS += 1
-        return CALLS
-
-    return count
-
-
-def in_a_closure():
-    calls = 0
-
-    def count():
-        nonlocal calls
-        calls += 1
-        return calls
-
-    return count
-
-
-def in_an_attribute(slots=False, of_the_class=False):
-    class Counter:
-        if slots:
-            __slots__ = ("calls",)
-
-        def count(self):
-            owner = Counter if of_the_class else self
-            owner.calls += 1
-            return owner.calls
-
-    counter = Counter()
-    (Counter if of_the_class else counter).calls = 0
-    return counter.count
-
-
-def in_place(array):
-    def count():
-        array[0] += 1
-        return int(array[0])
-
-    return count
-
-
-class Scripted(torch.nn.Module):
-    def __init__(self):
-        super().__init__()
-        self.calls = 0
-
-    def forward(self):
-        self.calls += 1
-        return self.calls
-
-
-COUNTERS = {
-    "global": in_a_global,
-    "closure": in_a_closure,
-    "attribute": in_an_attribute,
-    "slot": partial(in_an_attribute, slots=True),
-    "class": partial(in_an_attribute, of_the_class=True),
-    "list": lambda: in_place([0]),
-    "dict": lambda: in_place({0: 0}),
-    "deque": lambda: in_place(deque([0])),
-    "array": lambda: in_place(np.zeros(1)),
-    "tensor": lambda: in_place(torch.zeros(1)),
-    "iterator": lambda: partial(next, itertools.count(1)),
-    "script": lambda: torch.jit.script(Scripted()),
-}
-
-
-@pytest.mark.filterwarnings("ignore::DeprecationWarning")
-@pytest.mark.parametrize("place", COUNTERS)
-def test_a_policy_that_quits_late_is_unstable_wherever_it_counts(place):
-    count = COUNTERS[place]()
-    with pytest.warns(InputWarning, match="may remember something"):
-        trace = simulate(QUEUE, lambda observations: np.full(len(observations), count() <= 1000), 2000, warmup=0)
-    assert (trace.window_throughput[100:].any(), trace.window_throughput[99] > 0, count()) == (False, True, 2001)
-
-
 class GivesUp:
     """Nothing changes in it until a queue first gets long."""
 
@@ -230,22 +149,63 @@ class GivesUp:
         return np.full(len(observations), not self.has_given_up)
 
 
-def test_memory_that_shows_late_is_undone_and_the_run_starts_again():
-    with pytest.warns(InputWarning, match="has_given_up"):
-        batched = simulate(QUEUE, GivesUp(), 3000, seed=1)
-    assert 100 < batched.served.sum() < 1000
-    assert totals(batched) == totals(simulate(QUEUE, GivesUp(), 3000, seed=1, plain=True))
+def test_a_policy_that_declares_nothing_is_asked_in_every_slot_and_told_what_to_declare():
+    with pytest.warns(InputWarning, match="declare has_memory=False"):
+        found = simulate(QUEUE, GivesUp(), 3000, seed=1)
+    assert 100 < found.served.sum() < 1000
+    assert totals(found) == totals(simulate(QUEUE, GivesUp(), 3000, seed=1, plain=True))
 
 
-def test_late_memory_that_cannot_be_undone_is_refused():
-    longest = np.zeros(2**21 + 1)  # too large to copy
+class Custom(torch.nn.Linear):
+    pass
 
-    def gives_up(observations):
-        longest[0] = max(longest[0], observations[:, 2].max() >= 12)
-        return np.full(len(observations), not longest[0])
 
-    with pytest.raises(SchedulerError, match="declare has_memory=True"):
-        simulate(QUEUE, gives_up, 3000, seed=1)
+def with_hook(network):
+    network.register_forward_hook(lambda *_: None)
+    return network
+
+
+def model_of(algorithm=PPO, wrap=lambda env: env, policy="MlpPolicy", **keywords):
+    return algorithm(policy, wrap(gym.make("QuantumSwitch-v0", switch=QUEUE)), policy_kwargs=keywords, seed=0)
+
+
+class Extractor(FlattenExtractor):
+    pass
+
+
+class Unchanged(gym.ObservationWrapper):
+    def observation(self, observation):
+        return observation
+
+
+@pytest.mark.parametrize(
+    ("build", "is_batched"),
+    [
+        (lambda: torch.nn.Sequential(torch.nn.Linear(3, 8), torch.nn.LayerNorm(8), torch.nn.Linear(8, 2)), True),
+        (model_of, True),
+        (partial(model_of, DQN), True),
+        (partial(model_of, MaskablePPO, partial(gym.wrappers.FrameStackObservation, stack_size=2)), True),
+        (lambda: Custom(3, 2), False),
+        (lambda: with_hook(torch.nn.Linear(3, 2)), False),
+        (lambda: torch.nn.Sequential(torch.nn.Linear(3, 2), torch.nn.LogSoftmax(dim=0)), False),
+        (lambda: torch.nn.Sequential(torch.nn.BatchNorm1d(3, track_running_stats=False), torch.nn.Linear(3, 2)), False),
+        (partial(model_of, features_extractor_class=Extractor), False),
+        (partial(model_of, wrap=Unchanged), False),
+        (partial(model_of, RecurrentPPO, policy="MlpLstmPolicy"), False),
+    ],
+)
+def test_only_plain_types_are_batched_without_a_declaration(build, is_batched):
+    assert as_scheduler(build(), QUEUE).plays_in_batches == is_batched
+
+
+class Centred(torch.nn.Module):
+    """Its batch moves its logits a little, and seldom its action."""
+
+    has_memory = False
+
+    def forward(self, observations):
+        queues = observations[:, 2:]
+        return 100 * (queues - 0.5) + (queues - queues.mean())
 
 
 def across_rows(observations):
@@ -257,7 +217,14 @@ def one_row_only(observations):
     return [observation[2] > 0]
 
 
-@pytest.mark.parametrize(("policy", "note"), [(across_rows, "another answer"), (one_row_only, "fails on a batch")])
+@pytest.mark.parametrize(
+    ("policy", "note"),
+    [
+        (Counted(across_rows), "alone than in a batch"),
+        (Centred(), "alone than in a batch"),
+        (Counted(one_row_only), "fails on a batch"),
+    ],
+)
 def test_a_policy_that_needs_its_rows_singly_gets_them_so(policy, note):
     with pytest.warns(InputWarning, match=note):
         assert totals(simulate(QUEUE, policy, 2000)) == totals(simulate(QUEUE, policy, 2000, plain=True))
@@ -273,7 +240,7 @@ def test_a_failure_is_reported_with_the_plain_runs_slot_and_state():
             warnings.catch_warnings(action="ignore"),
             pytest.raises(SchedulerError, match=r"requests \[13\]") as failed,
         ):
-            simulate(QUEUE, fragile, 5000, plain=plain)
+            simulate(QUEUE, Counted(fragile), 5000, plain=plain)
         messages.add(str(failed.value))
     assert len(messages) == 1
 

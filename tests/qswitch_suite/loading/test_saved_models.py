@@ -173,6 +173,8 @@ import numpy as np
 def act(observations):
     assert len(observations) == 1, "a batch"
     return np.ones((1, 3), int)
+
+act.has_memory = False
 """
 
 
@@ -186,7 +188,7 @@ def test_plain_asks_for_one_state_at_a_time_and_a_workers_warning_is_shown(qswit
 
 def test_a_choice_among_a_files_agents_or_names_is_said_aloud(qswitch):
     Path("two.py").write_text("import torch\ndef prepare(obs):\n    return 0\nnet = torch.nn.Linear(6, 4)\n")
-    assert "prepare is scored, and net is not used" in qswitch(f"{LINE} two.py").err
+    assert "prepare is scored, and not net" in qswitch(f"{LINE} two.py").err
     Path("greedy").mkdir()
     Path("greedy/run.json").touch()
     assert "write ./greedy" in qswitch(f"{LINE} greedy").err

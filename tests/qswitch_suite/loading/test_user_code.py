@@ -3,6 +3,7 @@ import re
 import shutil
 import subprocess
 import sys
+from contextlib import nullcontext
 from pathlib import Path
 
 import numpy as np
@@ -75,50 +76,63 @@ def test_example_schedulers_run_from_the_command(qswitch, switch):
     assert [row["throughput"] for row in found["results"]] == pytest.approx([0.3, 0.3], abs=0.02)
 
 
+def interrupt(done, total):
+    if done == 1:
+        raise KeyboardInterrupt
+
+
 @pytest.fixture
 def edge_served(in_tmp, monkeypatch, caplog):
-    """Compares mine.py in one folder. Gives the edge that it served, and whether saved runs were reused."""
+    """Compares mine.py in one folder. Gives the edge that it served, and whether a saved run was reused."""
     monkeypatch.setattr("qswitch_suite.reports.writing.write_comparison", lambda *_: None)
     caplog.set_level("INFO", "qswitch")
 
-    def measure(jobs=1):
+    def measure(jobs=1, interrupted=False):
         caplog.clear()
-        found = compare("triangle", "mine.py", slots=3000, seeds=2, out="x", jobs=jobs)
-        assert found["failures"] == []
-        return np.argmax(found["results"][0]["throughput_by_edge"]), "Reused 2 of 2" in caplog.text
+        with pytest.raises(KeyboardInterrupt) if interrupted else nullcontext():
+            progress = interrupt if interrupted else None
+            found = compare("triangle", "mine.py", slots=3000, seeds=2, out="x", jobs=jobs, progress=progress)
+            assert found["failures"] == []
+            (edge,) = np.flatnonzero(found["results"][0]["throughput_by_edge"])
+            return edge, "Reused 1 of 2" in caplog.text
 
     return measure
 
 
-@pytest.mark.parametrize("jobs", [1, 2])
+LATE = (  # it reads its edge too late for a short trial to see
+    "import os\nclass Late:\n    slot = 0\n    def schedule(self, *_):\n        self.slot += 1\n"
+    "        return [int({})] if self.slot > 2000 else []"
+)
+
+
 @pytest.mark.parametrize(
     ("code", "file", "contents"),
     [
         ("EDGE = int(open('weights.txt').read())\ndef schedule(*_):\n    return [EDGE]", "weights.txt", "{}"),
-        ("def schedule(*_):\n    import helper\n    return [helper.EDGE]", "helper.py", "EDGE = {}"),
-        (  # it reads its weights too late for a short trial to see
-            "class Late:\n    slot = 0\n    def schedule(self, *_):\n        self.slot += 1\n"
-            "        return [int(open('late.txt').read())] if self.slot > 2000 else []",
-            "late.txt",
-            "{}",
-        ),
+        (LATE.format("__import__('helper').EDGE"), "helper.py", "EDGE = {}"),
+        (LATE.format("open('late.txt').read()"), "late.txt", "{}"),
+        ("import os\ndef schedule(*_):\n    return [int(open(os.getcwd() + '.txt').read())]", "{}.txt", "{}"),
     ],
-    ids=["weights", "lazy helper", "late weights"],
+    ids=["weights", "lazy helper", "late weights", "another folder"],
 )
-def test_an_agent_whose_files_changed_is_measured_again(edge_served, jobs, code, file, contents):
+def test_an_interrupted_agent_goes_on_unless_its_files_changed(edge_served, in_tmp, code, file, contents):
     Path("mine.py").write_text(code)
-    Path(file).write_text(contents.format(0))
-    assert [edge_served(jobs), edge_served(jobs)] == [(0, False), (0, True)]
-    Path(file).write_text(contents.format(2))
-    assert edge_served(jobs) == (2, False)
+    Path(file.format(in_tmp)).write_text(contents.format(0))
+    edge_served(interrupted=True)
+    assert [edge_served(), edge_served()] == [(0, True), (0, False)]
+    edge_served(interrupted=True)
+    Path(file.format(in_tmp)).write_text(contents.format(2))
+    assert edge_served() == (2, False)
 
 
 @pytest.mark.parametrize("jobs", [1, 2])
-def test_an_agent_that_acts_differently_with_the_same_files_is_measured_again(edge_served, monkeypatch, jobs):
-    Path("mine.py").write_text("import os\ndef schedule(*_):\n    return [int(os.environ['EDGE'])]")
-    for edge in (0, 1):
-        monkeypatch.setenv("EDGE", str(edge))
-        assert edge_served(jobs) == (edge, False)
+def test_an_interrupted_agent_goes_on_in_another_terminal_but_not_with_other_variables(edge_served, monkeypatch, jobs):
+    Path("mine.py").write_text(LATE.format("os.environ['EDGE']"))
+    monkeypatch.setenv("EDGE", "0")
+    for name, wanted in (("SSH_TTY", (0, True)), ("EDGE", (1, False))):
+        edge_served(jobs, interrupted=True)
+        monkeypatch.setenv(name, "1")
+        assert edge_served(jobs) == wanted
 
 
 @pytest.mark.parametrize("jobs", [1, 2])
@@ -128,28 +142,54 @@ def test_a_helper_that_the_caller_has_imported_acts_as_it_is_now(edge_served, in
     monkeypatch.syspath_prepend(in_tmp)
     helper = importlib.import_module("my_helper")
     try:
-        assert edge_served(jobs) == (0, False)
-        helper.EDGE = 1
-        assert edge_served(jobs) == (1, False)
-        Path("my_helper.py").write_text("EDGE = 2")
-        with pytest.warns(InputWarning, match="reloaded"):
-            assert edge_served(jobs) == (2, False)
+        for helper.EDGE in (0, 1):
+            with pytest.warns(InputWarning, match="already imported"):
+                assert edge_served(jobs) == (helper.EDGE, False)
     finally:
         del sys.modules["my_helper"]
 
 
-def test_weights_that_change_during_a_sweep_fail_it(in_tmp):
+def test_code_that_changes_during_a_sweep_fails_it_and_weights_are_warned_of(in_tmp):
+    def sweep(file, contents):
+        def rewrite(done, _):
+            Path(file).write_text(contents.format(done))
+
+        return compare("triangle", "mine.py", slots=100, seeds=2, jobs=1, progress=rewrite)
+
     Path("mine.py").write_text("EDGE = int(open('weights.txt').read())\ndef schedule(*_):\n    return [EDGE]")
     Path("weights.txt").write_text("0")
-    found = compare(
-        "triangle",
-        "mine.py",
-        slots=100,
-        seeds=2,
-        jobs=1,
-        progress=lambda done, _: Path("weights.txt").write_text(str(done)),
-    )
+    with pytest.warns(InputWarning, match="'weights.txt' changed during the runs"):
+        sweep("weights.txt", "{}")
+    with pytest.warns(InputWarning, match="'mine.py' changed"):
+        found = sweep("mine.py", "def schedule(*_):\n    return [{}]")
     assert (found["results"], "changed during the sweep" in found["failures"][0]["reason"]) == ([], True)
+
+
+PLAY = """
+def helper(observations):
+    return observations[:, 3:] > 0
+
+def play(make_env, num_envs):
+    assert num_envs == 3
+    envs = make_env(num_envs=num_envs, actions="edges")
+    observations, _ = envs.reset()
+    while True:
+        observations, _, _, truncated, _ = envs.step(helper(observations))
+        if truncated.all():
+            return
+"""
+
+
+def test_play_from_a_file_is_compared_in_workers_and_has_no_limit(qswitch):
+    Path("mine.py").write_text(PLAY)
+    rows = qswitch("compare --agents greedy,mine.py --load 0.5,0.7 --seeds 3 --slots 3000 --jobs 2 --json").json[
+        "results"
+    ]
+    greedy, mine = ([row | {"agent": "", "seconds_per_slot": 0} for row in rows[first::2]] for first in (0, 1))
+    assert mine == greedy
+    for line in ("stability", "bench --score throughput", "train -n 100"):
+        refused = qswitch(f"{line} --agents mine.py:play")
+        assert (refused.status, "has no throughput limit" in refused.err) == (2, True)
 
 
 def test_a_scheduler_with_numbas_cache_runs_again_and_still_imports(tmp_path):

@@ -1,4 +1,4 @@
-"""What keeps one run of a policy apart from the next: seeded global generators, and no memory carried over."""
+"""The global random generators of Python, NumPy and torch, from which users' code draws."""
 
 import pickle
 import random
@@ -6,15 +6,11 @@ import sys
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
-from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
 
-from qswitch_env.schedulers.policies.snapshot import Snapshot
-
 _GLOBAL_GENERATORS = threading.RLock()
-_as_given: ContextVar[dict[int, tuple[Any, Snapshot]] | None] = ContextVar("policies as given", default=None)
 
 
 @contextmanager
@@ -40,25 +36,3 @@ def global_generators_state() -> tuple[Any, ...]:
     """It changes with any draw from them."""
     torch = sys.modules["torch"].get_rng_state().numpy().tobytes() if "torch" in sys.modules else None
     return random.getstate(), pickle.dumps(np.random.get_state()), torch
-
-
-@contextmanager
-def independent_runs() -> Iterator[None]:
-    """Meanwhile a policy that has no `reset` starts each run as it started its first."""
-    outer = _as_given.get()
-    token = _as_given.set({} if outer is None else outer)
-    try:
-        yield
-    finally:
-        _as_given.reset(token)
-
-
-def undo_earlier_runs(policy: Any) -> bool:
-    """Within `independent_runs`. False if the policy has kept something that cannot be undone."""
-    known = _as_given.get()
-    if known is None:
-        return True
-    if id(policy) not in known:
-        known[id(policy)] = policy, Snapshot(policy)
-        return True
-    return known[id(policy)][1].restore()

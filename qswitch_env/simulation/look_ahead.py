@@ -1,0 +1,91 @@
+"""A copy of a run that goes ahead of it on the same traffic, to find the states that it will meet.
+
+Where an answer is missing, the copy guesses it from a similar state, and goes on. The run plays only true answers, so
+this decides how fast it goes, and nothing else.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from qswitch_env.common.arrays import Array, Floats, Ints
+from qswitch_env.engine.actions import longest_first
+from qswitch_env.engine.compilation import kernel
+from qswitch_env.engine.dynamics import advance
+from qswitch_env.engine.model import Model
+from qswitch_env.engine.slot_loop import RunState
+from qswitch_env.schedulers.policies.answers import choose
+from qswitch_env.simulation.answer_table import (
+    ANSWERED,
+    FILLED,
+    NO_ROW,
+    AnswerTable,
+    drop_oldest,
+    most_similar,
+    row_for,
+    write_latest,
+)
+
+_FEWEST_ROWS, _MOST_ROWS = 4, 2048  # of a batch
+_ROWS_A_SLOT = 4  # for each slot that a recent batch has let the run play
+_SLOTS_A_ROW = 4  # the most that the copy plays to find one
+_BATCHES_REMEMBERED = 16
+
+
+class _Copy(NamedTuple):
+    entanglements: Ints
+    requests: Ints
+    lifetimes: Ints
+    history: Ints
+    matching: Ints  # this and the rest are work space
+    served: Array
+    fidelities: Floats
+    every_edge: Ints
+
+
+class LookAhead:
+    """It reads no clock, so that a seed always gives the same batches."""
+
+    def __init__(self, table: AnswerTable, model: Model, run: RunState, stream: int, slot: int, end: int) -> None:
+        self._table, self._model, self._stream, self._end = table, model, stream, end
+        self._last_slot, self._slots_a_batch = slot, 1.0
+        self._original = run.entanglements, run.requests, run.lifetimes, table.history
+        work_space = run.matching, run.just_served, run.just_fidelity, np.ones_like(run.requests)
+        self._copy = _Copy(*map(np.copy, (*self._original, *work_space)))
+
+    def has_room(self) -> bool:
+        """In the table, for the largest batch."""
+        return bool(self._table.counts[FILLED] + self._most_rows() <= len(self._table.answers))
+
+    def collect(self, slot: int) -> None:
+        """Add to the table the run's state at `slot`, and others that wait for an answer."""
+        self._slots_a_batch += (slot - self._last_slot - self._slots_a_batch) / _BATCHES_REMEMBERED
+        self._last_slot = slot
+        rows = min(max(int(_ROWS_A_SLOT * self._slots_a_batch), _FEWEST_ROWS), self._most_rows())
+        for copied, original in zip(self._copy, self._original, strict=False):
+            copied[:] = original
+        stop = min(slot + _SLOTS_A_ROW * rows, self._end)
+        _play_ahead(self._table, self._model, self._copy, self._stream, slot, stop, self._table.counts[FILLED] + rows)
+
+    def _most_rows(self) -> int:
+        return min(_MOST_ROWS, len(self._table.answers) // 2)
+
+
+@kernel
+def _play_ahead(table: AnswerTable, model: Model, copy: _Copy, stream: int, first: int, stop: int, filled: int) -> None:
+    """Until `stop`, or until so many rows are `filled`."""
+    levels, queues, lifetimes, matching = copy.entanglements, copy.requests, copy.lifetimes, copy.matching
+    for slot in range(first, stop):
+        write_latest(copy.history, table.observed, levels, queues, lifetimes)
+        row = row_for(table, copy.history, slot, levels, queues)
+        if row >= table.counts[ANSWERED]:
+            if table.counts[FILLED] >= filled:
+                return
+            row = most_similar(table, row)
+        if row == NO_ROW:
+            busy = table.chooser.busy
+            size = longest_first(model.edges, model.max_swaps, copy.every_edge, levels, queues, busy, matching)
+        else:
+            size = choose(table.chooser, table.answers[row], slot, levels, queues, matching)
+        advance(model, stream, slot, levels, queues, lifetimes, matching[:size], copy.served, copy.fidelities)
+        drop_oldest(copy.history, table.observed)
