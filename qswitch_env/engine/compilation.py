@@ -1,14 +1,14 @@
 """The decorators that compile kernels with Numba, and keep them in a disk cache that cannot go stale.
 
 Numba drops a cached function only when its own file changes, although the machine code holds its callees and constants
-too. So the cache's file name here carries a digest of every module that the function draws on.
+too. So the cache's file name here carries a digest of the function's module, of the modules whose kernels it
+imports, and of the constants that it imports from any other.
 
 With NUMBA_DISABLE_JIT=1 kernels stay plain Python, for a debugger.
 """
 
 import hashlib
 import inspect
-import re
 import sys
 import warnings
 from collections.abc import Callable
@@ -26,7 +26,7 @@ from qswitch_env.engine.compile_notice import watch_compilation
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 IS_COMPILING = not numba.config.DISABLE_JIT
-_OUR_IMPORT = re.compile(r"^(?:from|import) ((?:qswitch_env|baselines|agents)\b[\w.]*)", re.MULTILINE)
+_digests: dict[str, str] = {}  # by the name of each module that has kernels
 # Kernels allocate no arrays, which spares them all reference counting.
 _OPTIONS: dict[str, Any] = {"_nrt": False, "nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 
@@ -48,6 +48,7 @@ def vector_kernel(function: Function) -> Function:
 
 def view_kernel(function: Function) -> Function:
     """A `kernel` that returns a view of an array. Only kernels may call it, and its source is copied into them."""
+    _digest(function.__module__)
     return cast(Function, numba.njit(**_OPTIONS, inline="always")(function))
 
 
@@ -131,22 +132,24 @@ def _warn_uncached(error: str) -> None:
     warnings.warn(f"{message}; upgrade qswitch, or install an earlier Numba", RuntimeWarning, stacklevel=2)
 
 
-@cache
 def _digest(module_name: str) -> str:
-    """Of the module and of all of ours that it imports, however indirectly, and of whether bounds are checked."""
-    digest = hashlib.sha256(b"checked" if numba.config.BOUNDSCHECK else b"")
-    names = [module_name]
-    for name in names:
-        source, imports = _source_and_imports(name)
-        digest.update(source)
-        names += [found for found in imports if found not in names]
-    return digest.hexdigest()[:10]
+    """First called at the module's first kernel, when it has all its imports."""
+    if module_name not in _digests:
+        names = {name: value for name, value in vars(sys.modules[module_name]).items() if not name.startswith("__")}
+        callees = {_digests.get(getattr(value, "__module__", ""), "") for value in names.values()}
+        constants = {name: getattr(value, "_fields", value) for name, value in names.items()}
+        constants = {name: value for name, value in constants.items() if _is_constant(value)}
+        sources = [Path(file).read_text("utf-8") for file in (__file__, inspect.getfile(sys.modules[module_name]))]
+        parts = sources, sorted(callees), constants, numba.config.BOUNDSCHECK
+        _digests[module_name] = hashlib.sha256(repr(parts).encode()).hexdigest()[:10]
+    return _digests[module_name]
 
 
-@cache
-def _source_and_imports(module_name: str) -> tuple[bytes, list[str]]:
-    source = Path(inspect.getfile(sys.modules[module_name])).read_text("utf-8")
-    return source.encode(), list(dict.fromkeys(_OUR_IMPORT.findall(source)))
+def _is_constant(value: Any) -> bool:
+    """Whether a kernel could hold it, and its `repr` is the same in every process."""
+    if isinstance(value, tuple):
+        return all(map(_is_constant, value))
+    return isinstance(value, int | float | str | np.number | np.dtype | type)
 
 
 def lowest_bit(bits: int) -> int:

@@ -38,6 +38,9 @@ def test_the_cache_works_without_a_writable_install_and_follows_callees(tmp_path
     assert hits == "0"
     assert arrivals_and_hits(tmp_path / "home") == [arrivals, "1"]
     assert arrivals_and_hits(package / "engine" / "__pycache__" / "nowhere") == [arrivals, "0"]
+    with (package / "errors.py").open("a") as file:
+        file.write("# No kernel draws on this file.\n")
+    assert arrivals_and_hits(tmp_path / "home") == [arrivals, "1"]
     constants = package / "common" / "values.py"  # it holds no kernel, but the kernels compare with its order
     constants.write_text(constants.read_text().replace('"bernoulli", "poisson"', '"poisson", "bernoulli"'))
     assert arrivals_and_hits(tmp_path / "home") == [arrivals, "0"]
