@@ -21,8 +21,9 @@ from baselines.common.matching import max_weight_matching, new_matcher
 from qswitch_env import Switch
 from qswitch_env.common.arrays import Array, Ints
 from qswitch_env.engine.actions import action_form
+from qswitch_env.engine.layout import split_state
 from qswitch_env.engine.model import build_model, most_swaps
-from qswitch_env.engine.states import checked_observations, split_state
+from qswitch_env.engine.states import checked_observations
 from qswitch_env.engine.stepping import Models, action_masks_of
 
 

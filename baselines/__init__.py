@@ -1,12 +1,12 @@
 """What is computed rather than learned: the paper's LP schedulers, exact MDPs, capacity and heuristics."""
 
-from baselines.exact.capacity import exact_capacity, in_capacity_region
-from baselines.exact.fixed_weight import solve_mdp
-from baselines.exact.load_scale import at_load
-from baselines.exact.occupancy import solve_occupancy_lp
-from baselines.exact.optimal import least_backlog
-from baselines.exact.regions import capacity_slice
-from baselines.exact.value_iteration import Solution
+from baselines.exact.backlog.optimal import least_backlog
+from baselines.exact.solver.value_iteration import Solution
+from baselines.exact.throughput.capacity import exact_capacity, in_capacity_region
+from baselines.exact.throughput.fixed_weight import solve_mdp
+from baselines.exact.throughput.load_scale import at_load
+from baselines.exact.throughput.occupancy import solve_occupancy_lp
+from baselines.exact.throughput.regions import capacity_slice
 from baselines.lp.coherence import availability, coherence_factor, reference_chain, smallest_buffer
 from baselines.lp.decomposition import decompose
 from baselines.lp.rates import lp_bound, solve_lp

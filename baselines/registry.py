@@ -5,10 +5,10 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from baselines.common.frames import DEFAULT_FRAME, frame_code
-from baselines.exact.fixed_weight import sweep_cost
-from baselines.exact.mdp_scheduler import MdpScheduler
-from baselines.exact.optimal import OptimalScheduler
-from baselines.exact.value_iteration import MEMORY_LIMIT
+from baselines.exact.backlog.optimal import OptimalScheduler
+from baselines.exact.solver.value_iteration import MEMORY_LIMIT
+from baselines.exact.throughput.fixed_weight import sweep_cost
+from baselines.exact.throughput.mdp_scheduler import MdpScheduler
 from baselines.lp.scheduler import LpScheduler, cone_rows
 from baselines.lp.stationary import Stationary
 from baselines.rules.greedy import Greedy

@@ -10,8 +10,8 @@ from beside_release import seconds_printed, unpack_release
 from pages import ROOT, hardware, publish
 
 from baselines import at_load
-from baselines.exact.estimate import solve_cost
-from baselines.exact.value_iteration import MEMORY_LIMIT
+from baselines.exact.backlog.estimate import solve_cost
+from baselines.exact.solver.value_iteration import MEMORY_LIMIT
 from qswitch_env import SCENARIOS, Switch
 from qswitch_suite.reports.tables import Table
 

@@ -11,8 +11,8 @@ from pages import ROOT, publish
 
 from agents import load_generalist
 from baselines import exact_capacity, lp_bound, make_scheduler
-from baselines.exact.fixed_weight import state_count
-from baselines.exact.load_scale import LoadScale
+from baselines.exact.throughput.fixed_weight import state_count
+from baselines.exact.throughput.load_scale import LoadScale
 from qswitch_env import Scheduler, Switch, paired_difference, random_switch, simulate
 from qswitch_env.envs.random_switches import FIBRE, KINDS
 from qswitch_env.simulation.limit import Limit, measure_limit

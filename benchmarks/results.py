@@ -15,7 +15,7 @@ from qswitch_env import SCENARIOS, Switch, from_fibre
 from qswitch_suite import compare, fidelity_trade, stability
 from qswitch_suite.loading import resolve
 from qswitch_suite.reports import figures, paper_study
-from qswitch_suite.reports.fidelity import draw_trade
+from qswitch_suite.reports.figures import draw_trade
 from qswitch_suite.reports.summaries import VERDICTS, gap_to, limit_text, with_margin
 from qswitch_suite.reports.tables import Table
 

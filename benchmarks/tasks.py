@@ -24,10 +24,10 @@ from joblib import Parallel, delayed
 from pages import ROOT
 
 from baselines import exact_capacity, least_backlog, make_scheduler
-from baselines.exact.capped_mdp import solve_capped
-from baselines.exact.estimate import expected_caps
-from baselines.exact.fixed_weight import state_count
-from baselines.exact.value_iteration import MAX_SWEEPS, MEMORY_LIMIT, sweep_seconds
+from baselines.exact.backlog.capped_mdp import solve_capped
+from baselines.exact.backlog.estimate import expected_caps
+from baselines.exact.solver.value_iteration import MAX_SWEEPS, MEMORY_LIMIT, sweep_seconds
+from baselines.exact.throughput.fixed_weight import state_count
 from qswitch_env import Scheduler, Switch, TooLargeError, random_switch, simulate, summarize
 from qswitch_env.common.storage import write_atomically
 from qswitch_env.engine.actions import list_matchings

@@ -20,7 +20,7 @@ from agents.training.learners import learn
 from baselines import at_load, make_scheduler
 from qswitch_env import Switch, random_switch, simulate, summarize
 from qswitch_env.common.storage import write_json
-from qswitch_suite.sweeps.budget import MakeEnv, new_budget
+from qswitch_suite.sweeps.learners.budget import MakeEnv, new_budget
 
 STUDIES = {30_000: (25, 8), 300_000: (12, 4)}  # by budget: trials, and switches
 FIRST_SEED, LOAD, SLOTS = 5_000_000, 0.8, 40_000

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, NoReturn
@@ -12,6 +11,17 @@ import numpy as np
 from qswitch_env.common.arrays import Array, Floats, Ints
 from qswitch_env.common.incidence import Incidence
 from qswitch_env.common.limits import MAX_TOTAL_BUFFER
+from qswitch_env.common.model_values import (
+    DEFAULTS,
+    EDGE_FIELDS,
+    FIELDS,
+    GROUPS_VERSION,
+    NO_LIMIT,
+    NODE_FIELDS,
+    PAPER_FIELDS,
+    SWITCH_FIELDS,
+    VALUES,
+)
 from qswitch_env.common.parts import (
     Edge,
     Values,
@@ -23,15 +33,9 @@ from qswitch_env.common.parts import (
 )
 from qswitch_env.common.values import (
     ANY_UNIT,
-    EDGE_FIELDS,
-    FIELDS,
-    NODE_FIELDS,
-    WIDER_DEFAULTS,
     check_arguments,
-    checked_value,
-    checked_word,
+    checked_for_the_switch,
     describe_edge,
-    version_with,
 )
 from qswitch_env.errors import QSwitchError, TooLargeError, brief
 
@@ -104,34 +108,23 @@ class Switch:
         name: str = "switch",
         positions: Mapping[Any, Sequence[float]] | None = None,
     ) -> None:
+        given = {field: value for field, value in locals().items() if field in VALUES}
         groups, nodes = checked_edges(edges), list(nodes)
         check_no_value_is_a_member(groups, nodes)
         index = node_index(nodes, groups)
         by_node = {node: f"node {brief(node)}" for node in index}
         by_edge = {frozenset(edge): describe_edge(edge) for edge in groups}
-        arrays: dict[str, Array] = {
-            "generation": spread("generation", generation, by_node),
-            "decoherence": spread("decoherence", decoherence, by_node),
-            "buffer": spread("buffer", buffer, by_node).astype(np.int64),
-            "demand": spread("demand", demand, by_edge),
-            "swap_success": spread("swap_success", swap_success, by_edge),
-            "cutoff": spread("cutoff", cutoff, by_node),
-            "fidelity": spread("fidelity", fidelity, by_node),
-            "memory_time": spread("memory_time", memory_time, by_node),
-        }
+        arrays = {field: spread(field, given[field], by_node) for field in NODE_FIELDS}
+        arrays |= {field: spread(field, given[field], by_edge) for field in EDGE_FIELDS}
+        arrays["buffer"] = arrays["buffer"].astype(np.int64)
         for array in arrays.values():
             array.flags.writeable = False
-        analysers = checked_value("max_swaps", max_swaps)
         vars(self).update(
-            arrays,
+            arrays | {field: checked_for_the_switch(field, given[field]) for field in SWITCH_FIELDS},
             name=str(name),
             nodes=tuple(index),
             edges=groups,
             members=tuple(tuple(index[node] for node in edge) for edge in groups),
-            requests=checked_word("requests", requests),
-            max_swaps=None if analysers == math.inf else int(analysers),
-            use=checked_word("use", use),
-            when_full=checked_word("when_full", when_full),
             positions=checked_positions(positions or {}, index),
         )
         if self.requests == "bernoulli" and self.demand.max() > 1:
@@ -173,7 +166,20 @@ class Switch:
     @cached_property
     def is_wide(self) -> bool:
         """Whether it goes beyond the paper's model."""
-        return self.largest_edge > 2 or self.has_cutoffs or self.loses_fidelity or len(self._own_values()) > 1
+        return self._format_version() > 1
+
+    def changed_values(self) -> list[str]:
+        """The names of the values that have a default, and differ from it somewhere."""
+        own = {field: NO_LIMIT if getattr(self, field) is None else getattr(self, field) for field in DEFAULTS}
+        return [field for field, value in own.items() if np.any(value != DEFAULTS[field])]
+
+    def restricted_to(self, edges: Sequence[int]) -> Switch:
+        """A copy with only the `edges` of these indexes, and their nodes."""
+        nodes = sorted({v for e in edges for v in self.members[e]})
+        parts = {"edges": [self.edges[e] for e in edges], "nodes": [self.nodes[v] for v in nodes], "positions": None}
+        values = {field: getattr(self, field)[nodes] for field in NODE_FIELDS}
+        values |= {field: getattr(self, field)[list(edges)] for field in EDGE_FIELDS}
+        return Switch(**(self.arguments() | parts | values))
 
     def replace(self, **values: Any) -> Switch:
         """A copy with other `values`, given as to the constructor, or another `name`."""
@@ -230,14 +236,13 @@ class Switch:
         for v in np.setdiff1d(np.arange(len(self.nodes)), self.incidence.nodes):
             nodes[str(self.nodes[v])]["isolated"] = True
         edges = [{"between": list(map(str, edge)), **self.edge_values(e)} for e, edge in enumerate(self.edges)]
-        version = max(2 if self.is_wide else 1, *map(version_with, self._own_values()))
-        header = {"format_version": version, "name": self.name, **self._own_values()}
+        header = {"format_version": self._format_version(), "name": self.name, **self._own_values()}
         return {**header, "nodes": nodes, "edges": edges}
 
     def node_values(self, index: int) -> dict[str, Any]:
         """The values of the node at `index`, by name. Those on ages are left out where they change nothing."""
         values = {field: getattr(self, field)[index].item() for field in NODE_FIELDS}
-        values = {field: value for field, value in values.items() if value != WIDER_DEFAULTS.get(field)}
+        values = {field: value for field, value in values.items() if field in PAPER_FIELDS or value != DEFAULTS[field]}
         return values | ({"cutoff": int(values["cutoff"])} if "cutoff" in values else {})
 
     def edge_values(self, index: int) -> dict[str, Any]:
@@ -251,14 +256,22 @@ class Switch:
 
     def arguments(self) -> dict[str, Any]:
         """The keywords with which the constructor gives this switch again. Those that it does not need are left out."""
-        keys = [key for key in ("edges", "nodes", "name", *FIELDS) if self.is_wide or key not in WIDER_DEFAULTS]
+        keys = [
+            key
+            for key in ("edges", "nodes", "name", *FIELDS)
+            if self.is_wide or key not in FIELDS or key in PAPER_FIELDS
+        ]
         return {key: getattr(self, key) for key in keys} | (
             {"positions": dict(self.positions)} if self.positions else {}
         )
 
     def _own_values(self) -> dict[str, Any]:
-        values = {field: getattr(self, field) for field in ("requests", "max_swaps", "use", "when_full")}
-        return {field: value for field, value in values.items() if value != WIDER_DEFAULTS.get(field)}
+        kept = (*PAPER_FIELDS, *self.changed_values())
+        return {field: getattr(self, field) for field in SWITCH_FIELDS if field in kept}
+
+    def _format_version(self) -> int:
+        versions = [VALUES[field].version for field in self.changed_values()]
+        return max([GROUPS_VERSION if self.largest_edge > 2 else 1, *versions])
 
     def _refuse_groups(self, what: str, remedy: str) -> None:
         if self.largest_edge > 2:
@@ -273,7 +286,7 @@ class Switch:
     @cached_property
     def _identity(self) -> tuple[object, ...]:
         arrays = (getattr(self, field).tobytes() for field in (*NODE_FIELDS, *EDGE_FIELDS))
-        return (tuple(map(str, self.nodes)), self._spaces, self.requests, self.use, self.when_full, *arrays)
+        return (tuple(map(str, self.nodes)), self._spaces, *(getattr(self, field) for field in SWITCH_FIELDS), *arrays)
 
     @cached_property
     def _hash(self) -> int:

@@ -11,6 +11,7 @@ from qswitch_env.common.values import checked_count
 from qswitch_env.errors import QSwitchError, unknown
 from qswitch_env.schedulers.policies.declarations import MODES, checked_mode
 from qswitch_env.tasks import Task, chosen_tasks, task_set
+from qswitch_suite.common.options import SweepOptions, takes_sweep_options
 from qswitch_suite.common.packages import versions
 from qswitch_suite.common.results import BenchResults, BenchRow
 from qswitch_suite.common.scores import summary_of, warn_if_unlike_its_training
@@ -19,10 +20,9 @@ from qswitch_suite.loading.agent_spec import AgentSpec
 from qswitch_suite.loading.by_task import agents_by_task
 from qswitch_suite.loading.learners import resolve_learner
 from qswitch_suite.loading.resolve import SAMPLED, Agents, labelled
-from qswitch_suite.reports.shown import shown
+from qswitch_suite.reports.shown import finished
 from qswitch_suite.storage.results_folder import FORMAT_VERSION, claimed_folder
-from qswitch_suite.sweeps.learning import Training, after_learning
-from qswitch_suite.sweeps.options import SweepOptions, takes_sweep_options
+from qswitch_suite.sweeps.learners.learning import Training, after_learning
 from qswitch_suite.sweeps.sweep import Job, Sweep
 from qswitch_suite.sweeps.task_scores import SCORES, Score
 
@@ -70,7 +70,7 @@ def bench(
         raise QSwitchError(unknown("score", score, SCORES))
     (tasks, numbers), seeds = chosen_tasks(tasks), checked_count("seeds", seeds, most=MAX_SEEDS)
     chosen = [task for number, task in enumerate(task_set(tasks)) if numbers is None or number in numbers]
-    sweep = Sweep(options=options.for_schedulers(), workers=options.workers(), folder=options.folder)
+    sweep = Sweep(options)
     entrants = _entrants(agents, learners, steps, chosen, seeds, options)
     published = [] if numbers else published_rows(tasks, score)  # before the work, in case an entry is damaged
     asked: dict[str, Any] = {"frame": sweep.options.frame, "solver": options.solver and str(options.solver)}
@@ -89,11 +89,7 @@ def bench(
             results=rows, asked=asked, left_out=sweep.left_out, failures=sweep.failures, versions=versions(),
             command=command, partial=bool(numbers),
         )  # fmt: skip
-        if outputs and rows:
-            from qswitch_suite.reports.bench_files import write_bench  # Matplotlib and TensorBoard are slow to import
-
-            write_bench(results, outputs)
-    return shown(results)
+        return finished(results, outputs)
 
 
 def _entrants(
@@ -166,7 +162,7 @@ def _jobs(
             job = job._replace(where=where)
             if entrant.steps:
                 is_first = not found and not own
-                training = Training(entrant.steps, place, mode, tuple(seeds), sweep.workers.time_limit, is_first)
+                training = Training(entrant.steps, place, mode, tuple(seeds), sweep.options.time_limit, is_first)
                 job = after_learning(job, training, sweep.options)
             own.append(job)
         found.append(own)

@@ -15,20 +15,20 @@ from qswitch_env.common.values import checked_count, checked_positive
 from qswitch_env.common.waiting import log
 from qswitch_env.simulation.metrics import PooledRuns
 from qswitch_env.simulation.trace import BATCHES, Trace
+from qswitch_suite.common.options import SweepOptions, takes_sweep_options
 from qswitch_suite.common.results import ComparisonResults, ComparisonRow, Difference, ServedByLoad, Timeline
 from qswitch_suite.loading.agent_spec import AgentSpec
 from qswitch_suite.loading.resolve import Agents
-from qswitch_suite.reports.shown import shown
+from qswitch_suite.reports.shown import finished
 from qswitch_suite.storage.results_folder import claimed_folder
 from qswitch_suite.sweeps import after_training
 from qswitch_suite.sweeps.achieved import warn_if_beyond_reach
 from qswitch_suite.sweeps.experiment import Experiment
 from qswitch_suite.sweeps.limits import limit_row
-from qswitch_suite.sweeps.measurements import trace_runs
-from qswitch_suite.sweeps.options import SweepOptions, takes_sweep_options
-from qswitch_suite.sweeps.run_lengths import default_slots, relative_margin, slots_for_precision, slowness
+from qswitch_suite.sweeps.runs.measurements import trace_runs
+from qswitch_suite.sweeps.runs.run_lengths import default_slots, relative_margin, slots_for_precision, slowness
+from qswitch_suite.sweeps.runs.timing import WITH_WARMUP
 from qswitch_suite.sweeps.sweep import Job
-from qswitch_suite.sweeps.timing import WITH_WARMUP
 
 _LEAST_GROWTH = 1.5  # a last run that fits the time left must be this much longer than the one before
 
@@ -81,7 +81,7 @@ def compare(
     loads = None if loads is None else [checked_positive("load", load) for load in np.ravel(loads).tolist()]
     if loads is not None and not 0 < len(loads) == len(set(loads)):
         raise QSwitchError("load: give one or more, and none twice")
-    experiment = Experiment.of(load_switch(switch, any_unit=loads is not None), agents, options)
+    experiment = Experiment(load_switch(switch, any_unit=loads is not None), agents, options)
     comparison = Comparison(experiment, loads, slots, run_seeds, precision=precision)
     with (
         claimed_folder(experiment.folder, comparison.plan, options.force) as outputs,
@@ -89,12 +89,7 @@ def compare(
     ):
         if loads:
             warn_if_beyond_reach(experiment.scale, max(loads))
-        results = comparison.run()
-        if outputs and results["results"]:
-            from qswitch_suite.reports.writing import write_comparison  # Matplotlib and TensorBoard are slow to import
-
-            write_comparison(results, outputs)
-    return shown(results)
+        return finished(comparison.run(), outputs)
 
 
 class Comparison:
@@ -120,7 +115,7 @@ class Comparison:
 
     def run(self) -> ComparisonResults:
         experiment = self._experiment
-        deadline = time.monotonic() + experiment.workers.time_limit
+        deadline = time.monotonic() + experiment.options.time_limit
         costs = {
             (load, agent): seconds
             for load, switch in self._switches.items()
@@ -196,7 +191,7 @@ class ComparisonAfterTraining(Comparison):
 
     def _job(self, agent: AgentSpec, load: float, seeds: Sequence[int], seconds: float) -> Job:
         job, experiment = super()._job(agent, load, seeds, after_training.COST * seconds), self._experiment
-        arguments = *job.arguments, self._validation, experiment.scale.capacity, experiment.workers.time_limit
+        arguments = *job.arguments, self._validation, experiment.scale.capacity, experiment.options.time_limit
         return job._replace(function=after_training.measure_after_training, arguments=arguments)
 
     def _results(self, measured: _ByLoad) -> ComparisonResults:
@@ -236,7 +231,7 @@ def _rows(load: float, everyone: Sequence[_Measured]) -> list[ComparisonRow]:
     rows = []
     for agent, pooled, metrics, _ in everyone:
         traces = pooled.runs
-        row = cast(ComparisonRow, {**agent.described(), "load": load, **asdict(metrics)})
+        row = {**agent.described(), "load": load, **asdict(metrics)}
         row["demand"] = float(traces[0].demand.sum())
         row["intervals"] = {key: list(pair) if pair else None for key, pair in metrics.intervals.items()}
         row["precision"] = relative_margin(metrics)

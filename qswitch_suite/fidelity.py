@@ -10,12 +10,12 @@ import numpy as np
 
 from qswitch_env import QSwitchError, Switch, load_switch
 from qswitch_env.catalogue.loading import SwitchSource
-from qswitch_env.common.waiting import notebook_bar
+from qswitch_env.common.waiting import progress_bar
 from qswitch_env.physics.fidelity import fresh_fidelities, with_min_fidelity
 from qswitch_suite.common.packages import versions
 from qswitch_suite.common.results import FidelityPoint, FidelityResults, StabilityResults
 from qswitch_suite.loading.resolve import Agents, resolve_agents
-from qswitch_suite.reports.shown import shown
+from qswitch_suite.reports.shown import finished
 from qswitch_suite.stability_limit import stability
 from qswitch_suite.storage.outputs import Outputs
 from qswitch_suite.storage.results_folder import FILES, FORMAT_VERSION
@@ -68,7 +68,7 @@ def fidelity_trade(
     if outputs:
         outputs.check()
 
-    with outputs.held() if outputs else nullcontext(), notebook_bar("fidelities") as show:
+    with outputs.held() if outputs else nullcontext(), progress_bar("fidelities") as show:
         searched: dict[Switch, StabilityResults] = {}  # near targets may set the same cut-offs
         for done, cut in enumerate(switches.values(), 1):
             searched[cut] = searched.get(cut) or stability(cut, agents, **search)
@@ -84,11 +84,7 @@ def fidelity_trade(
             failures=[problem for found in searched.values() for problem in found["failures"]],
             versions=versions(),
         )
-        if outputs:
-            from qswitch_suite.reports.fidelity import write_fidelity  # Matplotlib is slow to import
-
-            write_fidelity(results, outputs)
-    return shown(results)
+        return finished(results, outputs)
 
 
 def _default_targets(switch: Switch) -> list[float]:

@@ -3,13 +3,13 @@
 from qswitch_env.catalogue.loading import SwitchSource, load_switch
 from qswitch_env.common.limits import MAX_SLOTS
 from qswitch_env.common.values import checked_count
+from qswitch_suite.common.options import SweepOptions, takes_sweep_options
 from qswitch_suite.common.results import StabilityResults
 from qswitch_suite.loading.resolve import Agents
-from qswitch_suite.reports.shown import shown
+from qswitch_suite.reports.shown import finished
 from qswitch_suite.storage.results_folder import claimed_folder
 from qswitch_suite.sweeps.experiment import Experiment
 from qswitch_suite.sweeps.limits import allowed_slots, checked_precision, limit_job, limit_row
-from qswitch_suite.sweeps.options import SweepOptions, takes_sweep_options
 
 
 @takes_sweep_options
@@ -37,7 +37,7 @@ def stability(
     seed = checked_count("seed", seed, least=0)
     slots = None if slots is None else checked_count("slots", slots, least=10_000, most=MAX_SLOTS)
     precision = checked_precision(precision)
-    experiment = Experiment.of(load_switch(switch, any_unit=True), agents, options)
+    experiment = Experiment(load_switch(switch, any_unit=True), agents, options)
     scale = experiment.scale
     lengths = {
         agent: slots or allowed_slots(agent, scale, experiment.options, precision) for agent in experiment.agents
@@ -49,8 +49,4 @@ def stability(
         jobs = [job for job in planned if job]
         rows = [limit_row(job.agent, found) for job, found in zip(jobs, experiment.run(jobs), strict=True) if found]
         results: StabilityResults = {**experiment.context(plan), "kind": "stability", "results": rows}
-        if outputs and rows:
-            from qswitch_suite.reports.writing import write_stability  # Matplotlib is slow to import
-
-            write_stability(results, outputs)
-    return shown(results)
+        return finished(results, outputs)

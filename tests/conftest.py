@@ -17,7 +17,7 @@ os.environ.setdefault("OMP_NUM_THREADS", "1")  # the tests already run on every 
 @pytest.fixture(autouse=True, scope="session")
 def scenarios_are_solved_once(tmp_path_factory):
     """For all tests in all workers, since a scenario's least backlog takes seconds."""
-    from baselines.exact import optimal
+    from baselines.exact.backlog import optimal
     from qswitch_env import SCENARIOS
 
     own_folder, solve = tmp_path_factory.getbasetemp(), optimal.solve_capped

@@ -50,6 +50,12 @@ def test_the_docs_name_real_tests_functions_and_pages():
             )
 
 
+def test_the_manuals_tables_of_values_are_those_of_the_code(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "benchmarks")
+    blocks = importlib.import_module("model_pages").blocks()
+    assert [place for place, text in blocks.items() if text not in (ROOT / place[0]).read_text("utf-8")] == []
+
+
 def test_the_citations_and_the_changelog_name_this_version():
     version = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]["version"]
     assert yaml.safe_load((ROOT / "CITATION.cff").read_text("utf-8"))["version"] == version

@@ -9,7 +9,8 @@ from agents.network.layout import UNUSED, Layout
 from qswitch_env.common.arrays import Array, Ints, unsigned
 from qswitch_env.engine.compilation import kernel, small_kernel
 from qswitch_env.engine.dynamics import is_servable
-from qswitch_env.engine.model import is_wide, members_of
+from qswitch_env.engine.layout import parts_of
+from qswitch_env.engine.model import is_extended, members_of
 
 
 @small_kernel
@@ -147,7 +148,7 @@ def add_up(layout: Layout, levels: Ints, requests: Ints) -> None:
         whole["backlog"] += queue
         for v in members_of(edges, e):
             sums[v]["waiting"] += queue
-        if is_wide(edges) and is_servable(edges, e, levels, requests):
+        if is_extended(edges) and is_servable(edges, e, levels, requests):
             whole["servable"] += 1
             whole["second_servable"] = max(whole["second_servable"], min(whole["longest_servable"], queue))
             whole["longest_servable"] = max(whole["longest_servable"], queue)
@@ -262,7 +263,7 @@ def write_batch(layout: Layout, states: Ints, starts: Ints, candidates: Ints, ou
     """A state's candidates are `candidates[starts[state] : starts[state + 1]]`."""
     n, m, filled = len(layout.buffer), len(layout.edges), 0
     for state in range(len(states)):
-        levels, requests, lifetimes = states[state, :n], states[state, n : n + m], states[state, n + m :]
+        levels, requests, lifetimes = parts_of(states[state], n, m)
         add_up(layout, levels, requests)
         for v in range(n):
             _write_node(layout, v, levels, lifetimes, out.critic[state])

@@ -17,7 +17,6 @@ from agents.network.features import (
 )
 from baselines.common.age_sets import AgeLayout, age_layout
 from qswitch_env.common.arrays import Array, Floats, Ints
-from qswitch_env.common.values import REQUEST_PROCESSES
 from qswitch_env.engine.model import build_model
 from qswitch_env.switch import Switch
 
@@ -37,6 +36,7 @@ _NODE_SUMS = _record(
 )  # fmt: skip
 _SWITCH_SUMS = _record("backlog", "servable", "longest_servable", "second_servable")
 _BLOCK = np.dtype([("in_critic", "i8"), ("in_actor", "i8"), ("size", "i8")])
+_EXTRA_VARIANCE = {"bernoulli": -1, "poisson": 0, "geometric": 1}  # of arrivals beyond their mean, over its square
 _TINY = 1e-12
 UNUSED = -1
 
@@ -89,7 +89,7 @@ def build_layout(switch: Switch, version: int, init: str) -> Layout:
         uses_youngest=switch.use == "youngest",
         max_swaps=switch.max_swaps or 0,
         analyser_load=min(float(attempts.sum()) / (switch.max_swaps or math.inf), 1),
-        burstiness=REQUEST_PROCESSES.index(switch.requests) / 2,
+        burstiness=(_EXTRA_VARIANCE[switch.requests] + 1) / 2,
         node_sums=np.zeros(len(switch.nodes) + 1, _NODE_SUMS),
         switch_sums=np.zeros(1, _SWITCH_SUMS),
     )
@@ -134,7 +134,7 @@ def _make_relative(switch: Switch, attempts: Floats, hardware: Array, sides: Arr
     hardware["lost_before_use"] = np.sqrt(_comes_first(loss, busy))
     hardware["expiring_share"] = expiry / np.maximum(loss, _TINY)
     hardware["keeps"] = np.isfinite(switch.cutoff) & (switch.when_full == "keep")
-    variance = np.minimum(1 + (REQUEST_PROCESSES.index(switch.requests) - 1) * switch.demand, 2) / 2
+    variance = np.minimum(1 + _EXTRA_VARIANCE[switch.requests] * switch.demand, 2) / 2
     for e, members in enumerate(switch.members):
         for place, v in enumerate(members):
             side, own = sides[e, place], hardware[v]

@@ -16,6 +16,7 @@ from qswitch_env.engine.compilation import kernel, small_kernel, vector_kernel
 from qswitch_env.engine.dynamics import is_servable
 from qswitch_env.engine.model import members_of
 from qswitch_env.engine.randomness import uniform
+from qswitch_env.support import AGES, FIDELITY, MATCHINGS, PAPER, Support
 from qswitch_env.switch import Switch
 
 ACTOR_LAYERS = ("actor.0", "actor.2", "actor.4")
@@ -115,6 +116,7 @@ class LearnedScheduler(MatchingScheduler):
     """
 
     decide = _decide
+    support = Support("our network", uses=f"{PAPER} {MATCHINGS} {AGES}", ignores=FIDELITY)
     policy_mode = "deterministic"
     reads_lifetimes = True
 

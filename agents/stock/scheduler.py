@@ -17,6 +17,7 @@ from qswitch_env.engine.states import observation_bounds
 from qswitch_env.errors import QSwitchError
 from qswitch_env.schedulers.compiled import CompiledScheduler
 from qswitch_env.schedulers.policies.answers import Chooser, choose, new_chooser
+from qswitch_env.support import FIDELITY, MATCHINGS, PAPER, Support
 from qswitch_env.switch import Switch
 
 _ACTOR_LAYERS = ("mlp_extractor.policy_net.0", "mlp_extractor.policy_net.2", "action_net")
@@ -97,6 +98,9 @@ def _decide(
 
 class StockScheduler(CompiledScheduler):
     decide = _decide
+    support = Support(
+        "a stock network", uses=f"{MATCHINGS} cutoff", ignores=f"{PAPER} use=youngest when_full=keep {FIDELITY}"
+    )
     reads_lifetimes = True
 
     def __init__(

@@ -8,9 +8,9 @@ import numpy as np
 
 from agents.settings import busiest_attempts
 from baselines import exact_capacity, make_scheduler
-from baselines.exact.capped_mdp import solve_capped
-from baselines.exact.fixed_weight import state_count
-from baselines.exact.value_iteration import MAX_SWEEPS, MEMORY_LIMIT
+from baselines.exact.backlog.capped_mdp import solve_capped
+from baselines.exact.solver.value_iteration import MAX_SWEEPS, MEMORY_LIMIT
+from baselines.exact.throughput.fixed_weight import state_count
 from qswitch_env import Switch, random_switch, simulate
 from qswitch_env.simulation.pace import slots_holding
 

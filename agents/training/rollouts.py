@@ -1,4 +1,7 @@
-"""Collecting PPO's rollouts in one compiled loop, from twins on the same traffic.
+"""Collecting PPO's rollouts in one compiled loop.
+
+Copies of the switch come in groups of `twins`, which start alike and get the same arrivals. They differ only in the
+actions that they draw, so each is a baseline for the others' advantages.
 
 On slow hardware a step is many slots, in which the policy decides anew only when something has happened. If it drew
 in every slot, it would hardly ever hold an entanglement back for long enough to see what that gains.
@@ -15,9 +18,10 @@ from agents.settings import Settings
 from qswitch_env.common.arrays import Array, Floats, Ints
 from qswitch_env.engine.compilation import kernel, small_kernel
 from qswitch_env.engine.dynamics import advance, is_servable
+from qswitch_env.engine.layout import parts_of, split_state
 from qswitch_env.engine.model import Model, build_model
 from qswitch_env.engine.randomness import SCALE, stream_of, uniform
-from qswitch_env.engine.states import observation_bounds, split_state, start_state
+from qswitch_env.engine.states import observation_bounds, start_state
 from qswitch_env.switch import Switch
 
 FIRST_TRAINING_SEED = 2**63  # evaluation uses small seeds, so no agent is judged on traffic that it trained on
@@ -41,12 +45,12 @@ class Rollout(NamedTuple):
     costs: Floats  # the mean backlog after each of its slots
 
 
-class _Play(NamedTuple):
+class _Loop(NamedTuple):
     """What the loop needs beside the model, and its work space."""
 
     first_slot: int
     slots_a_step: int
-    hashing: Ints
+    hashing: Ints  # a random odd multiplier for each entry of an observation, and then for each edge
     watched: Ints  # by node: the stock up to which a change calls for a decision
     swap_success: Floats
     attempts: Ints  # by edge, in this rollout
@@ -56,17 +60,17 @@ class _Play(NamedTuple):
 
 
 class Rollouts:
-    """Copies of a switch in groups of `twins`, which start each rollout alike and differ only in what they draw."""
+    """`_starts` has each group's state at the start of the next rollout: that in which its first copy ended."""
 
     def __init__(self, switch: Switch, settings: Settings, rng: np.random.Generator) -> None:
         self.twins = math.gcd(settings.twins, settings.n_envs)
         self._switch, self._settings, self._rng, self._model = switch, settings, rng, build_model(switch)
-        self._leaders = start_state(switch, None, settings.n_envs // self.twins)
+        self._starts = start_state(switch, None, settings.n_envs // self.twins)
         first = FIRST_TRAINING_SEED + int(rng.integers(2**32)) * settings.n_envs
-        self._streams = np.array([stream_of(first + group) for group in range(len(self._leaders))])
+        self._streams = np.array([stream_of(first + group) for group in range(len(self._starts))])
         self._hashing = rng.integers(2**63, size=len(observation_bounds(switch)) + len(switch.edges)) * 2 + 1
         self._slot = 0
-        self._restart(np.ones(len(self._leaders), np.bool_))
+        self._restart(np.ones(len(self._starts), np.bool_))
 
     def collect(self, sampler: Sampler) -> Rollout:
         settings, switch, edges = self._settings, self._switch, len(self._switch.edges)
@@ -83,7 +87,7 @@ class Rollouts:
             backlogs=np.empty(ends),
             costs=np.empty(steps),
         )
-        play = _Play(
+        loop = _Loop(
             first_slot=self._slot,
             slots_a_step=settings.slots_a_step,
             hashing=self._hashing,
@@ -94,11 +98,11 @@ class Rollouts:
             served=np.empty(edges, np.int8),
             fidelities=np.empty(edges),
         )
-        states, streams = np.repeat(self._leaders, self.twins, axis=0), np.repeat(self._streams, self.twins)
-        _play(self._model, sampler, play, states, streams, rollout)
+        states, streams = np.repeat(self._starts, self.twins, axis=0), np.repeat(self._streams, self.twins)
+        _play(self._model, sampler, loop, states, streams, rollout)
         slots = settings.n_steps * settings.slots_a_step
-        self._leaders, self._slot = states[:: self.twins], self._slot + slots
-        self._restart(self._rng.random(len(self._leaders)) < slots / settings.episode_slots)
+        self._starts, self._slot = states[:: self.twins], self._slot + slots
+        self._restart(self._rng.random(len(self._starts)) < slots / settings.episode_slots)
         return rollout
 
     def _restart(self, chosen: Array) -> None:
@@ -108,44 +112,44 @@ class Rollouts:
         is_long = rng.random((count, 1)) < self._settings.long_starts
         edges_a_node = len(switch.incidence.nodes) / len(switch.nodes)
         unevenness = rng.gamma(_BALANCE, 1 / _BALANCE, (count, len(switch.edges)))
-        self._leaders[chosen] = 0
-        _, requests, _ = split_state(switch, self._leaders)
+        self._starts[chosen] = 0
+        _, requests, _ = split_state(switch, self._starts)
         requests[chosen] = requests_a_node * is_long / edges_a_node * unevenness * (switch.demand > 0)
 
 
 @kernel
-def _play(model: Model, sampler: Sampler, play: _Play, states: Ints, streams: Ints, out: Rollout) -> None:
+def _play(model: Model, sampler: Sampler, loop: _Loop, states: Ints, streams: Ints, out: Rollout) -> None:
     n, m, steps, observed = len(model.nodes), len(model.edges), out.costs.shape[1], out.observations.shape[1]
     row, decisions, spare_rows = 0, 0, len(out.steps) - out.first_rows.size
     for copy in range(len(states)):
         state, stream = states[copy], streams[copy]
-        levels, requests, lifetimes = state[:n], state[n : n + m], state[n + m :]
-        play.attempts[:] = 0
+        levels, requests, lifetimes = parts_of(state, n, m)
+        _, _, observed_lifetimes = parts_of(state[:observed], n, m)
+        loop.attempts[:] = 0
         for step in range(steps):
             out.first_rows[copy, step], out.backlogs[copy, step] = row, _total(requests)
-            cost = decided_in = size = 0
-            for i in range(play.slots_a_step):
-                situation = _situation(play, levels, requests, state[n + m : observed]) if play.slots_a_step > 1 else 0
-                if i == 0 or ((size or situation != decided_in) and _any_servable(model.edges, levels, requests)):
-                    size = sample(sampler, model.edges, decisions, levels, requests, lifetimes, play.matching)
+            cost = last_situation = size = 0
+            for i in range(loop.slots_a_step):
+                situation = _situation(loop, levels, requests, observed_lifetimes) if loop.slots_a_step > 1 else 0
+                has_changed = size > 0 or situation != last_situation  # `size` is that of the last slot's matching
+                if i == 0 or (has_changed and _any_servable(model.edges, levels, requests)):
+                    size = sample(sampler, model.edges, decisions, levels, requests, lifetimes, loop.matching)
                     decisions += 1
-                    if i == 0 or spare_rows:
-                        _write_state(play, state, out, row)
+                    if i == 0 or spare_rows:  # a step's first decision always has a row
+                        _write_state(loop, state, out, row)
+                        _write_action(loop, loop.matching[:size], out, row)
                         out.log_probs[row], out.steps[row] = sampler.draws.totals[LOG_PROB, 0], copy * steps + step
-                        for e in play.matching[:size]:
-                            out.actions[row, e] = True
-                            out.action_keys[row] += play.hashing[observed + e]
                         row, spare_rows = row + 1, spare_rows - (i > 0)
                 else:
                     size = 0
-                decided_in, matching = situation, play.matching[:size]
-                _settle_swaps(model, play, stream, matching)
-                slot = play.first_slot + step * play.slots_a_step + i
-                advance(model, stream, slot, levels, requests, lifetimes, matching, play.served, play.fidelities)
+                last_situation, matching = situation, loop.matching[:size]
+                _settle_swaps(model, loop, stream, matching)
+                slot = loop.first_slot + step * loop.slots_a_step + i
+                advance(model, stream, slot, levels, requests, lifetimes, matching, loop.served, loop.fidelities)
                 cost += _total(requests)
-            out.costs[copy, step] = cost / play.slots_a_step
+            out.costs[copy, step] = cost / loop.slots_a_step
         out.first_rows[copy, steps], out.backlogs[copy, steps] = row, _total(requests)
-        _write_state(play, state, out, row)
+        _write_state(loop, state, out, row)
         row += 1
 
 
@@ -158,22 +162,29 @@ def _total(requests: Ints) -> int:
 
 
 @small_kernel
-def _write_state(play: _Play, state: Ints, out: Rollout, row: int) -> None:
+def _write_state(loop: _Loop, state: Ints, out: Rollout, row: int) -> None:
     key = 0
     for i in range(out.observations.shape[1]):
         out.observations[row, i] = state[i]
-        key += play.hashing[i] * state[i]
+        key += loop.hashing[i] * state[i]
     out.state_keys[row] = key
 
 
 @small_kernel
-def _situation(play: _Play, levels: Ints, requests: Ints, lifetimes: Ints) -> int:
+def _write_action(loop: _Loop, matching: Ints, out: Rollout, row: int) -> None:
+    for e in matching:
+        out.actions[row, e] = True
+        out.action_keys[row] += loop.hashing[out.observations.shape[1] + e]
+
+
+@small_kernel
+def _situation(loop: _Loop, levels: Ints, requests: Ints, lifetimes: Ints) -> int:
     """A hash of all that calls for a decision when it changes. A fast link's stock changes too often to count."""
     key = 0
     for v in range(len(levels)):
-        key += play.hashing[v] * min(levels[v], play.watched[v])
+        key += loop.hashing[v] * min(levels[v], loop.watched[v])
     for e in range(len(requests)):
-        key += play.hashing[len(levels) + e] * requests[e]
+        key += loop.hashing[len(levels) + e] * requests[e]
     for life in lifetimes:
         key += life == 1
     return key
@@ -188,9 +199,9 @@ def _any_servable(edges: Array, levels: Ints, requests: Ints) -> bool:
 
 
 @small_kernel
-def _settle_swaps(model: Model, play: _Play, stream: int, matching: Ints) -> None:
+def _settle_swaps(model: Model, loop: _Loop, stream: int, matching: Ints) -> None:
     """An edge's n-th attempt has the same luck in all twins, in whichever slot they make it."""
     for e in matching:
-        luck = uniform(~stream, (play.first_slot + play.attempts[e]) * len(model.edges) + e)
-        model.edges[e]["swap_success"] = SCALE * (luck < play.swap_success[e])
-        play.attempts[e] += 1
+        luck = uniform(~stream, (loop.first_slot + loop.attempts[e]) * len(model.edges) + e)
+        model.edges[e]["swap_success"] = SCALE * (luck < loop.swap_success[e])
+        loop.attempts[e] += 1

@@ -21,7 +21,7 @@ from agents.training.model_arrays import policy_arrays
 from agents.training.ours import PPOTraining, new_policy
 from agents.training.stock import StockTraining
 from agents.training.validation import CurveBudget, is_due, validated
-from baselines.exact.load_scale import LoadScale
+from baselines.exact.throughput.load_scale import LoadScale
 from qswitch_env import QSwitchError, QuantumSwitchVectorEnv, Switch
 from qswitch_env.common.arrays import Array
 

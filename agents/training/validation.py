@@ -8,7 +8,7 @@ from dataclasses import replace
 from typing import Literal
 
 from agents.shipped.checkpoints import Checkpoint
-from baselines.exact.load_scale import LoadScale
+from baselines.exact.throughput.load_scale import LoadScale
 from qswitch_env import simulate, summarize
 from qswitch_env.common.arrays import Array
 from qswitch_env.simulation.limit import measure_limit

@@ -14,7 +14,7 @@ from scipy.special import comb
 
 from qswitch_env.common.arrays import Ints
 from qswitch_env.engine.compilation import small_kernel
-from qswitch_env.engine.model import lifetime_layout
+from qswitch_env.engine.layout import lifetime_layout
 from qswitch_env.switch import Switch
 
 

@@ -17,7 +17,7 @@ from qswitch_env.common.arrays import Array, Floats, Ints, unsigned
 from qswitch_env.common.waiting import log
 from qswitch_env.engine.actions import claim, keep_disjoint
 from qswitch_env.engine.compilation import kernel, lowest_bit, small_kernel
-from qswitch_env.engine.model import clash, is_wide, members_of
+from qswitch_env.engine.model import clash, is_extended, members_of
 from qswitch_env.engine.slot_loop import NEEDS_PYTHON
 from qswitch_env.schedulers.compiled import CompiledScheduler
 
@@ -106,7 +106,7 @@ def match(matcher: Matcher, edges: Array, matching: Ints) -> int:
     if count <= 1:
         matching[0] = matcher.live[0]
         return count
-    limit = matcher.limit if is_wide(edges) else _LARGEST_SEARCH
+    limit = matcher.limit if is_extended(edges) else _LARGEST_SEARCH
     if count <= (_LIMITED_AT_ONCE if limit < count else _SEARCH_AT_ONCE):
         for i in range(count):
             matcher.search.weights[i] = matcher.weights[matcher.live[i]]
@@ -226,7 +226,7 @@ def _unfold(matcher: Matcher, edges: Array, matching: Ints, size: int) -> int:
 def _search(edges: Array, live: Ints, count: int, limit: int, search: _Search, matching: Ints) -> int:
     """Depth-first over sets of edges held as bits. Of equal matchings the first in index order wins."""
     weights, clashes, saved_undecided, saved_taken, saved_value, saved_room = search
-    is_limited, room = is_wide(edges) and limit < count, limit
+    is_limited, room = is_extended(edges) and limit < count, limit
     for i in range(count):
         later = 0
         for j in range(i + 1, count):

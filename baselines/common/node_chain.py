@@ -61,10 +61,11 @@ def entanglement_matrix(generation: float, decoherence: float, buffer: int) -> c
 def request_matrix(process: str, demand: float, cap: int) -> csr_array:
     """P(next queue | queue after service), where requests beyond `cap` are dropped."""
     counts = np.arange(cap)
-    if process == "bernoulli":
-        more_than = demand * (counts == 0)
-    else:
-        more_than = pdtrc(counts, demand) if process == "poisson" else (demand / (1 + demand)) ** (counts + 1)
+    more_than = {
+        "bernoulli": demand * (counts == 0),
+        "poisson": pdtrc(counts, demand),
+        "geometric": (demand / (1 + demand)) ** (counts + 1),
+    }[process]
     at_least = np.append(1, np.where(more_than > 1e-14, more_than, 0))
     matrix = np.zeros((cap + 1, cap + 1))
     for queue in range(cap + 1):

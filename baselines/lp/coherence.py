@@ -12,10 +12,12 @@ from qswitch_env.common.arrays import Floats
 from qswitch_env.common.limits import MAX_BUFFER
 from qswitch_env.common.values import as_number, checked_value
 from qswitch_env.errors import QSwitchError, TooLargeError, brief
+from qswitch_env.support import FIDELITY, MATCHINGS, PAPER, Support
 from qswitch_env.switch import Switch
 
 _LONGEST_CHAIN = 2**17
 _SLOW_DECAY = 1e-6  # below this the limit costs more than trying every buffer
+GUARANTEE = Support("the paper's guarantee", uses=MATCHINGS, ignores=f"{PAPER} use=youngest when_full=keep {FIDELITY}")
 
 
 def reference_chain(generation: float, decoherence: float, buffer: int, *, scaled: bool = False) -> Floats:
@@ -79,7 +81,7 @@ def coherence_factor(switch: SwitchSource, *, scaled: bool = False) -> float | N
         frames. Zero means no guarantee, not no throughput. None with cut-offs, which the theorem does not cover.
     """
     switch = load_switch(switch)
-    if switch.has_cutoffs or (scaled and switch.largest_edge > 2 and switch.max_swaps):
+    if GUARANTEE.refused(switch) or (scaled and switch.largest_edge > 2 and switch.max_swaps):
         return None
     incidence = switch.incidence
     return max(

@@ -17,11 +17,13 @@ from qswitch_env.engine.actions import Matching, keep_disjoint, matching_table, 
 from qswitch_env.engine.compilation import kernel, small_kernel
 from qswitch_env.engine.model import build_model, members_of, most_swaps
 from qswitch_env.errors import QSwitchError
+from qswitch_env.support import AGES, FIDELITY, MATCHINGS, PAPER, Support
 
 ACCURACY = 1e-8
 _ZERO = 1e-12
 _FEW_EDGES = 40
 _Mixture = tuple[Floats, Array]  # probabilities, and a row of booleans by edge for each
+DECOMPOSITION = Support("the decomposition", uses=MATCHINGS, ignores=f"{PAPER} {AGES} {FIDELITY}")
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +59,7 @@ def decompose(switch: SwitchSource, rates: ArrayLike) -> Decomposition:
     Returns:
         `matchings` and their `probabilities`, whose mixture equals `rates` to 1e-8.
     """
-    switch = load_switch(switch)
+    switch = DECOMPOSITION.checked(load_switch(switch))
     return decompose_rates(build_model(switch).edges, most_swaps(switch), by_edge(switch, rates, "rates"))
 
 

@@ -11,9 +11,11 @@ from baselines.lp.linear_program import LpSolution, RateProgram
 from baselines.lp.odd_sets import inside, odd_sets_are_redundant, violated_odd_sets
 from qswitch_env.catalogue.loading import SwitchSource, load_switch
 from qswitch_env.errors import QSwitchError
+from qswitch_env.support import AGES, FIDELITY, MATCHINGS, REQUESTS, Support
 from qswitch_env.switch import Switch
 
 LEAST_DEMAND = 1e-100  # far below any real rate, and far above where a capacity overflows
+LP = Support("the LP", uses=f"swap_success {MATCHINGS}", ignores=f"{REQUESTS} {AGES} {FIDELITY}")
 
 
 def rate_program(switch: Switch, scaled: bool, solver: Any) -> RateProgram | GroupProgram:
@@ -36,7 +38,7 @@ def solve_lp(switch: SwitchSource, weights: ArrayLike, *, scaled: bool = False, 
     Returns:
         `rates`, in attempts a slot by edge, and their `value`, in weight a slot.
     """
-    switch = load_switch(switch)
+    switch = LP.checked(load_switch(switch))
     checked = by_edge(switch, weights)
     solution = rate_program(switch, scaled, solver).solve(checked)
     return LpSolution(solution.value, solution.rates * (checked > 0))
@@ -44,7 +46,7 @@ def solve_lp(switch: SwitchSource, weights: ArrayLike, *, scaled: bool = False, 
 
 def lp_bound(switch: SwitchSource) -> float:
     """The largest multiple of the demand of `switch` that the LP allows: an upper bound on the capacity."""
-    switch = load_switch(switch)
+    switch = LP.checked(load_switch(switch))
     attempts = switch.demand / switch.swap_success
     if not attempts.any():
         raise QSwitchError("demand is 0 on every edge, so there is no capacity or load; give some edge a demand")

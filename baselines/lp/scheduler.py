@@ -17,6 +17,7 @@ from qswitch_env.engine.compilation import kernel, small_kernel
 from qswitch_env.engine.randomness import uniform
 from qswitch_env.engine.slot_loop import NEEDS_PYTHON
 from qswitch_env.schedulers.compiled import CompiledScheduler
+from qswitch_env.support import AGES, FIDELITY, MATCHINGS, REQUESTS, Support
 from qswitch_env.switch import Switch
 
 # On few edges the same optima keep coming back, so the kernel keeps them with their optimality cones.
@@ -91,6 +92,7 @@ class LpScheduler(CompiledScheduler):
     """
 
     decide = _decide
+    support = Support("lp", uses=f"swap_success {MATCHINGS}", ignores=f"{REQUESTS} {AGES} {FIDELITY}")
 
     def __init__(
         self,

@@ -8,6 +8,7 @@ from qswitch_env.common.arrays import Array, Floats, Ints
 from qswitch_env.engine.compilation import kernel
 from qswitch_env.engine.randomness import uniform
 from qswitch_env.schedulers.compiled import CompiledScheduler
+from qswitch_env.support import AGES, FIDELITY, MATCHINGS, REQUESTS, Support
 
 
 @kernel
@@ -28,6 +29,7 @@ class Stationary(CompiledScheduler):
     """Attempts each edge at the largest multiple of its demand that the LP allows, whatever the queues hold."""
 
     decide = _stationary
+    support = Support("stationary", uses=f"swap_success {MATCHINGS}", ignores=f"{REQUESTS} {AGES} {FIDELITY}")
 
     @cached_property
     def _tables(self) -> tuple[Floats, Array]:

@@ -6,6 +6,7 @@ from qswitch_env.common.arrays import Array, Ints
 from qswitch_env.engine.actions import longest_first
 from qswitch_env.engine.compilation import kernel
 from qswitch_env.schedulers.compiled import CompiledScheduler
+from qswitch_env.support import AGES, FIDELITY, MATCHINGS, PAPER, Support
 
 
 @kernel
@@ -20,6 +21,7 @@ class Greedy(CompiledScheduler):
     """Longest queue first; ties go to the lowest index."""
 
     decide = _greedy
+    support = Support("greedy", uses=MATCHINGS, ignores=f"{PAPER} {AGES} {FIDELITY}")
 
     def new_policy(self, stream: int) -> tuple[int, Ints]:
         return self.max_swaps, np.zeros(len(self.switch.nodes), np.int64)

@@ -8,6 +8,7 @@ from baselines.common.matching import Matcher, MatchingScheduler, match
 from qswitch_env.common.arrays import Array, Floats, Ints
 from qswitch_env.engine.compilation import small_kernel
 from qswitch_env.engine.dynamics import is_servable
+from qswitch_env.support import AGES, FIDELITY, MATCHINGS, REQUESTS, Support
 
 
 class _MaxWeightPolicy(NamedTuple):
@@ -28,6 +29,7 @@ class MaxWeight(MatchingScheduler):
     """The matching with the largest sum of queue length × swap success."""
 
     decide = _max_weight
+    support = Support("maxweight", uses=f"swap_success {MATCHINGS}", ignores=f"{REQUESTS} {AGES} {FIDELITY}")
 
     def new_policy(self, stream: int) -> _MaxWeightPolicy:
         return _MaxWeightPolicy(self.new_matcher(), np.array(self.switch.swap_success))

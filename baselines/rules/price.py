@@ -11,7 +11,8 @@ from baselines.common.node_chain import NodeChain, count_chain, entanglement_mat
 from qswitch_env.common.arrays import Array, Floats, Ints
 from qswitch_env.engine.compilation import kernel, small_kernel
 from qswitch_env.engine.dynamics import is_servable
-from qswitch_env.engine.model import is_wide, members_of, wide_kernel
+from qswitch_env.engine.model import extended_kernel, is_extended, members_of
+from qswitch_env.support import AGES, FIDELITY, MATCHINGS, REQUESTS, Support
 from qswitch_env.switch import Switch
 
 _PRICED_LEVELS = 32  # a larger stock is priced as this one, which is next to free
@@ -52,12 +53,12 @@ def _price(market: _Market, v: int, state: int) -> float:
 
 @small_kernel
 def _present_price(market: _Market, edges: Array, v: Any, levels: Ints, lifetimes: Ints) -> float:
-    if is_wide(edges):
+    if is_extended(edges):
         return _price_with_ages(edges, market, v, levels, lifetimes)
     return _price(market, v, min(levels[v], market.top[v]))
 
 
-@wide_kernel
+@extended_kernel
 def _price_with_ages(edges: Array, market: _Market, v: int, levels: Ints, lifetimes: Ints) -> float:
     price = _price(market, v, min(node_state(market.ages, v, levels, lifetimes), market.top[v]))
     if market.wear[v] and levels[v]:  # it is worth keeping only if the stock can run out while it lasts
@@ -95,7 +96,7 @@ def _sweep_node(market: _Market, edges: Array, v: int, requests: Ints) -> None:
         values[state] += _DAMPING * (after[state] + surplus - after[0] - values[state])
     for state in range(top + 1):
         expected = 0.0
-        highest = top if is_wide(edges) and market.ages.cutoffs[v] else min(state + 1, top)
+        highest = top if is_extended(edges) and market.ages.cutoffs[v] else min(state + 1, top)
         for landing in range(1, highest + 1):
             expected += market.moves[v, state, landing] * values[landing]
         after[state] = expected
@@ -129,6 +130,7 @@ class PriceScheduler(MatchingScheduler):
     """Serves the maximum-weight matching of queue length less the members' prices. It never reads the demand."""
 
     decide = _decide
+    support = Support("price", uses=f"swap_success {MATCHINGS} {AGES}", ignores=f"{REQUESTS} {FIDELITY}")
     reads_lifetimes = True
 
     def new_policy(self, stream: int) -> _Market:

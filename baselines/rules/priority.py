@@ -7,6 +7,7 @@ from qswitch_env.engine.actions import keep_disjoint
 from qswitch_env.engine.compilation import kernel
 from qswitch_env.engine.dynamics import is_servable
 from qswitch_env.schedulers.compiled import CompiledScheduler
+from qswitch_env.support import AGES, FIDELITY, MATCHINGS, PAPER, Support
 
 
 @kernel
@@ -31,6 +32,7 @@ class Priority(CompiledScheduler):
     """Larger groups first, then by index. Each servable edge is taken if it still fits."""
 
     decide = _priority
+    support = Support("priority", uses=MATCHINGS, ignores=f"{PAPER} {AGES} {FIDELITY}")
 
     def new_policy(self, stream: int) -> tuple[Ints, int, Ints]:
         order = np.argsort(-self.edges["size"], kind="stable")

@@ -8,6 +8,7 @@ from qswitch_env.engine.compilation import kernel
 from qswitch_env.engine.dynamics import is_servable
 from qswitch_env.engine.randomness import uniform
 from qswitch_env.schedulers.compiled import CompiledScheduler
+from qswitch_env.support import AGES, FIDELITY, MATCHINGS, PAPER, Support
 
 
 @kernel
@@ -35,6 +36,7 @@ class RandomMaximal(CompiledScheduler):
     """The servable edges in random order, each taken if it still fits."""
 
     decide = _random
+    support = Support("random", uses=MATCHINGS, ignores=f"{PAPER} {AGES} {FIDELITY}")
 
     def new_policy(self, stream: int) -> tuple[int, int, Ints]:
         return stream, self.max_swaps, np.zeros(len(self.switch.nodes), np.int64)

@@ -13,7 +13,8 @@ import numpy as np
 
 from qswitch_env.catalogue.scenarios import SCENARIO_BY_ID, SCENARIOS
 from qswitch_env.common.limits import MAX_DEMAND
-from qswitch_env.common.values import FIELDS, as_number, check_arguments, checked_word
+from qswitch_env.common.model_values import FIELDS
+from qswitch_env.common.values import as_number, check_arguments, checked_word
 from qswitch_env.errors import InputWarning, QSwitchError, brief, printable, unknown
 from qswitch_env.physics.fidelity import with_min_fidelity
 from qswitch_env.switch import Switch

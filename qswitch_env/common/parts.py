@@ -11,7 +11,8 @@ import numpy as np
 
 from qswitch_env.common.arrays import Array, Floats
 from qswitch_env.common.limits import MAX_EDGES, MAX_GROUP, check_size
-from qswitch_env.common.values import DEFAULTS, NODE_FIELDS, as_number, checked_value, describe_edge, stray_node
+from qswitch_env.common.model_values import DEFAULTS, NODE_FIELDS
+from qswitch_env.common.values import as_number, checked_value, describe_edge, stray_node
 from qswitch_env.errors import InputWarning, QSwitchError, brief
 
 Edge: TypeAlias = tuple[Hashable, ...]
@@ -79,9 +80,9 @@ def node_index(listed: Iterable[Hashable], edges: Sequence[Edge]) -> dict[Hashab
     for node in nodes:
         if not str(node).strip():
             raise QSwitchError("nodes: a name is empty; give every node a name")
-        twin = by_text.setdefault(str(node).strip(), node)
-        if twin is not node:
-            raise QSwitchError(f"nodes {brief(twin)} and {brief(node)} read the same; rename one")
+        clone = by_text.setdefault(str(node).strip(), node)
+        if clone is not node:
+            raise QSwitchError(f"nodes {brief(clone)} and {brief(node)} read the same; rename one")
     return {node: position for position, node in enumerate(nodes)}
 
 

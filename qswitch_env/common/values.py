@@ -1,56 +1,20 @@
-"""The values that a switch carries, and their ranges."""
+"""Checks on the values that users give: those of a switch, counts, and keywords."""
 
 import math
 import re
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from decimal import Decimal
 from numbers import Integral, Real
-from typing import Any
+from typing import cast
 
 import numpy as np
 
-from qswitch_env.common.limits import MAX_BUFFER, MAX_CUTOFF, MAX_DEMAND
+from qswitch_env.common.limits import MAX_DEMAND
+from qswitch_env.common.model_values import NO_LIMIT, VALUES, Numbers, Words
 from qswitch_env.errors import ArgumentError, QSwitchError, TooLargeError, brief, nearest, unknown
 
-FORMAT_VERSION = 3  # of switch files. Version 1 has the paper's model, and version 2 all but `when_full`.
-AGE_FIELDS = ("cutoff", "fidelity", "memory_time")
-NODE_FIELDS = ("generation", "decoherence", "buffer", *AGE_FIELDS)
-EDGE_FIELDS = ("demand", "swap_success")
-FIELDS = (*NODE_FIELDS, *EDGE_FIELDS, "requests", "max_swaps", "use", "when_full")
-# The values beyond the paper's model, each as it is there.
-WIDER_DEFAULTS: dict[str, Any] = {
-    "cutoff": math.inf,
-    "fidelity": 1.0,
-    "memory_time": math.inf,
-    "max_swaps": None,
-    "use": "oldest",
-    "when_full": "replace",
-}
-DEFAULTS = {"swap_success": 1.0, **WIDER_DEFAULTS}
-PAPER_FIELDS = tuple(field for field in FIELDS if field not in WIDER_DEFAULTS)
-REQUEST_PROCESSES = ("bernoulli", "poisson", "geometric")
-# The values that are words: what a message calls each, and its choices.
-WORDS = {
-    "requests": ("process", REQUEST_PROCESSES),
-    "use": ("order", ("oldest", "youngest")),
-    "when_full": ("rule", ("replace", "keep")),
-}
 ANY_UNIT = "for traffic in another unit, give --load (baselines.at_load in Python)"
-
-_RANGES: dict[str, tuple[Callable[[float], bool], str]] = {
-    "generation": (lambda x: 0 <= x <= 1, "a probability from 0 to 1"),
-    "decoherence": (lambda x: 0 <= x <= 1, "a probability from 0 to 1"),
-    "buffer": (lambda x: 1 <= x <= MAX_BUFFER and x == int(x), f"a whole number from 1 to {MAX_BUFFER}"),
-    "demand": (lambda x: 0 <= x <= MAX_DEMAND, f"a number of requests a slot from 0 to {MAX_DEMAND}"),
-    "swap_success": (lambda x: 0 < x <= 1, "a probability above 0 and at most 1"),
-    "cutoff": (lambda x: 1 <= x <= MAX_CUTOFF and x == int(x), f"a whole number of slots from 1 to {MAX_CUTOFF:,}"),
-    "fidelity": (lambda x: 0.25 < x <= 1, "a number above 0.25 and at most 1"),
-    "memory_time": (lambda x: 0 < x < math.inf, "a number of slots above 0"),
-    "max_swaps": (lambda x: 1 <= x < math.inf and x == int(x), "a whole number, 1 or more"),
-}
-_UNLIMITED = ("cutoff", "memory_time", "max_swaps")
-_NO_LIMIT = ("none", "inf", ".inf", "+inf", "infinity", "infinite", "unlimited", "∞")
-_SHARES = ("generation", "decoherence", "demand", "swap_success", "fidelity")  # which may be given in percent
+_WORDS_FOR_NO_LIMIT = ("none", "inf", ".inf", "+inf", "infinity", "infinite", "unlimited", "∞")
 _FROM_HARDWARE = "qswitch_env.from_hardware turns a rate and a coherence time into generation and decoherence"
 _FROM_FIBRE = "qswitch_env.from_fibre turns the figures of a link into generation, fidelity and memory_time"
 # Names that are close to one of ours in spelling or in sense, and mean something else.
@@ -100,14 +64,14 @@ def unknown_value(kind: str, name: object, known: Iterable[str]) -> str:
 def checked_value(field: str, value: object, owner: str = "") -> float:
     """`value` as a float in the range of `field`. `owner` names its node or edge in an error."""
     label = f"{field} of {owner}" if owner else field
-    accepts, wanted = _RANGES[field]
-    if field in _UNLIMITED and str(value).strip().lower() in _NO_LIMIT:
-        return math.inf
+    wanted, accepts, _, is_share = cast(Numbers, VALUES[field].allowed)
+    if VALUES[field].default == NO_LIMIT and str(value).strip().lower() in _WORDS_FOR_NO_LIMIT:
+        return NO_LIMIT
     if value is None:
         raise QSwitchError(f"{label} is missing; give {wanted} (--{field}, or {field}= in Python)")
     if isinstance(value, np.generic | np.ndarray) and value.ndim == 0:
         value = value.item()
-    number = as_share(value) if field in _SHARES else as_number(value)
+    number = as_share(value) if is_share else as_number(value)
     if not accepts(number):
         shown = f"{number:.12g}" if math.isfinite(number) else brief(value)
         remedy = f"; {ANY_UNIT}" if field == "demand" and MAX_DEMAND < number < math.inf else ""
@@ -122,16 +86,20 @@ def checked_entry(field: str, value: object, owner: str = "") -> float:
 
 
 def checked_word(field: str, name: object) -> str:
-    kind, choices = WORDS[field]
+    kind, choices = cast(Words, VALUES[field].allowed)
     word = name.strip().lower() if isinstance(name, str) else None
     if word is None or word not in choices:
         raise QSwitchError(f"{field}: " + unknown(kind, name, choices))
     return word
 
 
-def version_with(field: str) -> int:
-    """The first format of switch files that has it."""
-    return 3 if field == "when_full" else 2 if field in WIDER_DEFAULTS else 1
+def checked_for_the_switch(field: str, value: object, owner: str = "") -> str | int | float | None:
+    """A word or a number, as a `Switch` keeps one that it has only once. None is no limit."""
+    allowed = VALUES[field].allowed
+    if isinstance(allowed, Words):
+        return checked_word(field, value)
+    number = checked_value(field, value, owner)
+    return None if number == NO_LIMIT else int(number) if allowed.are_whole else number
 
 
 def checked_count(name: str, value: object, least: int = 1, most: int | None = None) -> int:

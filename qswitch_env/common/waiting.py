@@ -6,10 +6,10 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 log = logging.getLogger("qswitch")
-_SECONDS_WORTH_A_BAR, _SECONDS_BETWEEN_FRAMES = 1, 0.25
 _one_bar = threading.Lock()
 
 
@@ -20,43 +20,61 @@ def duration(seconds: float) -> str:
     return f"{seconds:.0f} seconds"
 
 
-@contextmanager
-def notebook_bar(title: str) -> Iterator[Callable[[float], None]]:
-    """Takes the share done. In a Jupyter kernel it draws a bar, once the work is long; but none within another."""
-    shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
-    if not hasattr(shell, "kernel") or not _one_bar.acquire(blocking=False):
-        yield lambda share: None
-        return
-    bar = _Bar(title)
-    try:
-        yield bar.show
-        bar.finish()
-    finally:
-        _one_bar.release()
+class Bar:
+    """It appears once the work is long. A subclass draws it."""
 
+    seconds_to_appear, seconds_between_frames = 1.0, 0.25
 
-class _Bar:
     def __init__(self, title: str) -> None:
-        self._title, self._began = title, time.monotonic()
-        self._due = self._began + _SECONDS_WORTH_A_BAR
-        self._handle: Any = None
+        self.title, self._began, self._is_drawn = title, time.monotonic(), False
+        self._due = self._began + self.seconds_to_appear
 
     def show(self, share: float) -> None:
         if (now := time.monotonic()) >= self._due:
-            self._due = now + _SECONDS_BETWEEN_FRAMES
-            self._draw(share, f"about {duration((now - self._began) * (1 / share - 1))} left" if share > 0 else "")
+            self._due, self._is_drawn = now + self.seconds_between_frames, True
+            self.draw(share, f"about {duration((now - self._began) * (1 / share - 1))} left" if share > 0 else "")
 
     def finish(self) -> None:
-        if self._handle:
-            self._draw(1, f"took {duration(time.monotonic() - self._began)}")
+        if self._is_drawn:
+            self.draw(1, f"took {duration(time.monotonic() - self._began)}")
 
-    def _draw(self, share: float, remark: str) -> None:
+    def close(self) -> None:
+        """Also after an error."""
+
+    def draw(self, share: float, remark: str) -> None:
+        raise NotImplementedError
+
+
+class _NotebookBar(Bar):
+    _handle: Any = None
+
+    def draw(self, share: float, remark: str) -> None:
         from IPython.display import display
 
         text = f"{share:.0%} {remark}"
-        html = f'{self._title} <progress value="{share:.3f}"></progress> {text}'
-        frame = {"text/html": html, "text/plain": f"{self._title} {text}"}
+        html = f'{self.title} <progress value="{share:.3f}"></progress> {text}'
+        frame = {"text/html": html, "text/plain": f"{self.title} {text}"}
         if self._handle:
             self._handle.update(frame, raw=True)
         else:
             self._handle = display(frame, raw=True, display_id=True)
+
+
+bar_kind: ContextVar[type[Bar] | None] = ContextVar("bar_kind", default=None)  # the command sets its own
+
+
+@contextmanager
+def progress_bar(title: str) -> Iterator[Callable[[float], None]]:
+    """Takes the share done. A command and a Jupyter kernel draw a bar; but none within another."""
+    shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
+    kind = bar_kind.get() or (_NotebookBar if hasattr(shell, "kernel") else None)
+    if kind is None or not _one_bar.acquire(blocking=False):
+        yield lambda share: None
+        return
+    bar = kind(title)
+    try:
+        yield bar.show
+        bar.finish()
+    finally:
+        bar.close()
+        _one_bar.release()

@@ -3,7 +3,7 @@
 import io
 import textwrap
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -16,7 +16,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Circle, Patch, Wedge
 
 from qswitch_env.common.arrays import Array, Floats, Ints
-from qswitch_env.common.values import DEFAULTS
+from qswitch_env.common.model_values import DEFAULTS, EDGE_FIELDS, NODE_FIELDS, PAPER_FIELDS, SWITCH_FIELDS, VALUES
 from qswitch_env.display.labels import Page, half_size
 from qswitch_env.display.placement import place_nodes, spacing
 from qswitch_env.errors import printable
@@ -26,15 +26,6 @@ _STORED, _SERVED, _WAITING, _IDLE = "#8ecae6", "#009e73", "#e69f00", "#c8c8c8"
 _MOST_NAMES, _MOST_EDGE_LABELS = 150, 120
 _FONT_SIZES = (11, 10, 9, 8, 7, 6, 5)
 _TITLE, _FOOTER, _MARGIN = 30, 44, 44
-_NODE_SYMBOLS = {
-    "generation": "λ",
-    "decoherence": "μ",
-    "buffer": "B",
-    "cutoff": "cut",
-    "fidelity": "F",
-    "memory_time": "T",
-}
-_EDGE_SYMBOLS = {"demand": "ν", "swap_success": "swap"}
 _ALONG = (0.5, 0.4, 0.6, 0.3, 0.7, 0.22, 0.78)
 _Lifetimes = Sequence[Sequence[int]]  # by node
 
@@ -113,8 +104,8 @@ def as_png(switch: Switch) -> tuple[bytes, dict[str, int]]:
 
 def draw_switch(switch: Switch) -> Figure:
     """The graph with its hardware and demand. A value that all nodes or all edges share stands once, below it."""
-    by_node, node_notes = _described(switch, _NODE_SYMBOLS, len(switch.nodes))
-    by_edge, edge_notes = _described(switch, _EDGE_SYMBOLS, len(switch.edges))
+    by_node, node_notes = _described(switch, NODE_FIELDS, len(switch.nodes))
+    by_edge, edge_notes = _described(switch, EDGE_FIELDS, len(switch.edges))
     names = tuple("\n".join([name, *values]) for name, values in zip(_names(switch), by_node, strict=True))
     demands = tuple("\n".join(values) for values in by_edge)
     plan = _plan(switch, names, demands, largest_radius=11)
@@ -125,25 +116,28 @@ def draw_switch(switch: Switch) -> Figure:
     )
     left_out = _write(axes, plan, names, demands)
     applies = {
-        f"max swaps {switch.max_swaps}": switch.max_swaps,
-        "uses the youngest": switch.use == "youngest",
-        "keeps when full": switch.when_full == "keep",
         "◆: a group": switch.largest_edge > 2,
         f"no room for {left_out} labels": left_out,
     }
-    notes = node_notes + edge_notes + [note for note, is_so in applies.items() if is_so]
+    notes = node_notes + edge_notes + switch_notes(switch) + [note for note, is_so in applies.items() if is_so]
     glued = (note.replace(" ", "\xa0") for note in notes)  # lines break between notes only
     footer = textwrap.fill("     ".join(glued), int(plan.size[0] / 5))
     axes.text(plan.size[0] / 2, _FOOTER / 2, footer, ha="center", va="center", fontsize=9)
     return figure
 
 
-def _described(switch: Switch, symbols: Mapping[str, str], count: int) -> tuple[list[list[str]], list[str]]:
+def switch_notes(switch: Switch) -> list[str]:
+    """On the values of the whole switch that go beyond the paper's model."""
+    fields = [field for field in switch.changed_values() if field in SWITCH_FIELDS and field not in PAPER_FIELDS]
+    return [VALUES[field].label.format(getattr(switch, field)) for field in fields]
+
+
+def _described(switch: Switch, fields: Sequence[str], count: int) -> tuple[list[list[str]], list[str]]:
     """The values that differ, for each node or edge; and notes with the symbols and the values that do not."""
     own: list[list[str]] = [[] for _ in range(count)]
     notes = []
-    for field, symbol in symbols.items():
-        values, word = getattr(switch, field), field.replace("_", " ")
+    for field in fields:
+        values, word, symbol = getattr(switch, field), field.replace("_", " "), VALUES[field].label
         if (values != values[0]).any():
             notes.append(f"{symbol}: {word}")
             for lines, value in zip(own, values, strict=True):

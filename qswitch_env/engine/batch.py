@@ -11,7 +11,8 @@ from qswitch_env.common.arrays import Array, Floats, Ints
 from qswitch_env.common.limits import MAX_COPIES
 from qswitch_env.common.values import check_keys, checked_count
 from qswitch_env.engine.actions import ActionForm, action_form
-from qswitch_env.engine.model import build_model, lifetime_layout
+from qswitch_env.engine.layout import lifetime_layout
+from qswitch_env.engine.model import build_model
 from qswitch_env.engine.observations import ObservationForm, observation_form, row_of
 from qswitch_env.engine.randomness import stream_of
 from qswitch_env.engine.states import START_KEYS, observation_bounds, start_state

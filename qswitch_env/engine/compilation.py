@@ -117,9 +117,9 @@ def _for_any_constant(dispatcher: Any) -> Any:
 
 
 def _copy_of(function: Function, name: str, global_names: dict[str, Any]) -> Function:
-    twin = FunctionType(function.__code__, global_names)
-    twin.__qualname__ = name
-    return cast(Function, twin)
+    clone = FunctionType(function.__code__, global_names)
+    clone.__qualname__ = name
+    return cast(Function, clone)
 
 
 def _versioned_name(function: Callable[..., Any]) -> str:

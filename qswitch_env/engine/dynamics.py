@@ -3,13 +3,13 @@
 import math
 
 from qswitch_env.common.arrays import Array, Floats, Ints, unsigned
-from qswitch_env.common.values import REQUEST_PROCESSES
+from qswitch_env.common.model_values import REQUEST_PROCESSES
 from qswitch_env.engine.ages import grow_older, life_at, store, take
 from qswitch_env.engine.compilation import kernel, small_kernel
-from qswitch_env.engine.model import Model, is_wide, members_of, wide_kernel
+from qswitch_env.engine.model import Model, extended_kernel, is_extended, members_of
 from qswitch_env.engine.randomness import SCALE, draw
 
-_BERNOULLI, _POISSON = REQUEST_PROCESSES.index("bernoulli"), REQUEST_PROCESSES.index("poisson")
+_BERNOULLI, _POISSON, _GEOMETRIC = map(REQUEST_PROCESSES.index, ("bernoulli", "poisson", "geometric"))
 
 
 @small_kernel
@@ -40,7 +40,7 @@ def advance(
         succeeded = attempted
         if edges[e]["swap_success"] < SCALE:
             succeeded &= draw(stream, first_draw + len(nodes) + chosen)[1] < edges[e]["swap_success"]
-        if is_wide(edges) and attempted:
+        if is_extended(edges) and attempted:
             fidelities[e] = succeeded * _join(model, e, entanglements, lifetimes)
         for v in members_of(edges, e):
             entanglements[v] -= attempted
@@ -52,7 +52,7 @@ def advance(
         arrival_draw, decay_draw = draw(stream, first_draw + v)
         level, offset = entanglements[v], nodes[v]["survival"]
         life = life_at(nodes, v, lifetimes)
-        has_ages, kept = is_wide(edges) and len(life) > 0, kept + level
+        has_ages, kept = is_extended(edges) and len(life) > 0, kept + level
         if decay_draw >= model.survival[unsigned(offset + level)]:
             decayed = _decayed(model.survival, offset, level, life, has_ages, stream + first_draw + v, decay_draw)
             level -= decayed
@@ -71,7 +71,7 @@ def advance(
     return generated, used, decohered, overflowed, expired, used + kept
 
 
-@wide_kernel
+@extended_kernel
 def _age(model: Model, v: int, life: Ints, before_decay: int, after_decay: int, arrived: bool) -> int:
     """Let the node's entanglements grow a slot older, and store a new one. Returns how many expired."""
     expired = grow_older(life, before_decay)
@@ -80,7 +80,7 @@ def _age(model: Model, v: int, life: Ints, before_decay: int, after_decay: int, 
     return expired
 
 
-@wide_kernel
+@extended_kernel
 def _join(model: Model, e: int, entanglements: Ints, lifetimes: Ints) -> float:
     """Take each member's entanglement out of `lifetimes`, and return `request_fidelity` of them."""
     coherent = unflipped = flipped = 1.0
@@ -102,8 +102,9 @@ def request_arrivals(model: Model, stream: int, slot: int, e: int) -> int:
 
 @kernel
 def _burst(process: int, mean: float, quantile: float) -> int:
-    if process != _POISSON:
+    if process == _GEOMETRIC:
         return int(math.log1p(-quantile) / math.log(mean / (1 + mean)))
+    assert process == _POISSON
     count, mass = 0, math.exp(-mean)
     while quantile > mass > 0:
         quantile -= mass

@@ -9,6 +9,7 @@ from gymnasium import spaces
 from qswitch_env.common.arrays import Array
 from qswitch_env.common.limits import MAX_GROUP
 from qswitch_env.engine.compilation import kernel
+from qswitch_env.support import FIDELITY, MATCHINGS, PAPER, Support
 from qswitch_env.switch import Switch
 
 Graph = dict[str, Array]
@@ -16,6 +17,9 @@ KEYS = {"nodes", "lifetimes", "edges", "members", "switch", "node_mask", "edge_m
 USUAL_BUFFER = 10  # "lifetimes" is at least this wide, so that one network fits every task
 _STORED, _GENERATION, _BUFFER, _CUTOFF = 0, 1, 3, 4
 _REQUESTS, _SERVABLE, _DEMAND = range(3)
+GRAPH = Support(
+    "the graph observation", uses=f"{PAPER} {MATCHINGS} cutoff use=youngest {FIDELITY}", ignores="when_full=keep"
+)
 
 
 class Padding(NamedTuple):
@@ -62,7 +66,7 @@ class Graphs:
 
     def of_empty(self, switch: Switch) -> Graph:
         seen = {key: np.zeros_like(rows[0]) for key, rows in self.empty.items()}
-        n, m = len(switch.nodes), len(switch.edges)
+        n, m = len(GRAPH.checked(switch).nodes), len(switch.edges)
         cutoff = np.where(np.isfinite(switch.cutoff), switch.cutoff, 0)
         seen["nodes"][:n, _GENERATION:] = np.transpose(
             [switch.generation, switch.decoherence, switch.buffer, cutoff, switch.fidelity, 1 / switch.memory_time]

@@ -1,7 +1,8 @@
-"""A switch as the kernels read it. Probabilities are integer thresholds out of `SCALE`.
+"""A switch as the kernels read it: a record for each node and each edge. Probabilities are integers out of `SCALE`.
 
-The edges of the paper's model have a narrower record than the others. Kernels are compiled for each, and `is_wide` is
-a constant in both, so the paper's model pays nothing for groups, limits and ages.
+There are two records for an edge: one for the paper's model, with two members, and one for the extended model, with
+room for a group. Numba compiles each kernel once for each, and `is_extended` is a constant in both. So the paper's
+model pays nothing for groups, limits and ages.
 """
 
 from typing import Any, NamedTuple, cast
@@ -10,35 +11,41 @@ import numpy as np
 
 from qswitch_env.common.arrays import Array, Ints
 from qswitch_env.common.limits import MAX_GROUP
-from qswitch_env.common.values import REQUEST_PROCESSES
+from qswitch_env.common.model_values import REQUEST_PROCESSES
 from qswitch_env.engine.compilation import Function, by_type, small_kernel
+from qswitch_env.engine.layout import lifetime_layout
 from qswitch_env.engine.randomness import SCALE
 from qswitch_env.physics.fidelity import fresh_werners
+from qswitch_env.support import AGES, FIDELITY, MATCHINGS, PAPER, Support
 from qswitch_env.switch import Switch
 
-ENDLESS = 2**62  # the life of an entanglement that has an age and no cut-off
 NODE = np.dtype([
-    ("generation", "i8"), ("buffer", "i8"), ("survival", "i8"),
+    ("generation", "i8"), ("buffer", "i8"),
+    ("survival", "i8"),  # where the node's own entries start in `Model.survival`
     ("life", "i8"),  # of a new entanglement; 0 where ages are not kept
     ("keeps", "i8"),  # whether a full buffer loses the newcomer
-    ("lifetimes", "i8"),  # where the node's own start
-    ("werner", "f8"), ("memory_time", "f8"),
+    ("lifetimes", "i8"),  # where the node's own start, among a state's lifetimes
+    ("werner", "f8"),  # the Werner parameter of a new entanglement
+    ("memory_time", "f8"),
 ])  # fmt: skip
+# Beside an edge's members: their number, the chance that a slot brings no request, and the edge's own values.
 _RATES = [("size", "i8"), ("no_request", "i8"), ("swap_success", "i8"), ("demand", "f8")]
-_PAIR, WIDE_EDGE = (np.dtype([("members", "u4", (width,)), *_RATES]) for width in (2, MAX_GROUP))
+_PAIR, EXTENDED_EDGE = (np.dtype([("members", "u4", (width,)), *_RATES]) for width in (2, MAX_GROUP))
+SIMULATOR = Support("the simulator", uses=f"{PAPER} {MATCHINGS} {AGES} {FIDELITY}")
 
 
 class Model(NamedTuple):
     nodes: Array
     edges: Array
     survival: Ints  # at a node's offset + k: the chance that none of k entanglements decays
-    process: int
+    process: int  # an index of `REQUEST_PROCESSES`
     max_swaps: int
     uses_youngest: bool
 
 
-def build_model(switch: Switch, wide: bool = False) -> Model:
-    """`wide` gives even the paper's model the wide record, so that it can stand beside others."""
+def build_model(switch: Switch, extended: bool = False) -> Model:
+    """`extended` gives even the paper's model the larger record, so that it can share an array with others."""
+    SIMULATOR.checked(switch)
     nodes = np.zeros(len(switch.nodes), NODE)
     nodes["generation"] = _threshold(switch.generation)
     nodes["buffer"] = switch.buffer
@@ -48,7 +55,7 @@ def build_model(switch: Switch, wide: bool = False) -> Model:
     nodes["werner"], nodes["memory_time"] = fresh_werners(switch), switch.memory_time
     survival = [(1 - mu) ** np.arange(b + 1) for mu, b in zip(switch.decoherence, switch.buffer, strict=True)]
 
-    edges = np.zeros(len(switch.edges), WIDE_EDGE if wide or switch.is_wide else _PAIR)
+    edges = np.zeros(len(switch.edges), EXTENDED_EDGE if extended or switch.is_wide else _PAIR)
     sizes, width = switch.incidence.sizes, edges["members"].shape[1]
     places = np.minimum(np.arange(width), sizes[:, None] - 1)  # spare places repeat the last member
     edges["members"] = switch.incidence.nodes[(np.cumsum(sizes) - sizes)[:, None] + places]
@@ -77,35 +84,21 @@ def most_swaps(switch: Switch) -> int:
     return min(switch.max_swaps or len(switch.edges), len(switch.edges))
 
 
-def lifetime_layout(switch: Switch) -> tuple[Ints, Ints, int]:
-    """By node, a new entanglement's life and where the node's lifetimes start; and their number in all.
-
-    Each node has one for each place of its buffer, the longest first and 0 where empty. Nodes with a cut-off come
-    first, and are observed. Those with only a `memory_time` follow.
-    """
-    is_seen = np.isfinite(switch.cutoff)
-    is_hidden = ~is_seen & np.isfinite(switch.memory_time)
-    seen, hidden = switch.buffer * is_seen, switch.buffer * is_hidden
-    starts = np.where(is_seen, np.cumsum(seen) - seen, seen.sum() + np.cumsum(hidden) - hidden)
-    life = np.where(is_seen, switch.cutoff, 0).astype(np.int64) + ENDLESS * is_hidden
-    return life, starts, int(seen.sum() + hidden.sum())
-
-
 def _threshold(probability: Array) -> Ints:
     return np.rint(probability * SCALE).astype(np.int64)
 
 
-def _is_narrow(edges: Any) -> bool:
+def _is_the_papers(edges: Any) -> bool:
     """Of the Numba type of `edges`."""
     return bool(edges.dtype.size == _PAIR.itemsize)
 
 
 @small_kernel
-def is_wide(edges: Array) -> bool:
+def is_extended(edges: Array) -> bool:
     return len(edges[0]["members"]) > 2
 
 
-def wide_kernel(function: Function) -> Function:
+def extended_kernel(function: Function) -> Function:
     """A `small_kernel` that the paper's model never calls, and so does not compile. It first takes a model or edges."""
     compiled = small_kernel(function)
 
@@ -115,31 +108,31 @@ def wide_kernel(function: Function) -> Function:
     @by_type(stub)
     def _by_model(*types: Any) -> Any:
         edges = types[0] if hasattr(types[0], "ndim") else types[0][Model._fields.index("edges")]
-        return (lambda *arguments: 0) if _is_narrow(edges) else lambda *arguments: compiled(*arguments)
+        return (lambda *arguments: 0) if _is_the_papers(edges) else lambda *arguments: compiled(*arguments)
 
     return cast(Function, stub)
 
 
 def members_of(edges: Array, e: int) -> Any:
-    """Edge e's nodes. Kernels get one of the next two in its place."""
+    """Edge e's nodes. In a kernel, Numba replaces this by one of the next two, by the type of `edges`."""
     return edges[e]["members"][: edges[e]["size"]].astype(np.int64)
 
 
 @by_type(members_of)
 def _of_a_pair(edges: Any, e: Any) -> Any:
-    return (lambda edges, e: (edges[e]["members"][0], edges[e]["members"][1])) if _is_narrow(edges) else None
+    return (lambda edges, e: (edges[e]["members"][0], edges[e]["members"][1])) if _is_the_papers(edges) else None
 
 
 @by_type(members_of, returns_view=True)
 def _of_any_edge(edges: Any, e: Any) -> Any:
-    return None if _is_narrow(edges) else lambda edges, e: edges[e]["members"][: edges[e]["size"]]
+    return None if _is_the_papers(edges) else lambda edges, e: edges[e]["members"][: edges[e]["size"]]
 
 
 @small_kernel
 def clash(edges: Array, e: int, f: int) -> bool:
-    """All of f's places are compared at once. Spare ones repeat a member, and change nothing."""
+    """Whether two edges share a node. All of f's places are compared, since spare ones repeat a member."""
     own, other, shared = edges[e]["members"], edges[f]["members"], False
-    for i in range(edges[e]["size"] if is_wide(edges) else 2):
+    for i in range(edges[e]["size"] if is_extended(edges) else 2):
         for j in range(len(other)):
             shared |= own[i] == other[j]
     return bool(shared)

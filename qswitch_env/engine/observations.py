@@ -8,6 +8,7 @@ from gymnasium import spaces
 
 from qswitch_env.common.arrays import Array
 from qswitch_env.engine.graphs import Graphs, Padding
+from qswitch_env.engine.layout import columns_of
 from qswitch_env.engine.states import observation_bounds
 from qswitch_env.errors import QSwitchError, unknown
 from qswitch_env.switch import Switch
@@ -22,7 +23,7 @@ class Counts:
 
     def __init__(self, switch: Switch, name: str) -> None:
         self.name = name
-        self._queues = slice(len(switch.nodes), len(switch.nodes) + len(switch.edges))
+        self._queues = columns_of(switch).requests
         self._top = observation_bounds(switch).astype(np.float32)
         self._top[self._queues] = 2.0**63  # no queue can reach it; infinity makes Gymnasium's checker warn
 

@@ -1,7 +1,7 @@
 """Numba's disk cache, made safe against damaged files and against processes that compile at the same time.
 
-Left alone it can run the paper's model's code on the wider model's records, in two ways. The fixes reach into Numba's
-internals, which its public interface does not expose. If those have moved, importing this module raises.
+Left alone it can run the paper's model's code on the extended model's records, in two ways. The fixes reach into
+Numba's internals, which its public interface does not expose. If those have moved, importing this module raises.
 """
 
 import hashlib

@@ -10,8 +10,8 @@ import numpy as np
 from qswitch_env.common.arrays import Array, Floats, Ints, unsigned
 from qswitch_env.engine.compilation import kernel, small_kernel, specialised
 from qswitch_env.engine.dynamics import advance, request_arrivals
-from qswitch_env.engine.model import Model, is_wide
-from qswitch_env.engine.states import split_state
+from qswitch_env.engine.layout import split_state
+from qswitch_env.engine.model import Model, is_extended
 from qswitch_env.switch import Switch
 
 NEEDS_PYTHON = -1
@@ -102,7 +102,7 @@ def play_slot(model: Model, run: RunState, stream: int, slot: int, size: int) ->
         e = unsigned(matching[i])
         if run.just_served[e]:
             run.served[e] += 1
-            if is_wide(model.edges):
+            if is_extended(model.edges):
                 run.fidelity[e] += run.just_fidelity[e]
                 run.infidelities[math.ceil((1 - run.just_fidelity[e]) * (len(run.infidelities) - 1) - 1e-6)] += 1
             # First come, first served, without storing arrival times: the edge's arrivals are replayed.

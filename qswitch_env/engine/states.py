@@ -1,7 +1,4 @@
-"""Checks on the states that callers hand in. Kernels check no bounds, so every state passes here first.
-
-A state is one row: entanglements by node, requests by edge, then lifetimes. An observation is the start of that row.
-"""
+"""Checks on the states that callers hand in. Kernels check no bounds, so every state passes here first."""
 
 from collections.abc import Iterator, Mapping
 from functools import lru_cache
@@ -9,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from qswitch_env.common.arrays import Array, Ints
+from qswitch_env.common.arrays import Ints
 from qswitch_env.common.limits import MAX_CUTOFF, MAX_REQUESTS
 from qswitch_env.common.values import check_keys, stray_node
 from qswitch_env.engine.compilation import kernel
-from qswitch_env.engine.model import lifetime_layout
+from qswitch_env.engine.layout import columns_of, lifetime_layout, split_state
 from qswitch_env.errors import QSwitchError, brief
 from qswitch_env.switch import Switch
 
@@ -26,12 +23,6 @@ def observation_bounds(switch: Switch) -> Ints:
     seen = np.isfinite(switch.cutoff)
     lives = np.repeat(switch.cutoff[seen], switch.buffer[seen]).astype(np.int64)
     return np.concatenate([switch.buffer, np.full(len(switch.edges), MAX_REQUESTS), lives])
-
-
-def split_state(switch: Switch, state: Array) -> tuple[Array, Array, Array]:
-    """Views of the entanglements, the requests and the lifetimes, of one row or of many."""
-    nodes, counts = len(switch.nodes), len(switch.nodes) + len(switch.edges)
-    return state[..., :nodes], state[..., nodes:counts], state[..., counts:]
 
 
 def checked_state(
@@ -76,7 +67,7 @@ def start_state(switch: Switch, options: Mapping[str, Any] | None, copies: int =
     options = dict(options or {})
     check_keys("key", options, START_KEYS, "options: ")
     life, starts, lifetime_count = lifetime_layout(switch)
-    state = np.zeros((copies, len(switch.nodes) + len(switch.edges) + lifetime_count), np.int64)
+    state = np.zeros((copies, columns_of(switch).lifetimes.start + lifetime_count), np.int64)
     if not options:
         return state
     levels, queues, lifetimes = split_state(switch, state)
@@ -156,7 +147,7 @@ def _fit(switch: Switch, rows: Ints) -> bool:
     """Whether the rows' lifetimes agree with their entanglements."""
     if not switch.has_cutoffs:
         return True
-    return _lifetimes_agree(switch.buffer * np.isfinite(switch.cutoff), len(switch.nodes) + len(switch.edges), rows)
+    return _lifetimes_agree(switch.buffer * np.isfinite(switch.cutoff), columns_of(switch).lifetimes.start, rows)
 
 
 @kernel

@@ -9,7 +9,8 @@ from qswitch_env.common.arrays import Array, Floats, Ints, unsigned
 from qswitch_env.engine.actions import ActionForm, longest_first
 from qswitch_env.engine.compilation import kernel, small_kernel
 from qswitch_env.engine.dynamics import advance, is_servable
-from qswitch_env.engine.model import Model, is_wide
+from qswitch_env.engine.layout import parts_of
+from qswitch_env.engine.model import Model, is_extended
 
 REWARDS = ("backlog", "throughput", "weighted", "fidelity")
 _BACKLOG, _THROUGHPUT, _WEIGHTED, _FIDELITY = range(4)
@@ -61,9 +62,10 @@ def step_copies(
         model = Model(nodes, edges, survival[own], facts[own, _PROCESS], max_swaps, facts[own, _USES_YOUNGEST] > 0)
         for copy in range(own * copies_a_model, (own + 1) * copies_a_model):
             state, done, quality = states[copy], served[copy], fidelities[copy]
-            entanglements, requests, lifetimes = state[:n], state[n : n + m], state[n + m :]
+            entanglements, requests, lifetimes = parts_of(state, n, m)
+            _, old_requests, _ = parts_of(observations[copy], n, m)  # kept there until the observation is written
             reward = 0.0
-            for e in range(len(quality) if is_wide(edges) else 0):
+            for e in range(len(quality) if is_extended(edges) else 0):
                 quality[e] = 0
             if restarting[copy]:
                 for i in range(len(state)):
@@ -71,9 +73,9 @@ def step_copies(
             else:
                 stream, slot = clocks[copy, _STREAM], clocks[copy, _SLOT]
                 clocks[copy, _SLOT] = slot + 1
-                if reward_kind == _WEIGHTED:  # the old queues wait here until the observation is written
+                if reward_kind == _WEIGHTED:
                     for e in range(m):
-                        observations[copy, n + e] = requests[e]
+                        old_requests[e] = requests[e]
                 if table is not None:
                     row = table[unsigned(actions[copy, 0])]
                     advance(model, stream, slot, entanglements, requests, lifetimes, row[1 : 1 + row[0]], done, quality)
@@ -88,8 +90,8 @@ def step_copies(
                     reward -= backlog
                 else:
                     for e in range(m):
-                        worth = observations[copy, n + e] if reward_kind == _WEIGHTED else 1.0
-                        worth = quality[e] if is_wide(edges) and reward_kind == _FIDELITY else worth
+                        worth = old_requests[e] if reward_kind == _WEIGHTED else 1.0
+                        worth = quality[e] if is_extended(edges) and reward_kind == _FIDELITY else worth
                         reward += done[e] * worth
             rewards[copy] = reward
             _write_mask(edges, table, entanglements, requests, masks[copy])
@@ -118,4 +120,5 @@ def _write_all_masks(all_edges: Array, facts: Ints, table: Array | None, states:
     for copy in range(len(states)):
         own = min(copy, len(facts) - 1)
         n, m = facts[own, _NODES], facts[own, _EDGES]
-        _write_mask(all_edges[own, :m], table, states[copy, :n], states[copy, n:], masks[copy])
+        entanglements, requests, _ = parts_of(states[copy], n, m)
+        _write_mask(all_edges[own, :m], table, entanglements, requests, masks[copy])

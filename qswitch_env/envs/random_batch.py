@@ -13,7 +13,8 @@ from qswitch_env.common.values import check_keys, checked_count
 from qswitch_env.engine.actions import ActionForm
 from qswitch_env.engine.batch import Batch, Reward, Seeds
 from qswitch_env.engine.graphs import USUAL_BUFFER, Graph, Graphs, Padding
-from qswitch_env.engine.model import NODE, WIDE_EDGE, Model, build_model
+from qswitch_env.engine.layout import columns_of
+from qswitch_env.engine.model import EXTENDED_EDGE, NODE, Model, build_model
 from qswitch_env.engine.observations import ObservationForm
 from qswitch_env.engine.randomness import stream_of
 from qswitch_env.engine.states import checked_counts
@@ -68,7 +69,7 @@ class RandomBatch(Batch):
         self._graphs, form = Graphs(Padding(n, m, buffer), copies), ActionForm(m)
         models = Models(
             nodes=np.zeros((copies, n), NODE),
-            edges=np.zeros((copies, m), WIDE_EDGE),
+            edges=np.zeros((copies, m), EXTENDED_EDGE),
             survival=np.zeros((copies, n * (buffer + 1)), np.int64),
             facts=np.zeros((copies, 5), np.int64),
         )
@@ -122,8 +123,8 @@ class RandomBatch(Batch):
         return np.broadcast_to(requests, (rows, edges))
 
     def _start_with(self, copy: int, requests: Ints) -> None:
-        n, m = len(self.switches[copy].nodes), len(self.switches[copy].edges)
-        self.counts[copy, n : n + m] = requests[:m]
+        switch = self.switches[copy]
+        self.counts[copy, columns_of(switch).requests] = requests[: len(switch.edges)]
 
     def _redraw(self, copies: list[int]) -> None:
         """Nothing changes unless all can be drawn."""
@@ -151,4 +152,4 @@ class RandomBatch(Batch):
         for name, size, room in zip(Padding._fields, sizes, self._graphs.padding, strict=True):
             if size > room:
                 raise QSwitchError(f"{switch.name} needs max_{name}={size}, and it is {room}; raise it")
-        return _Drawn(switch, build_model(switch, wide=True), self._graphs.of_empty(switch))
+        return _Drawn(switch, build_model(switch, extended=True), self._graphs.of_empty(switch))

@@ -8,7 +8,8 @@ import numpy as np
 
 from qswitch_env.common.arrays import Array, Floats
 from qswitch_env.common.limits import MAX_NODES
-from qswitch_env.common.values import REQUEST_PROCESSES, checked_count, checked_positive
+from qswitch_env.common.model_values import REQUEST_PROCESSES
+from qswitch_env.common.values import checked_count, checked_positive
 from qswitch_env.envs.random_fibre import fibre_hardware, rounded
 from qswitch_env.envs.trial import TRIAL_SLOTS, rates_served
 from qswitch_env.errors import QSwitchError, brief, unknown

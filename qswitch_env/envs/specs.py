@@ -7,7 +7,7 @@ from typing import Any
 
 from gymnasium.envs.registration import EnvSpec
 
-from qswitch_env.common.values import FIELDS
+from qswitch_env.common.model_values import FIELDS
 from qswitch_env.engine.owner import BatchOwner
 from qswitch_env.switch import Switch
 

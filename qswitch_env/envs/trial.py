@@ -26,7 +26,7 @@ def rates_served(
     With `shares`, an edge waits while it is ahead of the others, and the one that is furthest behind wins a clash.
     """
     run, wanted = new_run(switch, start_state(switch, None)[0], 1), np.zeros(len(ranks), np.int64)
-    model, busy = build_model(switch, wide=True), np.zeros(len(switch.nodes), np.int64)
+    model, busy = build_model(switch, extended=True), np.zeros(len(switch.nodes), np.int64)
     _trial(model, slots, eagerness, ranks, np.zeros(0) if shares is None else shares, run, wanted, busy)
     return run.served / slots
 

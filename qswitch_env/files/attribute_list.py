@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from qswitch_env.common.limits import check_size
-from qswitch_env.common.values import EDGE_FIELDS
+from qswitch_env.common.model_values import EDGE_FIELDS
 from qswitch_env.errors import QSwitchError, brief
 from qswitch_env.files.attributes import Attributes
 from qswitch_env.files.documents import check_brackets

@@ -5,16 +5,11 @@ from collections.abc import Container, Mapping
 from functools import lru_cache
 from typing import Any
 
+from qswitch_env.common.model_values import EDGE_FIELDS, FIELDS, NODE_FIELDS, PAPER_FIELDS, SWITCH_FIELDS
 from qswitch_env.common.values import (
-    EDGE_FIELDS,
-    FIELDS,
-    NODE_FIELDS,
     OTHER_WAYS,
-    PAPER_FIELDS,
-    WIDER_DEFAULTS,
-    WORDS,
+    checked_for_the_switch,
     checked_value,
-    checked_word,
     plain_key,
 )
 from qswitch_env.errors import InputWarning, QSwitchError, also, brief, nearest, unknown
@@ -38,8 +33,8 @@ class Attributes:
             field = plain_key(key)
             if field in picked:
                 raise QSwitchError(f"{owner}: {field} is given twice; keep one")
-            if field in WIDER_DEFAULTS:
-                picked |= self._wider_value(field, value, field in fields, owner)
+            if field in FIELDS and field not in PAPER_FIELDS:
+                picked |= self._extended_value(field, value, field in fields, owner)
             elif field in fields:
                 picked[field] = value
             elif field in FIELDS:
@@ -71,12 +66,12 @@ class Attributes:
         else:
             self._ignored[str(key)] = None
 
-    def _wider_value(self, field: str, value: Any, belongs: bool, owner: str) -> dict[str, Any]:
+    def _extended_value(self, field: str, value: Any, belongs: bool, owner: str) -> dict[str, Any]:
         """A graph may use these names for its own ends, and such graphs must still open. So a misfit is only noted."""
         try:
             if not belongs:
                 raise QSwitchError(f"{field} belongs to {'nodes' if field in NODE_FIELDS else 'the graph'}")
-            return {field: checked_word(field, value) if field in WORDS else checked_value(field, value, owner)}
+            return {field: (checked_for_the_switch if field in SWITCH_FIELDS else checked_value)(field, value, owner)}
         except QSwitchError as error:
             self._doubts.setdefault(field, f"{error}, so that attribute is ignored wherever it does not fit")
             return {}

@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 from pathlib import Path
 
-from qswitch_env.common.values import EDGE_FIELDS
+from qswitch_env.common.model_values import EDGE_FIELDS
 from qswitch_env.errors import brief, nearest
 from qswitch_env.files.columns import Columns, in_doubt
 from qswitch_env.files.rows import (

@@ -4,7 +4,8 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from qswitch_env.common.limits import MAX_GROUP
-from qswitch_env.common.values import EDGE_FIELDS, plain_key
+from qswitch_env.common.model_values import EDGE_FIELDS
+from qswitch_env.common.values import plain_key
 from qswitch_env.errors import QSwitchError, brief, unknown
 from qswitch_env.files.rows import Row, counts_the_rows, is_mark, is_number, number_in, width_of
 

@@ -13,7 +13,8 @@ from defusedxml import DefusedXmlException
 from defusedxml.ElementTree import iterparse
 
 from qswitch_env.common.limits import check_size
-from qswitch_env.common.values import EDGE_FIELDS, FIELDS, as_number, plain_key, unknown_value
+from qswitch_env.common.model_values import EDGE_FIELDS, FIELDS
+from qswitch_env.common.values import as_number, plain_key, unknown_value
 from qswitch_env.errors import QSwitchError, also, brief, nearest
 from qswitch_env.files.attributes import Attributes
 from qswitch_env.files.documents import check_brackets, check_items, check_nesting, unique_keys
@@ -100,8 +101,8 @@ def _named(graph: nx.Graph, path: Path, overrides: Mapping[str, Any], prefers_la
     else:
         names = {node: clean_name(node) for node in graph}
     if len(set(names.values())) < len(names):
-        twin = Counter(names.values()).most_common(1)[0][0]
-        raise QSwitchError(f"two nodes are named {brief(twin)}; rename one")
+        clone = Counter(names.values()).most_common(1)[0][0]
+        raise QSwitchError(f"two nodes are named {brief(clone)}; rename one")
     graph.graph["name"] = graph.graph.get("name") or path.stem
     return from_networkx(nx.relabel_nodes(graph, names), overrides)
 

@@ -8,7 +8,8 @@ import networkx as nx
 import numpy as np
 
 from qswitch_env.common.limits import check_size
-from qswitch_env.common.values import EDGE_FIELDS, FIELDS, NODE_FIELDS, as_number, describe_edge, plain_key
+from qswitch_env.common.model_values import EDGE_FIELDS, FIELDS, NODE_FIELDS
+from qswitch_env.common.values import as_number, describe_edge, plain_key
 from qswitch_env.errors import brief
 from qswitch_env.files.attributes import Attributes
 from qswitch_env.files.schema import EdgeEntry, SwitchArguments, assemble, in_one_direction

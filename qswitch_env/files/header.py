@@ -6,7 +6,8 @@ from itertools import takewhile
 from pathlib import Path
 from string import ascii_lowercase, digits
 
-from qswitch_env.common.values import EDGE_FIELDS, PAPER_FIELDS, plain_key, unknown_value
+from qswitch_env.common.model_values import EDGE_FIELDS, PAPER_FIELDS
+from qswitch_env.common.values import plain_key, unknown_value
 from qswitch_env.errors import QSwitchError, also, brief, listed, nearest
 from qswitch_env.files.columns import Columns, in_doubt
 from qswitch_env.files.documents import unique_keys

@@ -5,23 +5,26 @@ import warnings
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Annotated, Any, TypeVar
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError
+from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError, create_model
 
 from qswitch_env.common.limits import check_size
-from qswitch_env.common.parts import check_no_value_is_a_member
-from qswitch_env.common.values import (
+from qswitch_env.common.model_values import (
     DEFAULTS,
     EDGE_FIELDS,
     FIELDS,
     FORMAT_VERSION,
+    GROUPS_VERSION,
     NODE_FIELDS,
+    VALUES,
+)
+from qswitch_env.common.parts import check_no_value_is_a_member
+from qswitch_env.common.values import (
     check_arguments,
     checked_entry,
     describe_edge,
     plain_key,
     stray_node,
     unknown_value,
-    version_with,
 )
 from qswitch_env.errors import InputWarning, QSwitchError, brief
 from qswitch_env.files.documents import unique_keys
@@ -46,37 +49,21 @@ class _Table(BaseModel):
     model_config = ConfigDict(extra="forbid")
 
 
-class _Node(_Table):
-    generation: Any = None
-    decoherence: Any = None
-    buffer: Any = None
-    cutoff: Any = None
-    fidelity: Any = None
-    memory_time: Any = None
+def _values(fields: Sequence[str]) -> Any:
+    return create_model("Values", __base__=_Table, **dict.fromkeys(fields, (Any, None)))  # type: ignore[call-overload]
+
+
+class _Node(_values(NODE_FIELDS)):  # type: ignore[misc]
     isolated: bool = False
 
 
-class _Edge(_Table):
+class _Edge(_values(EDGE_FIELDS)):  # type: ignore[misc]
     between: list[Name]
-    demand: Any = None
-    swap_success: Any = None
 
 
-class _File(_Table):
+class _File(_values(FIELDS)):  # type: ignore[misc]
     format_version: int = FORMAT_VERSION
     name: Name | None = None
-    generation: Any = None
-    decoherence: Any = None
-    buffer: Any = None
-    demand: Any = None
-    swap_success: Any = None
-    requests: Any = None
-    max_swaps: Any = None
-    cutoff: Any = None
-    use: Any = None
-    when_full: Any = None
-    fidelity: Any = None
-    memory_time: Any = None
     nodes: Any = None
     edges: list[Any]
 
@@ -166,8 +153,8 @@ def _check_version(document: object) -> None:
 
 
 def _check_has_a_place(version: int, tables: Sequence[_Table], edges: Sequence[_Edge]) -> None:
-    needs = {field: version_with(field) for table in tables for field in FIELDS if field in table.model_fields_set}
-    needs |= {describe_edge(edge.between): 2 for edge in edges if len(edge.between) > 2}
+    needs = {field: VALUES[field].version for table in tables for field in FIELDS if field in table.model_fields_set}
+    needs |= {describe_edge(edge.between): GROUPS_VERSION for edge in edges if len(edge.between) > 2}
     if newer := [name for name, needed in needs.items() if needed > version]:
         raise QSwitchError(
             f"format_version is {version}, which has no place for {newer[0]}; "

@@ -8,6 +8,7 @@ from qswitch_env.catalogue.loading import SwitchSource, load_switch
 from qswitch_env.common.arrays import Ints
 from qswitch_env.errors import QSwitchError
 from qswitch_env.schedulers.base import Scheduler
+from qswitch_env.schedulers.compiled import CompiledScheduler
 from qswitch_env.schedulers.introspection import (
     accepts,
     is_play,
@@ -39,20 +40,20 @@ class _FunctionScheduler(Scheduler):
         return self._function(self.switch, entanglements, requests, **_if_wanted(self._takes_lifetimes, lifetimes))
 
 
-class _DuckScheduler(Scheduler):
+class _ObjectScheduler(Scheduler):
     """An object with `schedule`, and perhaps `reset`, that does not subclass `Scheduler`."""
 
-    def __init__(self, switch: Switch, duck: Any, actions: str | None) -> None:
+    def __init__(self, switch: Switch, source: Any, actions: str | None) -> None:
         super().__init__(switch, actions=actions)
-        self._duck, self._takes_lifetimes = duck, takes_lifetimes(duck.schedule)
+        self._object, self._takes_lifetimes = source, takes_lifetimes(source.schedule)
 
     def reset(self, seed: int = 0) -> None:
-        if hasattr(self._duck, "reset"):
-            arguments = [seed] if accepts(self._duck.reset, seed) else []
-            self._duck.reset(*arguments)
+        if hasattr(self._object, "reset"):
+            arguments = [seed] if accepts(self._object.reset, seed) else []
+            self._object.reset(*arguments)
 
     def schedule(self, entanglements: Ints, requests: Ints, lifetimes: Ints | None = None) -> Iterable[int]:
-        return self._duck.schedule(entanglements, requests, **_if_wanted(self._takes_lifetimes, lifetimes))
+        return self._object.schedule(entanglements, requests, **_if_wanted(self._takes_lifetimes, lifetimes))
 
 
 def _if_wanted(wanted: bool, lifetimes: Ints | None) -> dict[str, Any]:
@@ -131,7 +132,7 @@ def adapted(
         found = f"{type(source).__name__}.schedule({', '.join(parameters(source.schedule))})"
         raise QSwitchError(f"{found} has the wrong signature; write schedule(self, entanglements, requests)")
     if not isinstance(source, Scheduler):
-        return _DuckScheduler(switch, source, actions)
+        return _ObjectScheduler(switch, source, actions)
     if "switch" not in vars(source) or vars(source).get("_lent_switch") is source.switch:
         vars(source).update(switch=switch, _lent_switch=switch)  # it never called our __init__
     own = source.switch
@@ -140,6 +141,8 @@ def adapted(
             f"the scheduler is for {own.name}, whose edges or buffers differ from {switch.name}'s, or whose cut-offs "
             "or max_swaps do"
         )
+    if isinstance(source, CompiledScheduler):
+        source.support.checked(switch)
     if own != switch and isinstance(source, PolicyScheduler | _FunctionScheduler):
         source = source.on(switch)  # these are shown the switch, so it must be the one that is played
     if actions is not None:

@@ -14,6 +14,7 @@ from qswitch_env.engine.slot_loop import NEEDS_PYTHON
 from qswitch_env.engine.states import checked_state
 from qswitch_env.errors import QSwitchError
 from qswitch_env.schedulers.base import Scheduler
+from qswitch_env.support import Support
 
 
 class CompiledScheduler(Scheduler):
@@ -25,10 +26,12 @@ class CompiledScheduler(Scheduler):
     """
 
     decide: ClassVar[Callable[..., int]]
+    support: ClassVar[Support]
     reads_lifetimes: ClassVar[bool] = False
 
     def __init__(self, switch: SwitchSource, *, actions: str | None = None) -> None:
         super().__init__(switch, actions=actions)
+        self.support.checked(self.switch)
         self.edges, self.max_swaps = build_model(self.switch).edges, most_swaps(self.switch)
         self.policy: Any = None
         self.slot = 0
@@ -40,9 +43,9 @@ class CompiledScheduler(Scheduler):
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         memo.update((id(part), part) for part in (self.switch, self.edges, *self.constants()))
-        twin = memo[id(self)] = object.__new__(type(self))
-        vars(twin).update(copy.deepcopy(self.__getstate__(), memo))  # type: ignore[call-overload]
-        return twin
+        clone = memo[id(self)] = object.__new__(type(self))
+        vars(clone).update(copy.deepcopy(self.__getstate__(), memo))  # type: ignore[call-overload]
+        return clone
 
     def constants(self) -> tuple[Any, ...]:
         """Tables that no run changes, and that copies therefore share."""

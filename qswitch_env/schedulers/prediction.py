@@ -7,7 +7,8 @@ import numpy as np
 
 from qswitch_env.common.arrays import Array
 from qswitch_env.engine.actions import action_form, checked_matching
-from qswitch_env.engine.states import checked_observations, split_state
+from qswitch_env.engine.layout import split_state
+from qswitch_env.engine.states import checked_observations
 from qswitch_env.errors import QSwitchError, brief
 from qswitch_env.schedulers.introspection import takes_lifetimes
 

@@ -7,6 +7,7 @@ import numpy as np
 from qswitch_env.common.arrays import Array, Ints
 from qswitch_env.engine.compilation import kernel, small_kernel
 from qswitch_env.engine.dynamics import is_servable
+from qswitch_env.engine.layout import parts_of
 from qswitch_env.engine.randomness import scrambled
 from qswitch_env.engine.slot_loop import NEEDS_PYTHON
 from qswitch_env.schedulers.policies.answers import Chooser, choose
@@ -78,13 +79,13 @@ def decide_by_table(
 
 @small_kernel
 def write_latest(history: Ints, observed: int, entanglements: Ints, requests: Ints, lifetimes: Ints) -> None:
-    state, counts = history[len(history) - observed :], len(entanglements) + len(requests)
-    for v in range(len(entanglements)):
-        state[v] = entanglements[v]
-    for e in range(len(requests)):
-        state[len(entanglements) + e] = requests[e]
-    for i in range(observed - counts):
-        state[counts + i] = lifetimes[i]
+    levels, queues, lives = parts_of(history[len(history) - observed :], len(entanglements), len(requests))
+    for v in range(len(levels)):
+        levels[v] = entanglements[v]
+    for e in range(len(queues)):
+        queues[e] = requests[e]
+    for i in range(len(lives)):
+        lives[i] = lifetimes[i]
 
 
 @small_kernel

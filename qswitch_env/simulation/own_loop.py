@@ -21,6 +21,7 @@ from qswitch_env.common.values import checked_count
 from qswitch_env.engine.actions import ActionForm
 from qswitch_env.engine.batch import Batch
 from qswitch_env.engine.compilation import kernel
+from qswitch_env.engine.model import SIMULATOR
 from qswitch_env.engine.states import start_state
 from qswitch_env.envs.lending import check_keywords
 from qswitch_env.errors import QSwitchError, SchedulerError
@@ -110,8 +111,9 @@ class _MakeEnv:
         return self.slots_played / (len(self.runs.seeds) * (self.runs.warmup + self.runs.slots))
 
     def traces(self) -> list[Trace]:
-        """The runs share the loop's time."""
-        runs, seconds = self.runs, self._started[-1].last_replay - self._started[0].first_step
+        """The runs share the loop's time, less that of the replays."""
+        runs, first, last = self.runs, self._started[0].first_step, max(each.last_step for each in self._started)
+        seconds = last - first - sum(each.replay_seconds for each in self._started)
         share = runs.slots / (runs.warmup + runs.slots) / len(runs.seeds)
         return [replace(trace, seconds=share * seconds) for each in self._started for trace in each.traces()]
 
@@ -166,12 +168,14 @@ class _Notes:
             for noted, seed in zip(self._actions, self.seeds, strict=True)
         ]
         self._recorders = [Recorder(switch, slots, warmup, player) for player in self._players]
-        self.first_step = time.perf_counter()
+        self.first_step, self.replay_seconds = time.perf_counter(), 0.0
 
     def _replay(self) -> None:
+        began = time.perf_counter()
         for recorder in self._recorders:
             recorder.play_until(self.slot)
-        self.last_replay = time.perf_counter()
+        self.last_step = time.perf_counter()
+        self.replay_seconds += self.last_step - began
         if self.slot:
             self._runs.progress(self._make_env.share_done)
 
@@ -194,7 +198,7 @@ def _as_noted(
 
 
 class _Replay(CompiledScheduler):
-    decide = _as_noted
+    decide, support = _as_noted, SIMULATOR
 
     def __init__(self, switch: Switch, form: ActionForm, actions: Array) -> None:
         super().__init__(switch)

@@ -9,10 +9,11 @@ import numpy as np
 from qswitch_env.common.arrays import Ints
 from qswitch_env.common.user_errors import cause_of
 from qswitch_env.engine.actions import checked_matching
+from qswitch_env.engine.layout import split_state
 from qswitch_env.engine.model import build_model
 from qswitch_env.engine.randomness import stream_of
 from qswitch_env.engine.slot_loop import loop_for, new_run, play_one_slot
-from qswitch_env.engine.states import observation_bounds, split_state
+from qswitch_env.engine.states import observation_bounds
 from qswitch_env.errors import SchedulerError, brief
 from qswitch_env.schedulers.base import Scheduler
 from qswitch_env.schedulers.compiled import CompiledScheduler

@@ -11,7 +11,7 @@ import numpy as np
 from qswitch_env.catalogue.loading import SwitchSource, load_switch
 from qswitch_env.common.limits import MAX_SLOTS
 from qswitch_env.common.values import checked_count
-from qswitch_env.common.waiting import duration, log, notebook_bar
+from qswitch_env.common.waiting import duration, log, progress_bar
 from qswitch_env.engine.states import start_state
 from qswitch_env.errors import InputWarning, QSwitchError
 from qswitch_env.schedulers.adapters import as_scheduler
@@ -76,7 +76,7 @@ def simulate(
             report_and_show(stop / (warmup + slots))
         return recorder.trace(seed)
 
-    with notebook_bar("slots") as show:
+    with progress_bar("slots") as show:
         if is_play(scheduler):
             if first_state.any():
                 raise QSwitchError("start: the runs of play(make_env, num_envs) start empty; leave it out")

@@ -6,9 +6,9 @@ from typing import Annotated, Any
 from typer import Context, Option
 
 from qswitch_suite.cli import options
-from qswitch_suite.cli.console import emit, progress_bar, say
+from qswitch_suite.cli.console import prints_to_stderr
 from qswitch_suite.cli.options import with_option_groups
-from qswitch_suite.cli.reporting import end_on_problems, where_saved
+from qswitch_suite.cli.reporting import report
 from qswitch_suite.common.option_groups import given
 
 
@@ -34,19 +34,10 @@ def bench(
 ) -> None:
     """Score agents on a frozen set of tasks, or train learners on each. In a name, {task} stands for each task."""
     from qswitch_suite import benchmark
-    from qswitch_suite.reports.bench import heading, remarks, score_table
 
     chosen: dict[str, Any] = {"agents": options.BENCH_AGENTS} if learners is None else {"learners": learners}
     chosen |= given(**vars(sweep), steps=steps and options.counts("steps", steps))
-    with progress_bar("tasks") as progress:
+    with prints_to_stderr():
         command = shlex.join(["qswitch", *context.obj])
-        results = benchmark.bench(tasks=tasks, seeds=seeds, score=score, command=command, progress=progress, **chosen)
-    if results["results"]:
-        emit(
-            results,
-            as_json,
-            [*heading(results), score_table(results), *remarks(results), *where_saved(sweep.out, True)],
-        )
-        for line in remarks(results) if as_json else ():
-            say(line)
-    end_on_problems(results)
+        results = benchmark.bench(tasks=tasks, seeds=seeds, score=score, command=command, **chosen)
+    report(results, as_json, sweep.out, in_full=False)

@@ -25,7 +25,7 @@ def capacity(
 ) -> None:
     """The exact capacity or what is achieved, the LP bound and the paper's guarantee."""
     import baselines
-    from baselines.exact.capacity import affordable_capacity
+    from baselines.exact.throughput.capacity import affordable_capacity
     from baselines.lp.coherence import guaranteed_load, node_availabilities
     from qswitch_env import TooLargeError
     from qswitch_suite.reports.tables import Table, digits
@@ -82,7 +82,7 @@ def capacity(
 
 
 def _achieved(switch: Any, bound: float) -> tuple[float, str]:
-    from baselines.exact.load_scale import LoadScale
+    from baselines.exact.throughput.load_scale import LoadScale
     from qswitch_suite.sweeps.achieved import achieved_load
 
     say("Measuring what built-in schedulers carry")

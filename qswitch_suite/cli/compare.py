@@ -5,12 +5,10 @@ from typing import Annotated
 from typer import Option
 
 from qswitch_suite.cli import options
-from qswitch_suite.cli.console import progress_bar
+from qswitch_suite.cli.console import prints_to_stderr
 from qswitch_suite.cli.options import SwitchOptions, numbers, with_option_groups
 from qswitch_suite.cli.reporting import report
 from qswitch_suite.common.option_groups import given
-
-_MOST_EDGE_COLUMNS = 6
 
 
 @with_option_groups
@@ -32,22 +30,15 @@ def compare(
 ) -> None:
     """Compare agents on the same arrivals."""
     from qswitch_suite import comparison
-    from qswitch_suite.reports import summaries
 
     switch, loads = source.load(any_unit=load is not None), None if load is None else numbers("load", load)
-    with progress_bar("runs") as progress:
+    with prints_to_stderr():
         results = comparison.compare(
             switch,
             loads=loads,
             slots=slots,
             precision=precision,
             seeds=seeds,
-            progress=progress,
             **given(**vars(sweep)),
         )
-    tables = [summaries.main_table, summaries.detail_table]
-    if len(switch.edges) <= _MOST_EDGE_COLUMNS:
-        tables.append(summaries.edge_table)
-        if switch.loses_fidelity:
-            tables.append(summaries.edge_fidelity_table)
-    report(results, as_json, tables, sweep.out)
+    report(results, as_json, sweep.out)

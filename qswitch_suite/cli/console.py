@@ -3,19 +3,15 @@
 import json
 import logging
 import sys
-import time
 import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, redirect_stdout
 from typing import TYPE_CHECKING, Any
 
 from rich.console import Console
-from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
 
 if TYPE_CHECKING:
     from qswitch_suite.reports.tables import Table
-
-_SECONDS_BETWEEN_LINES = 10
 
 
 def say(message: str) -> None:
@@ -47,7 +43,7 @@ def emit(document: Mapping[str, Any], as_json: bool, parts: Sequence["str | Tabl
 
 class _Lines(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
-        if not (hasattr(record, "share_done") and sys.stderr.isatty()):  # there the bar shows it
+        if not (hasattr(record, "is_progress") and sys.stderr.isatty()):  # there the bar shows it
             say(("warning: " if record.levelno >= logging.WARNING else "") + record.getMessage())
 
 
@@ -69,29 +65,14 @@ def user_messages() -> Iterator[None]:
 
 
 @contextmanager
-def progress_bar(title: str) -> Iterator[Callable[[int, int], None]]:
-    """A bar in a terminal, and a line now and then in a log. Meanwhile stray prints go to standard error."""
-    columns = TextColumn(title), BarColumn(), TaskProgressColumn(), TimeRemainingColumn()
-    in_terminal, last_line = sys.stderr.isatty(), time.monotonic()
-    bar = Progress(*columns, console=Console(stderr=True), transient=True, disable=not in_terminal)
-    task = bar.add_task(title, total=None)
+def prints_to_stderr() -> Iterator[None]:
+    """Around long work. Meanwhile its progress is shown, and stray prints stay out of the results."""
+    from qswitch_env.common.waiting import bar_kind
+    from qswitch_suite.cli.bars import LogLines, TerminalBar
 
-    def update(done: int, total: int) -> None:
-        nonlocal last_line
-        bar.update(task, completed=max(done / max(total, 1), bar.tasks[0].completed if done else 0), total=1)
-        if not in_terminal and time.monotonic() - last_line > _SECONDS_BETWEEN_LINES:
-            say(f"{title}: {done:,} of {total:,}")
-            last_line = time.monotonic()
-
-    def follow_running_cells(record: logging.LogRecord) -> bool:
-        if hasattr(record, "share_done"):
-            bar.update(task, completed=record.share_done, total=1)
-        return True
-
-    log = logging.getLogger("qswitch")
-    log.addFilter(follow_running_cells)
+    token = bar_kind.set(TerminalBar if sys.stderr.isatty() else LogLines)
     try:
-        with redirect_stdout(sys.stderr), bar:
-            yield update
+        with redirect_stdout(sys.stderr):
+            yield
     finally:
-        log.removeFilter(follow_running_cells)
+        bar_kind.reset(token)

@@ -5,9 +5,9 @@ from typing import Annotated
 from typer import Option
 
 from qswitch_suite.cli import options
-from qswitch_suite.cli.console import emit, progress_bar, say
+from qswitch_suite.cli.console import prints_to_stderr
 from qswitch_suite.cli.options import SwitchOptions, numbers, with_option_groups
-from qswitch_suite.cli.reporting import end_on_problems
+from qswitch_suite.cli.reporting import report
 from qswitch_suite.common.option_groups import given
 
 
@@ -23,25 +23,14 @@ def fidelity(
 ) -> None:
     """Draw the capacity, and the load that agents hold, against the fidelity demanded."""
     from qswitch_suite.fidelity import fidelity_trade
-    from qswitch_suite.reports.fidelity import LEGEND, fidelity_table
-    from qswitch_suite.reports.summaries import problem_line
     from qswitch_suite.storage.results_folder import fresh_folder
 
     switch, wanted = source.load(any_unit=True), None if targets is None else numbers("targets", targets)
     folder = sweep.out or fresh_folder(f"{switch.name}-fidelity")
     try:
-        with progress_bar("fidelities") as progress:
-            results = fidelity_trade(
-                switch, targets=wanted, slots=slots, progress=progress, **given(**vars(sweep)) | {"out": folder}
-            )
+        with prints_to_stderr():
+            results = fidelity_trade(switch, targets=wanted, slots=slots, **given(**vars(sweep)) | {"out": folder})
     finally:
         if not (sweep.out or any(folder.iterdir())):
             folder.rmdir()
-    emit(
-        {**results, "figure": str(folder / "fidelity.png")},
-        as_json,
-        [fidelity_table(results), LEGEND, f"Saved in {folder}"],
-    )
-    for line in dict.fromkeys(map(problem_line, results["left_out"])):
-        say(f"Left out: {line}")
-    end_on_problems(results)
+    report({**results, "figure": str(folder / "fidelity.png")}, as_json, folder)

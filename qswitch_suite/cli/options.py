@@ -46,8 +46,6 @@ _AGENTS = "Names from `qswitch list`, run folders, saved models, module:name or 
 Agents = Annotated[str, Option(metavar="A,B", help=_AGENTS)]
 Weights = Annotated[str | None, Option(metavar="W,W,...", help="One for each edge. [default: all 1]")]
 _FIRST_IN_HELP = ("switch", "env", "agents")
-_WHOLE_VALUES = ("requests", "max_swaps", "use", "when_full", "min_fidelity", "encoding", "columns")
-_VALUES = ("generation", "decoherence", "buffer", "demand", "swap_success", "cutoff", "fidelity", "memory_time")
 
 
 def _by(kind: str, meaning: str) -> Any:
@@ -56,6 +54,8 @@ def _by(kind: str, meaning: str) -> Any:
 
 @dataclass(frozen=True)
 class SwitchOptions:
+    """The table of values loads Numba, which would slow `--help`. So they are written out, and a test compares."""
+
     switch: Annotated[
         str | None,
         Option(metavar="NAME|FILE", help="A scenario, a task, a file, or a graph such as cycle:5. [default: triangle]"),
@@ -89,16 +89,16 @@ class SwitchOptions:
     def load(self, default: "str | Switch" = "triangle", any_unit: bool = False) -> "Switch":
         from qswitch_env.catalogue.loading import load_switch
         from qswitch_env.catalogue.scenarios import SCENARIO_BY_ID
+        from qswitch_env.common.model_values import EDGE_FIELDS, NODE_FIELDS
         from qswitch_env.errors import QSwitchError, unknown
 
         if self.env is not None and self.switch is not None:
             raise QSwitchError("--env and --switch both name the switch; give one")
         if self.env is not None and self.env.removeprefix("qswitch_env:") not in SCENARIO_BY_ID:
             raise QSwitchError(unknown("environment id", self.env, SCENARIO_BY_ID))
-        texts = {key: getattr(self, key) for key in _VALUES}
-        values: dict[str, Any] = {key: text.split(",") if text and "," in text else text for key, text in texts.items()}
+        values: dict[str, Any] = {key: text for key, text in vars(self).items() if key not in ("switch", "env")}
+        values |= {key: values[key].split(",") for key in (*NODE_FIELDS, *EDGE_FIELDS) if "," in (values[key] or "")}
         source = self.env or (default if self.switch is None else self.switch)
-        values |= {key: getattr(self, key) for key in _WHOLE_VALUES}
         return load_switch(source, any_unit=any_unit, **values)
 
 

@@ -1,30 +1,30 @@
 """Printing what a command has measured, and ending on its problems."""
 
 import shlex
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 from typer import Exit
 
 from qswitch_suite.cli.console import emit, say, say_error
-from qswitch_suite.common.results import SwitchResults
 
 
-def report(results: SwitchResults, as_json: bool, tables: Sequence[Any], folder: Path | None) -> None:
-    """Print what was measured."""
-    from qswitch_suite.reports import summaries
+def report(results: Mapping[str, Any], as_json: bool, folder: Path | None, in_full: bool = True) -> None:
+    """Print what was measured: with all its tables, or the main one alone."""
+    from qswitch_suite.reports.report import report_of
 
     if results["results"]:
-        parts = [*summaries.heading(results), *(table(results) for table in tables), *summaries.remarks(results)]
-        parts += where_saved(folder, has_logs=results["kind"] == "comparison")
-        emit(results, as_json, parts)
-        for line in summaries.remarks(results) if as_json else ():
+        found = report_of(results)
+        emit(
+            results, as_json, [*found.parts(in_full), *_where_saved(folder, results["kind"] in ("comparison", "bench"))]
+        )
+        for line in found.remarks if as_json else ():
             say(line)
-    end_on_problems(results)
+    _end_on_problems(results)
 
 
-def where_saved(folder: Path | None, has_logs: bool) -> list[str]:
+def _where_saved(folder: Path | None, has_logs: bool) -> list[str]:
     if folder is None:
         return []
     lines = [f"Saved in {folder}"]
@@ -33,7 +33,7 @@ def where_saved(folder: Path | None, has_logs: bool) -> list[str]:
     return lines
 
 
-def end_on_problems(results: Mapping[str, Any]) -> None:
+def _end_on_problems(results: Mapping[str, Any]) -> None:
     """Any failure, or having no result at all, ends with status 2."""
     from qswitch_suite.reports.summaries import problem_line
 

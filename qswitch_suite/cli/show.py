@@ -18,8 +18,8 @@ def show(
     """Print and draw a switch as it was understood. Its JSON is a switch file."""
     from baselines import at_load
     from baselines.lp.rates import LEAST_DEMAND, lp_bound
-    from qswitch_env.common.values import EDGE_FIELDS, NODE_FIELDS
-    from qswitch_env.display.drawing import draw_switch
+    from qswitch_env.common.model_values import EDGE_FIELDS, NODE_FIELDS
+    from qswitch_env.display.drawing import draw_switch, switch_notes
     from qswitch_suite.reports.plotting import claim_figure, save_figure
     from qswitch_suite.reports.tables import Table
 
@@ -39,12 +39,7 @@ def show(
         for e, name in enumerate(switch.edge_names)
     ]
     title = f"{switch.name}: {len(nodes)} nodes, {len(edges)} edges, {switch.requests} requests"
-    if switch.max_swaps:
-        title += f", max_swaps {switch.max_swaps}"
-    if switch.use == "youngest":
-        title += ", uses the youngest"
-    if switch.when_full == "keep":
-        title += ", keeps when full"
+    title = ", ".join([title, *switch_notes(switch)])
     emit(
         switch.to_dict(),
         as_json,

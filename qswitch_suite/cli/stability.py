@@ -5,7 +5,7 @@ from typing import Annotated
 from typer import Option
 
 from qswitch_suite.cli import options
-from qswitch_suite.cli.console import progress_bar
+from qswitch_suite.cli.console import prints_to_stderr
 from qswitch_suite.cli.options import SwitchOptions, with_option_groups
 from qswitch_suite.cli.reporting import report
 from qswitch_suite.common.option_groups import given
@@ -25,11 +25,8 @@ def stability(
 ) -> None:
     """Measure each agent's limit: the largest load that it holds."""
     from qswitch_suite import stability_limit
-    from qswitch_suite.reports import summaries
 
     switch = source.load(any_unit=True)
-    with progress_bar("agents") as progress:
-        results = stability_limit.stability(
-            switch, slots=slots, precision=precision, progress=progress, **given(**vars(sweep))
-        )
-    report(results, as_json, [summaries.stability_table], sweep.out)
+    with prints_to_stderr():
+        results = stability_limit.stability(switch, slots=slots, precision=precision, **given(**vars(sweep)))
+    report(results, as_json, sweep.out)

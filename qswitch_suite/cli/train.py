@@ -1,13 +1,14 @@
 """`qswitch train`."""
 
 import shlex
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any
 
 from typer import Context, Option
 
 from qswitch_suite.cli import options
-from qswitch_suite.cli.console import progress_bar
+from qswitch_suite.cli.console import prints_to_stderr
 from qswitch_suite.cli.options import SwitchOptions, with_option_groups
 from qswitch_suite.cli.reporting import report
 from qswitch_suite.common.packages import require_ours
@@ -15,58 +16,56 @@ from qswitch_suite.common.packages import require_ours
 _HYPERPARAMS = ("--hyperparams", "-params")
 
 
-@with_option_groups
-def train(
-    source: SwitchOptions,
-    context: Context,
+@dataclass(frozen=True)
+class TrainOptions:
+    """Named as the keywords of `train`."""
+
     algo: Annotated[
         str | None,
         Option(metavar="ppo|maskable-ppo|dqn|a2c", help="Ours, or one of Stable-Baselines3's. [default: ppo]"),
-    ] = None,
+    ] = None
     n_timesteps: Annotated[
         int | None, Option("-n", "--n-timesteps", metavar="STEPS", help="Slots of training. [default: tuned]")
-    ] = None,
-    seed: Annotated[int | None, Option(metavar="N", help="The first training seed. [default: 0]")] = None,
-    seeds: Annotated[int | None, Option(metavar="K", help="Train this many agents, in parallel. [default: 1]")] = None,
-    out: Annotated[Path | None, Option(metavar="DIR", help="A new or empty folder. [default: in runs/]")] = None,
-    resume: Annotated[Path | None, Option(metavar="DIR", help="Go on with this run; -n may extend it.")] = None,
+    ] = None
+    seed: Annotated[int | None, Option(metavar="N", help="The first training seed. [default: 0]")] = None
+    seeds: Annotated[int | None, Option(metavar="K", help="Train this many agents, in parallel. [default: 1]")] = None
+    out: Annotated[Path | None, Option(metavar="DIR", help="A new or empty folder. [default: in runs/]")] = None
+    resume: Annotated[Path | None, Option(metavar="DIR", help="Go on with this run; -n may extend it.")] = None
     hyperparams: Annotated[
         list[str] | None, Option(*_HYPERPARAMS, metavar="KEY:VALUE ...", help="The algorithm's settings.")
-    ] = None,
+    ] = None
     init: Annotated[
         str | None,
         Option(metavar="scratch|maxweight|generalist", help="The first policy. [default: scratch, if small]"),
-    ] = None,
-    device: Annotated[str, Option(metavar="NAME", help="The torch device.")] = "auto",
-    load: options.Load = None,
-    agents: Annotated[str | None, Option(metavar="A,B", help="Whom to compare with. [default: all baselines]")] = None,
+    ] = None
+    device: Annotated[str, Option(metavar="NAME", help="The torch device.")] = "auto"
+    load: options.Load = None
+    agents: Annotated[str | None, Option(metavar="A,B", help="Whom to compare with. [default: all baselines]")] = None
     slots: Annotated[
         int | None, Option(metavar="N", help="Slots of evaluation. [default: up to 1000000; more for tiny rates]")
-    ] = None,
-    force: options.Force = False,
-    frame: options.Frame = None,
-    solver: options.Solver = None,
-    jobs: options.Jobs = None,
-    cluster: options.Cluster = None,
-    memory_limit: options.MemoryLimit = None,
-    time_limit: options.TimeLimit = 90,
-    as_json: options.Json = False,
-) -> None:
+    ] = None
+    force: options.Force = False
+    frame: options.Frame = None
+    solver: options.Solver = None
+    jobs: options.Jobs = None
+    cluster: options.Cluster = None
+    memory_limit: options.MemoryLimit = None
+    time_limit: options.TimeLimit = 90
+
+
+@with_option_groups
+def train(source: SwitchOptions, asked: TrainOptions, context: Context, as_json: options.Json = False) -> None:
     """Train an agent, and compare it with the baselines."""
     require_ours("agents")
-    from qswitch_suite.reports import summaries
     from qswitch_suite.storage.run_folder import load_run
     from qswitch_suite.training import run
 
-    switch = source.load(load_run(resume).switch if resume else "triangle", any_unit=load is not None)
-    with progress_bar("train") as progress:
-        results = run.train(
-            switch, algo=algo, n_timesteps=n_timesteps, seed=seed, seeds=seeds, out=out, resume=resume,
-            hyperparams=_parse_hyperparams(hyperparams or []), init=init, device=device, load=load, agents=agents,
-            slots=slots, force=force, frame=frame, solver=solver, memory_limit=memory_limit, jobs=jobs, cluster=cluster,
-            time_limit=time_limit, progress=progress, command=shlex.join(["qswitch", *context.obj]),
-        )  # fmt: skip
-    report(results, as_json, [summaries.main_table], Path(results["folder"]))
+    default = load_run(asked.resume).switch if asked.resume else "triangle"
+    switch = source.load(default, any_unit=asked.load is not None)
+    keywords = vars(asked) | {"hyperparams": _parse_hyperparams(asked.hyperparams or [])}
+    with prints_to_stderr():
+        results = run.train(switch, command=shlex.join(["qswitch", *context.obj]), **keywords)
+    report(results, as_json, Path(results["folder"]), in_full=False)
 
 
 def _parse_hyperparams(pairs: list[str]) -> dict[str, Any]:

@@ -21,37 +21,15 @@ class Timeline(TypedDict):
     fidelity: NotRequired[list[float | None]]  # where it can be below 1
 
 
-class ComparisonRow(TypedDict):
-    """One agent at one load. Most keys are the attributes of `qswitch_env.Metrics`."""
-
-    agent: str
-    mode: str | None  # "deterministic" or "sampled", for a policy
-    network: str | None  # which of our networks played: "generalist-v1", or the name of a trained agent's weights
-    load: float
-    demand: float  # requests a slot, over all edges
-    stable: bool | None
-    growing_edges: list[int]
-    throughput: float
-    throughput_by_edge: list[float]
-    backlog: float | None
-    delay: float | None
-    delay_p95: float | None
-    delay_p99: float | None
-    intervals: dict[str, Interval | None]
-    observed_backlog: float
-    entanglements: dict[str, float]
-    seconds_per_slot: float
-    slots: int
-    slots_needed: int | None
-    fidelity: float | None
-    fidelity_by_edge: list[float | None]
-    fidelity_intervals_by_edge: list[Interval | None]
-    fidelity_p5: float | None
-    stored: float | None
-    precision: float | None  # the longer side of the widest interval, as a share of its figure
-    timeline: Timeline
-    gap: float | None  # its backlog over `optimal`'s, less 1
-    validation: NotRequired[dict[str, float]]  # after training: throughput and backlog on the curves' run
+# One agent at one load. It has the attributes of `qswitch_env.Metrics`, with intervals as lists, and these keys:
+# - "agent", "load", and "demand" in requests a slot over all edges;
+# - "mode": "deterministic" or "sampled" for a policy, or None;
+# - "network": which of our networks played: "generalist-v1", the name of a trained agent's weights, or None;
+# - "precision": the longer side of the widest interval, as a share of its figure;
+# - "timeline": a `Timeline`;
+# - "gap": its backlog over `optimal`'s, less 1; or None;
+# - after training, "validation": the throughput and the backlog on the curves' run.
+ComparisonRow: TypeAlias = dict[str, Any]
 
 
 class Difference(TypedDict):

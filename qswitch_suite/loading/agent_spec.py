@@ -11,42 +11,22 @@ from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
 from baselines.common.frames import DEFAULT_FRAME, frame_code
-from baselines.common.solvers import pulp_solver
-from baselines.exact.estimate import solve_cost
-from baselines.exact.fixed_weight import check_fits
-from baselines.exact.value_iteration import MEMORY_LIMIT
+from baselines.exact.backlog.estimate import solve_cost
+from baselines.exact.throughput.fixed_weight import check_fits
 from baselines.lp.linear_program import scaling
 from baselines.registry import BASELINES, make_scheduler
 from qswitch_env import InputWarning, QSwitchError, Scheduler, Switch, as_scheduler
 from qswitch_env.common.storage import digest_of
-from qswitch_env.common.values import checked_positive
 from qswitch_env.errors import brief
 from qswitch_env.schedulers.adapters import adapted
 from qswitch_env.schedulers.policies.declarations import Asked, how_to_declare
+from qswitch_suite.common.options import SweepOptions
 from qswitch_suite.common.packages import require_ours
 from qswitch_suite.loading.saved_models import open_model
 from qswitch_suite.loading.user_code import IMPORT_LOCK, file_digest, user_scheduler, users_imports
 
 GENERALIST = "generalist"
 GENERALISTS = {GENERALIST: None, "generalist-v0": 0, "generalist-v1": 1}  # each name's version; None is the newest
-
-
-@dataclass(frozen=True)
-class SchedulerOptions:
-    """The built-in schedulers' options, as for `baselines.make_scheduler`; and `plain`, as for `simulate`."""
-
-    frame: int | str = DEFAULT_FRAME
-    solver: str | None = None
-    memory_limit: float = MEMORY_LIMIT
-    plain: bool = False
-
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "frame", frame_code(self.frame) or "adaptive")
-        checked_positive("memory_limit", self.memory_limit)
-        pulp_solver(self.solver)
-
-    def for_baselines(self) -> dict[str, Any]:
-        return {"frame": self.frame, "solver": self.solver, "memory_limit": self.memory_limit}
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,7 +61,7 @@ class AgentSpec:
         folders = [self.folder, *(Path(file).parent for file in self.files)] if self.folder else []
         return {folder.resolve() for folder in folders}
 
-    def is_side_by_side(self, options: SchedulerOptions) -> bool:
+    def is_side_by_side(self, options: SweepOptions) -> bool:
         return self.is_play or (self.is_recurrent and not options.plain)
 
     def check_files(self) -> None:
@@ -105,7 +85,7 @@ class AgentSpec:
         """How a row of results starts."""
         return {"agent": self.label, "mode": self.mode, "network": self.network}
 
-    def identity(self, options: SchedulerOptions) -> list[Any] | None:
+    def identity(self, options: SweepOptions) -> list[Any] | None:
         """What decides how it acts, or None where that cannot be known."""
         if self.kind == "baseline":
             values = [getattr(options, option) for option in BASELINES[self.source].options]
@@ -116,7 +96,7 @@ class AgentSpec:
         return [self.digest or str(self.source), sorted(self.files.values()), self.mode, is_forced_plain]
 
     @contextmanager
-    def opened(self, options: SchedulerOptions) -> Iterator[Callable[[Switch], Any]]:
+    def opened(self, options: SweepOptions) -> Iterator[Callable[[Switch], Any]]:
         """A function that builds its scheduler for one run on a switch, or gives `play`. Run them inside the block."""
         if self.kind == "baseline":
             yield partial(make_scheduler, self.source, **options.for_baselines())
@@ -153,12 +133,12 @@ class AgentSpec:
             return scheduler
 
     @contextmanager
-    def opened_for_any_load(self, own: Switch, options: SchedulerOptions) -> Iterator[Callable[[Switch], Scheduler]]:
+    def opened_for_any_load(self, own: Switch, options: SweepOptions) -> Iterator[Callable[[Switch], Scheduler]]:
         """As `opened`, but `optimal` is solved once, for the switch's `own` demand."""
         with self.opened(options) as build:
             yield lambda switch: build(own if self.is_solved_for_one_demand else switch)
 
-    def setup_seconds(self, switch: Switch, options: SchedulerOptions) -> float:
+    def setup_seconds(self, switch: Switch, options: SweepOptions) -> float:
         """Rough seconds to get ready. Raises if the agent cannot run on this switch."""
         seconds = solve_cost(switch, options.memory_limit) if self.is_solved_for_one_demand else 0.0
         if self.kind == "baseline" and "memory_limit" in BASELINES[self.source].options:
@@ -167,7 +147,7 @@ class AgentSpec:
             scaling(switch)
         return seconds
 
-    def slot_seconds(self, switch: Switch, options: SchedulerOptions) -> float:
+    def slot_seconds(self, switch: Switch, options: SweepOptions) -> float:
         """Rough seconds for each slot. A formula and not a timing, so that every machine picks the same run lengths."""
         if self.kind == "baseline":
             return BASELINES[self.source].slot_cost(switch, frame_code(options.frame) or DEFAULT_FRAME)

@@ -7,7 +7,7 @@ import numpy as np
 
 from qswitch_env.simulation.limit import PRECISION
 from qswitch_suite.common.results import BenchResults, BenchRow, TaskScore
-from qswitch_suite.reports.summaries import longer_side, mode_lines, problem_line
+from qswitch_suite.reports.summaries import longer_side, mode_lines
 from qswitch_suite.reports.tables import Table
 
 _DOUBTS: dict[str, tuple[str, Callable[[dict[str, Any]], bool]]] = {
@@ -67,8 +67,7 @@ def remarks(results: BenchResults) -> list[str]:
     lines = mode_lines(results["results"]) + doubts(with_distinct_names(results)) + guarantee_lines(results)
     if direct := dict.fromkeys(row["agent"] for row in results["results"] if row["uses_simulator"]):
         lines.append(f"Used the simulator directly, and not only the environment: {', '.join(direct)}.")
-    lines += _standing_lines(with_distinct_names(results))
-    return lines + [f"Left out: {problem_line(problem)}" for problem in results["left_out"]]
+    return lines + _standing_lines(with_distinct_names(results))
 
 
 def _standing_lines(results: BenchResults) -> list[str]:
@@ -97,11 +96,11 @@ def guarantee_lines(results: BenchResults) -> list[str]:
     for row in results["results"]:
         pairs = [(task["score"], promised) for task in row["tasks"] if (promised := task.get("guarantee")) is not None]
         if pairs:
-            carried, guaranteed = np.transpose(pairs)
+            limits, guaranteed = np.transpose(pairs)
             lines.append(
-                f"{row['agent']}: on the {len(pairs)} tasks with a guarantee it carries {carried.mean():.3f} on "
+                f"{row['agent']}: on the {len(pairs)} tasks with a guarantee it carries {limits.mean():.3f} on "
                 f"average, where {guaranteed.mean():.3f} is guaranteed. "
-                f"Its least lead is {min(carried - guaranteed):+.3f}."
+                f"Its least lead is {min(limits - guaranteed):+.3f}."
             )
     return lines
 

@@ -1,4 +1,4 @@
-"""The benchmark's output folder: tables, a score matrix, figures and TensorBoard logs."""
+"""The benchmark's score matrix and TensorBoard logs."""
 
 import io
 import math
@@ -9,51 +9,26 @@ import numpy as np
 
 from qswitch_env.catalogue.loading import load_switch
 from qswitch_env.common.limits import MAX_SLOTS
-from qswitch_env.common.storage import write_atomically, write_json
 from qswitch_suite.common.results import BenchResults
 from qswitch_suite.common.scores import score_matrix
 from qswitch_suite.reports.bench import (
     budgets_of,
     curves_of,
-    heading,
     number_of,
-    remarks,
-    score_table,
-    task_table,
     with_distinct_names,
 )
-from qswitch_suite.reports.bench_figures import draw_learning, draw_profile, draw_tasks
-from qswitch_suite.reports.records import tables_of
-from qswitch_suite.reports.summaries import problem_line
-from qswitch_suite.reports.tables import as_csv, as_documents
 from qswitch_suite.reports.tensorboard_logs import FIRST_GROUP, TensorBoardLogger, clear_logs
-from qswitch_suite.storage.outputs import Outputs
 
 _STEPS_A_TASK, _STEPS_TO_SETTLE = 100, 16  # TensorBoard's smoothing has forgotten the last task by then
 
 
-def write_bench(results: BenchResults, outputs: Outputs) -> None:
-    notes = [*heading(results), *remarks(results), *(f"Failed: {problem_line(each)}" for each in results["failures"])]
-    distinct = with_distinct_names(results)
-    with outputs.staged() as folder:
-        write_json(folder / "results.json", results, indent=None)
-        for ending, text in as_documents(
-            notes, {"Results": score_table(results), "By task": task_table(distinct)}
-        ).items():
-            write_atomically(folder / f"results{ending}", text)
-        for name, records in tables_of(results).items():
-            write_atomically(folder / f"{name}.csv", as_csv(records))
-        write_atomically(folder / "scores.npz", _archive(distinct))
-        draw_profile(distinct, folder / "profile")
-        draw_tasks(distinct, folder / "tasks")
-        if len(budgets_of(results)) > 1:
-            draw_learning(results, folder / "learning")
-    clear_logs(outputs.folder)
-    _log(distinct, outputs.folder)
-    _log_by_steps(results, outputs.folder)
+def log_bench(results: BenchResults, folder: Path) -> None:
+    clear_logs(folder)
+    _log(with_distinct_names(results), folder)
+    _log_by_steps(results, folder)
 
 
-def _archive(results: BenchResults) -> bytes:
+def scores_archive(results: BenchResults) -> bytes:
     """As `numpy.savez` writes it, which would refuse an agent named "file". The version is the zip's comment."""
     content = io.BytesIO()
     with ZipFile(content, "w") as archive:

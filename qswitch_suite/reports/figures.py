@@ -12,9 +12,17 @@ from matplotlib.ticker import EngFormatter
 
 from qswitch_env.common.arrays import Floats
 from qswitch_env.errors import printable
-from qswitch_suite.common.results import ComparisonResults, ComparisonRow, StabilityResults, StabilityRow, SwitchResults
+from qswitch_suite.common.results import (
+    ComparisonResults,
+    ComparisonRow,
+    FidelityResults,
+    StabilityResults,
+    StabilityRow,
+    SwitchResults,
+)
+from qswitch_suite.reports.fidelity import labels_of
 from qswitch_suite.reports.plotting import colours_for, drawing, plain_log_axis
-from qswitch_suite.reports.summaries import VERDICTS, entry, limit_text, limits_of, loads_of, served_at
+from qswitch_suite.reports.summaries import VERDICTS, limit_text, limits_of, loads_of, served_at
 
 # The paper's schedulers wait so long that their lines would flatten all others on the backlog's axis.
 _LEVELS = {
@@ -122,7 +130,7 @@ def draw_delay(results: ComparisonResults, place: Path) -> None:
         for rows, style in _series(results):
             steady = [row for row in rows if row["stable"]]
             margins = _margins(steady, "delay")
-            axes.errorbar([row["load"] for row in steady], [entry(row, "delay") for row in steady], margins, **style)
+            axes.errorbar([row["load"] for row in steady], [row["delay"] for row in steady], margins, **style)
         axes.set(title=f"{_name(results)}: delay, where the queues are stable", ylabel="mean delay in slots")
         _log_if_wide(axes, "y", [row["delay"] for row in results["results"] if row["stable"]])
         _mark_loads(axes, results)
@@ -177,7 +185,7 @@ def _colours(results: SwitchResults) -> dict[str, str]:
 
 def _margins(rows: list[ComparisonRow], key: str) -> Floats:
     """The lower and the upper sides of the intervals, as `errorbar` takes them."""
-    return np.abs([np.subtract(row["intervals"][key] or [], entry(row, key)) for row in rows]).reshape(-1, 2).T
+    return np.abs([np.subtract(row["intervals"][key] or [], row[key]) for row in rows]).reshape(-1, 2).T
 
 
 def _series(results: ComparisonResults) -> Iterator[tuple[list[ComparisonRow], dict[str, Any]]]:
@@ -215,3 +223,31 @@ def _legend(figure: Figure, results: SwitchResults, endings: Mapping[str, str] |
     handles = [Line2D([], [], color=colour, marker="o") for colour in colours.values()]
     labels = [f" {printable(label)}{(endings or {}).get(label, '')}" for label in colours]
     figure.legend(handles, labels, loc="outside right center")
+
+
+def draw_trade(results: FidelityResults, place: Path) -> None:
+    points, colours = results["results"], colours_for(labels_of(results))
+    with drawing(place, 8, 4.5) as figure:
+        axes = figure.subplots()
+        for basis, label, style in (("exact", "exact capacity", "o-"), ("lp_bound", "LP bound (not solved)", "v:")):
+            if own := [point for point in points if point["load_basis"] == basis]:
+                rates = [point["rate"] for point in own]
+                axes.plot([point["min_fidelity"] for point in own], rates, style, color="black", label=label)
+        for position, (label, colour) in enumerate(colours.items()):
+            held = [
+                (point["min_fidelity"], row["limit_rate"])
+                for point in points
+                for row in point["agents"]
+                if row["agent"] == label
+            ]
+            axes.plot(
+                *zip(*held, strict=True),
+                "o-",
+                color=colour,
+                markersize=5 - 2 * position / len(colours),
+                linewidth=1.2,
+                label=f"held by {printable(label)}",
+            )
+        axes.set(title=f"{printable(results['switch']['name'])}: rate against fidelity", ylim=(0, None))
+        axes.set(xlabel="the least fidelity that any request may get", ylabel="requests served a slot")
+        figure.legend(loc="outside right center")

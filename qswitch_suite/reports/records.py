@@ -11,7 +11,8 @@ from qswitch_suite.common.results import (
     StabilityResults,
     StabilityRow,
 )
-from qswitch_suite.reports.summaries import entry, limits_of
+from qswitch_suite.reports.metrics import METRICS
+from qswitch_suite.reports.summaries import limits_of
 
 
 def tables_of(results: Any) -> dict[str, list[dict[str, Any]]]:
@@ -29,13 +30,14 @@ def _comparison_records(results: ComparisonResults) -> list[dict[str, Any]]:
     plain = ("agent", "load", "stable", "throughput", "backlog", "delay", "delay_p95", "delay_p99", "gap")
     limits = limits_of(results)
     return [
-        {key: entry(row, key) for key in plain}
+        {key: row[key] for key in plain}
         | {name: end for key in plain[3:6] for name, end in _ends(key, row["intervals"][key]).items()}
         | {fate: row["entanglements"][fate] for fate in ("used", "decohered", "overflowed")}
-        | {key: entry(row, key) for key in ("demand", "observed_backlog", "seconds_per_slot", "slots")}
+        | {key: row[key] for key in ("demand", "observed_backlog", "seconds_per_slot", "slots")}
         | {"format_version": results["format_version"], "mode": row["mode"], "fidelity": row["fidelity"]}
         | _ends("fidelity", row["intervals"]["fidelity"])
-        | {"fidelity_p5": row["fidelity_p5"], "expired": row["entanglements"]["expired"], "stored": row["stored"]}
+        | {"fidelity_p5": row["fidelity_p5"], "expired": row["entanglements"]["expired"]}
+        | {metric.key: row[metric.key] for metric in METRICS}
         | (_limit_columns(limits.get(row["agent"])) if limits else {})
         for row in results["results"]
     ]
@@ -61,9 +63,8 @@ def _ends(name: str, interval: Sequence[float] | None) -> dict[str, float | None
 
 
 def _stability_records(results: StabilityResults) -> list[dict[str, Any]]:
-    keys = ("agent", "sustained", "unstable_at", "slots")
     return [
-        {key: entry(row, key) for key in keys}
+        {"agent": row["agent"], "sustained": row["sustained"], "unstable_at": row["unstable_at"], "slots": row["slots"]}
         | {"format_version": results["format_version"], "mode": row["mode"]}
         | _limit_columns(row)
         for row in results["results"]

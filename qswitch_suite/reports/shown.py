@@ -6,9 +6,10 @@ from typing import Any, TypeVar, cast
 
 from qswitch_env.errors import QSwitchError, printable, unknown
 from qswitch_suite.common.earlier_results import with_later_keys
-from qswitch_suite.reports import bench, summaries
 from qswitch_suite.reports.records import tables_of
+from qswitch_suite.reports.report import problem_lines, report_of
 from qswitch_suite.reports.tables import Table
+from qswitch_suite.storage.outputs import Outputs
 
 Plain = TypeVar("Plain", bound=Mapping[str, Any])
 _NO_FORMULAS = "tex2jax_ignore mathjax_ignore"  # or a notebook typesets $…$ in a name
@@ -51,21 +52,16 @@ class Results(dict[str, Any]):
         printer.text("\n".join(part if isinstance(part, str) else part.as_markdown() for part in parts))
 
 
-def shown(results: Plain) -> Plain:
-    return cast(Plain, Results(results))
-
-
 def _parts(saved: Mapping[str, Any]) -> list[str | Table]:
     results: Any = with_later_keys(saved)
-    kind, failures = results["kind"], [f"Failed: {summaries.problem_line(each)}" for each in results["failures"]]
-    left_out = [f"Left out: {summaries.problem_line(each)}" for each in results["left_out"]]
-    if not results["results"]:
-        return [*left_out, *failures]
-    if kind == "fidelity":
-        from qswitch_suite.reports.fidelity import LEGEND, fidelity_table  # Matplotlib is slow to import
+    parts = report_of(results).parts() if results["results"] else problem_lines(results, "left_out")
+    return [*parts, *problem_lines(results, "failures")]
 
-        return [fidelity_table(results), LEGEND, *left_out, *failures]
-    if kind == "bench":
-        return [*bench.heading(results), bench.score_table(results), *bench.remarks(results), *failures]
-    table = summaries.stability_table(results) if kind == "stability" else summaries.main_table(results)
-    return [*summaries.heading(results), table, *summaries.remarks(results), *failures]
+
+def finished(results: Plain, outputs: Outputs | None) -> Plain:
+    """As the suite's functions return them, after they are written."""
+    if outputs and results["results"]:
+        from qswitch_suite.reports.writing import write_results  # Matplotlib and TensorBoard are slow to import
+
+        write_results(results, outputs)
+    return cast(Plain, Results(results))

@@ -12,16 +12,13 @@ from qswitch_suite.common.results import (
     StabilityRow,
     SwitchResults,
 )
+from qswitch_suite.reports.metrics import has_value, loses_fidelity, metrics_of
 from qswitch_suite.reports.tables import Table, digits
 
 _NONE = "–"
 _WIDE_DOUBT = 0.05
+MOST_EDGES_SHOWN = 10  # each in a column or a chart of its own
 VERDICTS = {True: "stable", False: "unstable", None: "too short"}
-
-
-def entry(row: Mapping[str, Any], key: str) -> Any:
-    """A row's entry under a key that is known only at run time."""
-    return row[key]
 
 
 def edge_names(results: SwitchResults) -> list[str]:
@@ -78,18 +75,9 @@ def _guarantee_line(results: SwitchResults) -> str:
     return f"{whose}: lp holds load {digits(lp, 2, 2)} (Γ){scaled}."
 
 
-def has_value(results: SwitchResults, *fields: str) -> bool:
-    """Whether some node of the switch has one of these values on ages."""
-    return any(field in node for node in results["switch"]["nodes"].values() for field in fields)
-
-
-def loses_fidelity(results: SwitchResults) -> bool:
-    return has_value(results, "fidelity", "memory_time")
-
-
 def remarks(results: SwitchResults) -> list[str]:
     lines = _comparison_remarks(results) if results["kind"] == "comparison" else _stability_remarks(results)
-    return lines + mode_lines(results["results"]) + [f"Left out: {problem_line(each)}" for each in results["left_out"]]
+    return lines + mode_lines(results["results"])
 
 
 def mode_lines(rows: Sequence[Mapping[str, Any]]) -> list[str]:
@@ -175,11 +163,11 @@ def main_table(results: ComparisonResults) -> Table:
     """The last column is the paired difference in backlog to `optimal`, or else to the first agent."""
     labels = [row["agent"] for row in results["results"]]
     reference = "optimal" if "optimal" in labels else labels[0]
-    figures = ["throughput", "backlog", "delay", *(["fidelity"] if loses_fidelity(results) else [])]
+    figures = [metric.key for metric in metrics_of(results) if metric.places is None]
     rows = [
         [
             VERDICTS[row["stable"]],
-            *(with_margin(entry(row, key), row["intervals"][key]) for key in figures),
+            *(with_margin(row[key], row["intervals"][key]) for key in figures),
             gap_to(results, row, reference),
         ]
         for row in results["results"]
@@ -214,16 +202,26 @@ def detail_table(results: ComparisonResults) -> Table:
 
 def _details(results: ComparisonResults, row: ComparisonRow) -> dict[str, str]:
     """By column."""
-    delays = {"delay p95": row["delay_p95"], "delay p99": row["delay_p99"]}
-    cells = {name: _NONE if delay is None else f"{delay:.0f}" for name, delay in delays.items()}
-    if loses_fidelity(results):
-        cells["fidelity p5"] = _digits_or_none(row["fidelity_p5"], 4)
+    cells = {
+        key.replace("_", " "): _digits_or_none(row[key], places, 3 if places else 1)
+        for key, places, *_ in metrics_of(results)
+        if places is not None
+    }
     for fate, share in row["entanglements"].items():
         if fate != "expired" or has_value(results, "cutoff"):
             cells[fate] = digits(100 * share, 1, 2) + "%"
-    cells["stored"] = _digits_or_none(row["stored"], 2)
+    cells["stored"] = cells.pop("stored")  # beside the entanglements' fates
     cells["µs a slot"] = digits(row["seconds_per_slot"] * 1e6, 2, 2)
     return cells
+
+
+def comparison_tables(results: ComparisonResults) -> dict[str, Table]:
+    tables = {"Results": main_table(results), "Tails, entanglements and time": detail_table(results)}
+    if len(results["switch"]["edges"]) <= MOST_EDGES_SHOWN:
+        tables["Throughput by edge"] = edge_table(results)
+        if loses_fidelity(results):
+            tables["Fidelity by edge"] = edge_fidelity_table(results)
+    return tables
 
 
 def edge_table(results: ComparisonResults) -> Table:

@@ -18,7 +18,8 @@ from tensorboard.compat.proto.summary_pb2 import Summary
 from tensorboard.summary.writer.event_file_writer import EventFileWriter
 
 from qswitch_suite.common.results import ComparisonResults, ComparisonRow
-from qswitch_suite.reports.summaries import entry, has_value, limits_of, loses_fidelity, served_at
+from qswitch_suite.reports.metrics import has_value, loses_fidelity, metrics_of
+from qswitch_suite.reports.summaries import MOST_EDGES_SHOWN, limits_of, served_at
 from qswitch_suite.storage.tensorboard_paths import EVENTS_SUFFIX, TENSORBOARD_FOLDER, our_event_files, run_name
 
 _FIGURES = ("throughput", "backlog", "fidelity")
@@ -28,7 +29,6 @@ _CURVES = {
     **{f"sampled_{key}": [f"comparison_sampled/{key}"] for key in _FIGURES},
     "limit": [f"{FIRST_GROUP}/limit_by_steps", "comparison/limit"],
 }
-_MOST_EDGE_CHARTS = 10
 _FINAL, _BY_LOAD, _BY_FINE_LOAD = "final", "by_load_percent", "figures_by_load_in_10000ths"
 _AFTER_TRAINING = (_FINAL, _BY_LOAD)  # a resumed run measures these again
 _ALONG, _CLOSING = 20, 20  # points on the way to a measured one, and at its value on the last steps before it
@@ -126,7 +126,7 @@ def log_comparison(results: ComparisonResults, folder: Path) -> None:
             for row in rows:
                 figures = _tagged(_BY_FINE_LOAD, _steady_figures(results, row))
                 logger.line_to(round(10_000 * row["load"]), figures, max(_POINTS_OF_A_LINE // len(rows) - _CLOSING, 1))
-                series = {key: entry(row["timeline"], key) for key in _FIGURES if key in row["timeline"]}
+                series = {key: row["timeline"][key] for key in _FIGURES if key in row["timeline"]}
                 for i, slot in enumerate(row["timeline"]["slots"]):
                     points = {key: values[i] for key, values in series.items()}
                     logger.log(slot, _tagged(f"over_time_at_load_{row['load']:.4g}", points))
@@ -141,15 +141,12 @@ def _log_served(logger: TensorBoardLogger, rates: Mapping[float, float]) -> None
 
 
 def _steady_figures(results: ComparisonResults, row: ComparisonRow) -> dict[str, float | None]:
-    keys = ["throughput", "backlog", "delay", "stored"]
-    if loses_fidelity(results):
-        keys += ["fidelity", "fidelity_p5"]
-    figures = {key: entry(row, key) for key in keys}
+    figures = {metric.key: row[metric.key] for metric in metrics_of(results) if metric.is_charted}
     if has_value(results, "cutoff"):
         figures["expired"] = row["entanglements"]["expired"]
     if loses_fidelity(results):
         figures |= {
-            f"fidelity_of_edge_{e}": value for e, value in enumerate(row["fidelity_by_edge"][:_MOST_EDGE_CHARTS])
+            f"fidelity_of_edge_{e}": value for e, value in enumerate(row["fidelity_by_edge"][:MOST_EDGES_SHOWN])
         }
     return figures
 
@@ -164,7 +161,7 @@ def log_baselines(results: ComparisonResults, folder: Path) -> None:
     steps = sorted({int(point["steps"]) for curve in results["curves"].values() for point in curve})
     for row in results["results"]:
         if row["agent"] not in results["curves"]:
-            level = {key: value for key, value in row["validation"].items() if entry(row, key) is not None}
+            level = {key: value for key, value in row["validation"].items() if row[key] is not None}
             level |= {f"sampled_{key}": value for key, value in level.items()}
             level |= {"limit": limits[row["agent"]]} if row["agent"] in limits else {}
             with TensorBoardLogger(folder, row["agent"]) as logger:

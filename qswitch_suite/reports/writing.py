@@ -1,51 +1,55 @@
-"""The files of a results folder."""
+"""The files of a results folder, for every kind of result."""
 
-from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 from qswitch_env.common.storage import write_atomically, write_json
-from qswitch_suite.common.results import ComparisonResults, StabilityResults, SwitchResults
-from qswitch_suite.reports import figures, summaries, tensorboard_logs
+from qswitch_suite.reports import bench_figures, figures, tensorboard_logs
+from qswitch_suite.reports.bench import budgets_of, with_distinct_names
+from qswitch_suite.reports.bench_files import log_bench, scores_archive
 from qswitch_suite.reports.records import tables_of
-from qswitch_suite.reports.tables import Table, as_csv, as_documents
+from qswitch_suite.reports.report import problem_lines, report_of
+from qswitch_suite.reports.tables import as_csv, as_documents
 from qswitch_suite.storage.outputs import Outputs
 
-_MOST_EDGE_COLUMNS = 10
 
-
-def write_comparison(results: ComparisonResults, outputs: Outputs) -> None:
-    tables = {
-        "Results": summaries.main_table(results),
-        "Tails, entanglements and time": summaries.detail_table(results),
-    }
-    if len(results["switch"]["edges"]) <= _MOST_EDGE_COLUMNS:
-        tables["Throughput by edge"] = summaries.edge_table(results)
-        if summaries.loses_fidelity(results):
-            tables["Fidelity by edge"] = summaries.edge_fidelity_table(results)
+def write_results(results: Any, outputs: Outputs) -> None:
+    """Only the files that `outputs` names are moved into its folder."""
+    report, stem = report_of(results), outputs.first_path.stem
+    notes = [*report.heading, *report.remarks, *problem_lines(results, "failures")]
     with outputs.staged() as folder:
-        _write_text(results, folder / "results", tables)
-        for name in ("results", "edges"):
-            write_atomically(folder / f"{name}.csv", as_csv(tables_of(results)[name]))
-        figures.draw_overview(results, folder / "comparison")
-        figures.draw_throughput(results, folder / "throughput")
-        figures.draw_delay(results, folder / "delay")
-        figures.draw_backlog(results, folder / "backlog")
-    if "curves" in results:
-        tensorboard_logs.log_baselines(results, outputs.folder)
-    else:
-        tensorboard_logs.log_comparison(results, outputs.folder)
+        write_json(folder / f"{stem}.json", results, indent=None)
+        for ending, text in as_documents(notes, report.tables).items():
+            write_atomically(folder / f"{stem}{ending}", text)
+        for name, records in tables_of(results).items():
+            write_atomically(folder / f"{stem if name == 'results' else name}.csv", as_csv(records))
+        _OWN_FILES[results["kind"]](results, folder)
+    if results["kind"] == "bench":
+        log_bench(results, outputs.folder)
+    elif results["kind"] == "comparison":
+        log = tensorboard_logs.log_baselines if "curves" in results else tensorboard_logs.log_comparison
+        log(results, outputs.folder)
 
 
-def write_stability(results: StabilityResults, outputs: Outputs) -> None:
-    with outputs.staged() as folder:
-        _write_text(results, folder / "stability", {"Throughput limits": summaries.stability_table(results)})
-        write_atomically(folder / "stability.csv", as_csv(tables_of(results)["results"]))
-        figures.draw_stability(results, folder / "stability")
+def _of_comparison(results: Any, folder: Path) -> None:
+    figures.draw_overview(results, folder / "comparison")
+    figures.draw_throughput(results, folder / "throughput")
+    figures.draw_delay(results, folder / "delay")
+    figures.draw_backlog(results, folder / "backlog")
 
 
-def _write_text(results: SwitchResults, stem: Path, tables: Mapping[str, Table]) -> None:
-    write_json(stem.with_suffix(".json"), results, indent=None)
-    notes = [*summaries.heading(results), *summaries.remarks(results)]
-    notes += [f"Failed: {summaries.problem_line(problem)}" for problem in results["failures"]]
-    for ending, text in as_documents(notes, tables).items():
-        write_atomically(stem.with_suffix(ending), text)
+def _of_bench(results: Any, folder: Path) -> None:
+    distinct = with_distinct_names(results)
+    write_atomically(folder / "scores.npz", scores_archive(distinct))
+    bench_figures.draw_profile(distinct, folder / "profile")
+    bench_figures.draw_tasks(distinct, folder / "tasks")
+    if len(budgets_of(results)) > 1:
+        bench_figures.draw_learning(results, folder / "learning")
+
+
+_OWN_FILES = {
+    "comparison": _of_comparison,
+    "bench": _of_bench,
+    "stability": lambda results, folder: figures.draw_stability(results, folder / "stability"),
+    "fidelity": lambda results, folder: figures.draw_trade(results, folder / "fidelity"),
+}

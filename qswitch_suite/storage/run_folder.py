@@ -12,8 +12,8 @@ from qswitch_env.common.limits import MAX_SLOTS
 from qswitch_env.common.storage import read_json, write_json
 from qswitch_env.common.values import checked_count
 from qswitch_env.simulation.trace import BATCHES
+from qswitch_suite.common.options import SweepOptions
 from qswitch_suite.common.packages import versions
-from qswitch_suite.loading.agent_spec import SchedulerOptions
 from qswitch_suite.storage.outputs import locked
 from qswitch_suite.storage.results_folder import RUN_FILE
 
@@ -30,7 +30,7 @@ class TrainingRun:
     seeds: list[int]
     agents: str  # the baselines that it is compared with
     slots: int
-    options: SchedulerOptions
+    options: SweepOptions
 
     def members(self) -> dict[str, tuple[int, Path]]:
         """The seed and the folder of each agent that it trains, by label."""
@@ -65,7 +65,7 @@ def load_run(folder: Path) -> TrainingRun:
             seeds=[checked_count("seed", seed, least=0) for seed in stored["seeds"]],
             agents=str(stored["agents"]),
             slots=checked_count("slots", stored["slots"], BATCHES, MAX_SLOTS),
-            options=SchedulerOptions(**stored["tuning"]),
+            options=SweepOptions(**stored["tuning"]),
         )
     except (KeyError, TypeError, ValueError) as error:
         raise QSwitchError(f"{path}: the file is damaged ({error}); restore it from a copy") from None

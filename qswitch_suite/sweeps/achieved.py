@@ -3,11 +3,12 @@
 from collections.abc import Iterator
 from typing import Any
 
-from baselines.exact.load_scale import LoadScale
+from baselines.exact.throughput.load_scale import LoadScale
 from baselines.lp.coherence import guaranteed_load
 from qswitch_env.common.waiting import log
 from qswitch_env.simulation.limit import PRECISION, expected_slots
-from qswitch_suite.loading.agent_spec import GENERALIST, SchedulerOptions
+from qswitch_suite.common.options import SweepOptions
+from qswitch_suite.loading.agent_spec import GENERALIST
 from qswitch_suite.loading.resolve import resolve_agents
 from qswitch_suite.sweeps.limits import limit_of
 
@@ -47,7 +48,7 @@ def _limits(
     scale: LoadScale, names: tuple[str, ...], seconds: float, precision: float
 ) -> Iterator[tuple[str, dict[str, Any]]]:
     """Each agent's, in roughly `seconds` at most."""
-    options, expected = SchedulerOptions(), expected_slots(scale.at_capacity(), precision)
+    options, expected = SweepOptions(), expected_slots(scale.at_capacity(), precision)
     for name in names:
         (agent,) = resolve_agents(name, scale.switch)
         slots = int(min(seconds / agent.slot_seconds(scale.switch, options), 16 * expected))

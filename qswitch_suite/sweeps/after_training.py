@@ -6,10 +6,11 @@ from typing import Any
 from qswitch_env import Switch, summarize
 from qswitch_env.simulation.limit import PRECISION
 from qswitch_env.simulation.trace import BATCHES
-from qswitch_suite.loading.agent_spec import AgentSpec, SchedulerOptions
+from qswitch_suite.common.options import SweepOptions
+from qswitch_suite.loading.agent_spec import AgentSpec
 from qswitch_suite.sweeps.limits import limit_of
-from qswitch_suite.sweeps.measurements import part_of, traces_of
-from qswitch_suite.sweeps.progress import report_share
+from qswitch_suite.sweeps.runs.measurements import part_of, traces_of
+from qswitch_suite.sweeps.workers.progress import report_share
 
 _LOADS = (0.2, 0.4, 0.6, 0.7, 0.8, 0.9, 1.0, 1.1, 1.2)
 _LIMIT_SLOTS, _SLOTS_A_LOAD = 4, 1 / 50  # as multiples of the comparison's
@@ -28,7 +29,7 @@ def slots_a_load(slots: int) -> int:
 def measure_after_training(
     agent: AgentSpec,
     switch: Switch,
-    options: SchedulerOptions,
+    options: SweepOptions,
     seeds: Sequence[int],
     slots: int,
     validation: tuple[int, int],

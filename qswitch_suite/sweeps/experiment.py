@@ -1,36 +1,29 @@
 """What every comparison is made of: agents on one switch, and how their results start."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from typing import Any
 
-from baselines.exact.load_scale import LoadScale
+from baselines.exact.throughput.load_scale import LoadScale
 from baselines.lp.coherence import guaranteed_load
 from qswitch_env import Switch
+from qswitch_suite.common.options import SweepOptions
 from qswitch_suite.common.packages import versions
 from qswitch_suite.common.results import Context
 from qswitch_suite.loading.agent_spec import AgentSpec
 from qswitch_suite.loading.resolve import Agents, resolve_agents
 from qswitch_suite.storage.results_folder import FORMAT_VERSION
-from qswitch_suite.sweeps.options import SweepOptions
 from qswitch_suite.sweeps.sweep import Sweep
 
 
-@dataclass(kw_only=True)
 class Experiment(Sweep):
     """Agents on one switch."""
 
     way_to_fit = "lower --slots, or raise --time-limit"
 
-    scale: LoadScale
-    agents: Sequence[AgentSpec]
-
-    @staticmethod
-    def of(switch: Switch, agents: Agents, options: SweepOptions) -> "Experiment":
-        workers, for_schedulers = options.workers(), options.for_schedulers()
-        specs = resolve_agents(agents, switch, options.mode, options.allow_pickle)
-        scale = LoadScale.of(switch, options.memory_limit)
-        return Experiment(scale=scale, agents=specs, options=for_schedulers, workers=workers, folder=options.folder)
+    def __init__(self, switch: Switch, agents: Agents, options: SweepOptions) -> None:
+        super().__init__(options)
+        self.agents = resolve_agents(agents, switch, options.mode, options.allow_pickle)
+        self.scale = LoadScale.of(switch, options.memory_limit)
 
     def plan(self, kind: str, seeds: Sequence[int], runs: Sequence[Any], **asked: Any) -> dict[str, Any]:
         """What `claim_folder` takes. `asked` are the options on the runs' length, as the user gave them."""
@@ -47,7 +40,7 @@ class Experiment(Sweep):
     def costliest_slot(self) -> float:
         """Rough seconds a slot of the slowest agent that is within the time limit at a million slots."""
         costs = sorted(map(self.slot_seconds, self.agents))
-        return max((cost for cost in costs if cost * 1e6 <= self.workers.time_limit), default=costs[0])
+        return max((cost for cost in costs if cost * 1e6 <= self.options.time_limit), default=costs[0])
 
     def context(self, plan: Mapping[str, Any]) -> Context:
         switch = self.scale.switch

@@ -3,16 +3,17 @@
 from collections.abc import Callable, Mapping
 from typing import Any, cast
 
-from baselines.exact.load_scale import LoadScale
+from baselines.exact.throughput.load_scale import LoadScale
 from qswitch_env import QSwitchError, Switch
 from qswitch_env.common.values import checked_positive
 from qswitch_env.schedulers.adapters import NO_LIMIT_OF_PLAY
 from qswitch_env.simulation.limit import PRECISION, expected_slots, measure_limit
+from qswitch_suite.common.options import SweepOptions
 from qswitch_suite.common.results import StabilityRow
-from qswitch_suite.loading.agent_spec import AgentSpec, SchedulerOptions
-from qswitch_suite.sweeps.progress import report_share
-from qswitch_suite.sweeps.run_lengths import limit_slots
+from qswitch_suite.loading.agent_spec import AgentSpec
+from qswitch_suite.sweeps.runs.run_lengths import limit_slots
 from qswitch_suite.sweeps.sweep import Job, Sweep
+from qswitch_suite.sweeps.workers.progress import report_share
 
 _FINEST_PRECISION = 1e-4
 _ROUGHLY_SHORTER = 8
@@ -26,7 +27,7 @@ def checked_precision(precision: float | None) -> float:
     return precision
 
 
-def allowed_slots(agent: AgentSpec, scale: LoadScale, options: SchedulerOptions, precision: float) -> int:
+def allowed_slots(agent: AgentSpec, scale: LoadScale, options: SweepOptions, precision: float) -> int:
     """By default."""
     expected = expected_slots(scale.at_capacity(), PRECISION)
     return limit_slots(expected, agent.slot_seconds(scale.switch, options), precision)
@@ -39,7 +40,7 @@ def limit_job(
     if agent.is_play:
         sweep.left_out.append({"agent": agent.label, "load": None, "reason": NO_LIMIT_OF_PLAY})
         return None
-    expected, time_limit = min(expected_slots(scale.at_capacity(), precision), slots), sweep.workers.time_limit
+    expected, time_limit = min(expected_slots(scale.at_capacity(), precision), slots), sweep.options.time_limit
     rough = sweep.cost(agent, scale.switch, None, expected // _ROUGHLY_SHORTER)
     if rough is None:
         return None
@@ -60,7 +61,7 @@ def limit_row(agent: AgentSpec, found: Mapping[str, Any]) -> StabilityRow:
 
 
 def limit_of(
-    agent: AgentSpec, switch: Switch, options: SchedulerOptions, capacity: float, seed: int, slots: int,
+    agent: AgentSpec, switch: Switch, options: SweepOptions, capacity: float, seed: int, slots: int,
     precision: float, seconds: float, progress: Callable[[float], None] = report_share,
 ) -> dict[str, Any]:  # fmt: skip
     if agent.is_play:

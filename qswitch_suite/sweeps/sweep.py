@@ -4,20 +4,21 @@ import warnings
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from pathlib import Path
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 from qswitch_env import InputWarning, QSwitchError, Switch
 from qswitch_env.common.waiting import duration, log
+from qswitch_suite.common.options import SweepOptions
 from qswitch_suite.common.results import Problem
-from qswitch_suite.loading.agent_spec import AgentSpec, SchedulerOptions
+from qswitch_suite.loading.agent_spec import AgentSpec
 from qswitch_suite.storage.cells import CELLS_FOLDER, Cell, Outcome, cell_path, save_outcome, saved_outcome
 from qswitch_suite.storage.unfinished import UnfinishedRuns, unfinished_folder
-from qswitch_suite.sweeps.attempt import Finished
-from qswitch_suite.sweeps.measurements import probe_behaviour
-from qswitch_suite.sweeps.timing import time_agent
-from qswitch_suite.sweeps.workers import Workers
+from qswitch_suite.sweeps.runs.measurements import probe_behaviour
+from qswitch_suite.sweeps.runs.timing import time_agent
+from qswitch_suite.sweeps.workers.attempt import Finished
+from qswitch_suite.sweeps.workers.dispatch import Workers
 
 _SECONDS_WORTH_AN_ESTIMATE = 10
 
@@ -38,19 +39,17 @@ class Job(NamedTuple):
     seconds_by_first: Callable[[Any], float] | None = None
 
 
-@dataclass(kw_only=True)
 class Sweep:
     """It collects who was left out, and who failed."""
 
-    way_to_fit: ClassVar[str] = "raise --time-limit"
+    way_to_fit = "raise --time-limit"
 
-    options: SchedulerOptions
-    workers: Workers
-    folder: Path | None
-    left_out: list[Problem] = field(default_factory=list)
-    failures: list[Problem] = field(default_factory=list)
-    _timings: dict[tuple[str, int], float] = field(default_factory=dict)
-    _keeps_users_runs: bool = False
+    def __init__(self, options: SweepOptions) -> None:
+        self.options, self.workers, self.folder = options, Workers(options), options.folder
+        self.left_out: list[Problem] = []
+        self.failures: list[Problem] = []
+        self._timings: dict[tuple[str, int], float] = {}
+        self._keeps_users_runs = False
 
     @contextmanager
     def resumable(self, agents: Iterable[AgentSpec]) -> Iterator[None]:
@@ -70,7 +69,7 @@ class Sweep:
         try:
             seconds = agent.setup_seconds(switch, self.options)
             seconds += self._timed_slot(agent, switch, slots, runs) * slots * runs
-            if seconds <= self.workers.time_limit:
+            if seconds <= self.options.time_limit:
                 return seconds
             reason = f"it would take about {duration(seconds)}; {self.way_to_fit}"
         except QSwitchError as error:
@@ -91,7 +90,7 @@ class Sweep:
                 len(jobs),
                 place,
             )
-        report = self.workers.progress or (lambda done, total: None)
+        report = self.options.progress or (lambda done, total: None)
         report(len(outcomes), len(cells))
         for index, outcome in self._finished(jobs, cells, outcomes):
             outcomes[index] = outcome
@@ -129,9 +128,9 @@ class Sweep:
 
     def _must_take_turns(self, learner: AgentSpec, written: Sequence[str]) -> bool:
         """One run must not load the checkpoint of another."""
-        if not written or self.workers.jobs == 1:
+        if not written or self.options.jobs == 1:
             return False
-        if self.workers.jobs or self.workers.cluster:
+        if self.options.jobs or self.options.cluster:
             message = f"{learner.label} wrote {written[0]}, and its runs go on at the same time; if it reads files back"
             warnings.warn(f"{message}, each task, seed and budget needs its own", InputWarning, stacklevel=2)
             return False
@@ -153,7 +152,7 @@ class Sweep:
 
     def _cell(self, job: Job) -> Cell:
         title = job.agent.label + (f" at load {job.load:.3g}" if job.load else f" on {job.switch.name}")
-        arguments = job.agent, job.switch, self.options, *job.arguments
+        arguments = job.agent, job.switch, replace(self.options, progress=None), *job.arguments
         return Cell(
             job.function,
             arguments,

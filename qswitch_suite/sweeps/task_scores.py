@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from baselines.exact.load_scale import LoadScale
-from baselines.exact.value_iteration import MEMORY_LIMIT
+from baselines.exact.solver.value_iteration import MEMORY_LIMIT
+from baselines.exact.throughput.load_scale import LoadScale
 from baselines.lp.coherence import guaranteed_load
 from qswitch_env.simulation.limit import PRECISION
 from qswitch_env.tasks import JUDGES, Task
@@ -15,7 +15,7 @@ from qswitch_suite.common.results import TaskScore
 from qswitch_suite.common.scores import run_lengths, scored_run
 from qswitch_suite.loading.agent_spec import AgentSpec
 from qswitch_suite.sweeps.limits import allowed_slots, limit_job
-from qswitch_suite.sweeps.measurements import runs_to_a_verdict
+from qswitch_suite.sweeps.runs.measurements import runs_to_a_verdict
 from qswitch_suite.sweeps.sweep import Job, Sweep
 
 
@@ -31,7 +31,7 @@ class BacklogScore:
     def job(self, task: Task, agent: AgentSpec, seeds: Sequence[int]) -> Job | None:
         lengths = run_lengths(task)
         seconds = self._sweep.cost(agent, task.switch, None, lengths[0], len(seeds))
-        arguments = seeds, lengths, self._sweep.workers.time_limit / len(seeds)
+        arguments = seeds, lengths, self._sweep.options.time_limit / len(seeds)
         return None if seconds is None else Job(runs_to_a_verdict, agent, task.switch, arguments, seconds)
 
     def of_task(self, task: Task, agent: AgentSpec, outcomes: Sequence[Any]) -> TaskScore:
@@ -68,8 +68,8 @@ class ThroughputScore:
         runs = []
         for seed, found in zip(cycle(seeds), outcomes):
             by_edge = found["limit"] * capacity * task.switch.demand
-            carried = {"throughput": float(by_edge.sum()), "throughput_by_edge": by_edge.tolist()}
-            runs.append({"seed": seed, **found, **carried, "score": found["limit"]})
+            served = {"throughput": float(by_edge.sum()), "throughput_by_edge": by_edge.tolist()}
+            runs.append({"seed": seed, **found, **served, "score": found["limit"]})
         is_the_papers = agent.kind == "baseline" and agent.source in ("lp", "lp23")
         return TaskScore(
             task=task.switch.name,

@@ -9,21 +9,21 @@ from agents.shipped.checkpoints import AGENT_FILE, RUN_MODEL_FOLDER, Checkpoint,
 from agents.training.export import export_sb3
 from agents.training.trainer import new_checkpoint, train_from
 from agents.training.validation import VALIDATION_SEED
-from baselines.exact.load_scale import LoadScale
+from baselines.exact.throughput.load_scale import LoadScale
 from qswitch_env import QSwitchError
-from qswitch_env.common.waiting import notebook_bar
+from qswitch_env.common.waiting import progress_bar
 from qswitch_suite.common.results import ComparisonResults
 from qswitch_suite.comparison import ComparisonAfterTraining
-from qswitch_suite.loading.resolve import resolve_agents
+from qswitch_suite.loading.resolve import labelled
+from qswitch_suite.reports.shown import finished
 from qswitch_suite.reports.tensorboard_logs import TensorBoardLogger
-from qswitch_suite.reports.writing import write_comparison
 from qswitch_suite.storage.cells import Cell
 from qswitch_suite.storage.outputs import Outputs
 from qswitch_suite.storage.results_folder import claim_folder
 from qswitch_suite.storage.run_folder import TrainingRun
 from qswitch_suite.sweeps.experiment import Experiment
-from qswitch_suite.sweeps.progress import report_share
-from qswitch_suite.sweeps.workers import Workers
+from qswitch_suite.sweeps.workers.dispatch import Workers
+from qswitch_suite.sweeps.workers.progress import report_share
 
 SB3_FILE = "model.zip"
 _GLOBAL_SEEDS = threading.Lock()  # training seeds its whole process, and a Dask worker has several threads
@@ -40,9 +40,9 @@ def opening_line(run: TrainingRun) -> str:
     return f"Resuming on {name} from step {min(done):,} of {steps:,}, in {run.folder}"
 
 
-def check_outputs(run: TrainingRun, force: bool) -> None:
+def check_outputs(run: TrainingRun) -> None:
     """Before training goes on: raise if it would replace a file of the user's."""
-    labels = [*run.members(), *run.agents.split(",")]
+    labels, force = [*run.members(), *run.agents.split(",")], run.options.force
     claim_folder(run.folder, {"kind": "comparison", "runs": [(label,) for label in labels]}, force, is_training=True)
     for _, folder in run.members().values():
         _exported_model(folder, force).check()
@@ -54,9 +54,7 @@ def _exported_model(folder: Path, force: bool) -> Outputs:
     )
 
 
-def train_member(
-    run: TrainingRun, label: str, device: str, force: bool, progress: Callable[[int, int], None] | None = None
-) -> None:
+def train_member(run: TrainingRun, label: str, device: str, show: Callable[[float], None] = report_share) -> None:
     """Train one of the run's agents, from its checkpoint if it has one."""
     seed, folder = run.members()[label]
     model = folder / RUN_MODEL_FOLDER
@@ -67,48 +65,42 @@ def train_member(
 
         def report(steps: int, scalars: dict[str, float]) -> None:
             logger.log_training(steps, scalars)
-            if progress:
-                progress(min(steps, run.settings.n_timesteps), run.settings.n_timesteps)
-            else:
-                report_share(min(steps / max(run.settings.n_timesteps, 1), 1))
+            done, total = min(steps, run.settings.n_timesteps), run.settings.n_timesteps
+            show(done / max(total, 1))
+            if run.options.progress:
+                run.options.progress(done, total)
 
         scale = LoadScale.of(run.switch, run.options.memory_limit)
         trained = train_from(replace(start, settings=longer), model, device, report, scale)
-        with _exported_model(folder, force).staged() as scratch:
+        with _exported_model(folder, run.options.force).staged() as scratch:
             export_sb3(trained, scratch / SB3_FILE)
 
 
-def train_members(run: TrainingRun, device: str, workers: Workers, force: bool) -> None:
+def train_members(run: TrainingRun, device: str) -> None:
     """One agent trains here, with progress in steps; several, or any on a cluster, train as a sweep."""
     labels = list(run.members())
-    if len(labels) == 1 and not workers.cluster:
-        with notebook_bar("training") as show:
-
-            def report(done: int, total: int) -> None:
-                show(done / max(total, 1))
-                if workers.progress:
-                    workers.progress(done, total)
-
-            train_member(run, labels[0], device, force, report)
+    if len(labels) == 1 and not run.options.cluster:
+        with progress_bar("training") as show:
+            train_member(run, labels[0], device, show)
         return
-    placed = replace(run, folder=run.folder.absolute())
-    cells = [Cell(train_member, (placed, label, device, force), title=label, seconds=60) for label in labels]
-    for index, outcome in sorted(workers.run(dict(enumerate(cells)))):
+    placed = replace(run, folder=run.folder.absolute(), options=replace(run.options, progress=None))
+    cells = [Cell(train_member, (placed, label, device), title=label, seconds=60) for label in labels]
+    for index, outcome in sorted(Workers(run.options).run(dict(enumerate(cells)))):
         if outcome.error:
             remedy = f"the other seeds are kept, and --resume {run.folder} goes on"
             raise QSwitchError(f"{labels[index]}: {outcome.error}; {remedy}")
 
 
-def evaluate_run(run: TrainingRun, scale: LoadScale, workers: Workers, force: bool) -> ComparisonResults:
+def evaluate_run(run: TrainingRun) -> ComparisonResults:
     """Every training seed is judged on the traffic of seed 0, which training never draws."""
     folders: dict[str, Path] = {label: folder for label, (_, folder) in run.members().items()}
-    specs = resolve_agents(folders, run.switch) + resolve_agents(run.agents, run.switch)
-    experiment = Experiment(scale=scale, agents=specs, options=run.options, workers=workers, folder=run.folder)
+    agents = folders | dict(labelled(run.agents))
+    experiment = Experiment(run.switch, agents, replace(run.options, out=run.folder))
     checkpoints: dict[str, Checkpoint] = {label: load_checkpoint(folder) for label, folder in folders.items()}
     validation = VALIDATION_SEED, next(iter(checkpoints.values())).settings.validation_slots
     comparison = ComparisonAfterTraining(experiment, run.slots, validation)
-    outputs = claim_folder(run.folder, comparison.plan, force, is_training=True)
-    with experiment.resumable(specs):
+    outputs = claim_folder(run.folder, comparison.plan, run.options.force, is_training=True)
+    with experiment.resumable(experiment.agents):
         results = comparison.run()
     results["curves"] = {label: checkpoint.curve for label, checkpoint in checkpoints.items()}
     results["training"] = {
@@ -117,6 +109,4 @@ def evaluate_run(run: TrainingRun, scale: LoadScale, workers: Workers, force: bo
         for label, checkpoint in checkpoints.items()
     }
     results["folder"] = str(run.folder)
-    if results["results"]:
-        write_comparison(results, outputs)
-    return results
+    return finished(results, outputs)

@@ -8,7 +8,7 @@ from typing import Any
 
 from agents.algorithms import changed_settings, default_settings
 from baselines.common.frames import DEFAULT_FRAME
-from baselines.exact.load_scale import LoadScale
+from baselines.exact.throughput.load_scale import LoadScale
 from baselines.registry import BASELINES
 from qswitch_env import QSwitchError, Switch
 from qswitch_env.catalogue.loading import SwitchSource, load_switch
@@ -19,15 +19,13 @@ from qswitch_env.schedulers.adapters import NO_LIMIT_OF_PLAY
 from qswitch_env.simulation.pace import DEFAULT_SLOTS
 from qswitch_env.simulation.trace import BATCHES
 from qswitch_suite.common.option_groups import given
+from qswitch_suite.common.options import SweepOptions
 from qswitch_suite.common.results import ComparisonResults
-from qswitch_suite.loading.agent_spec import SchedulerOptions
 from qswitch_suite.loading.resolve import resolve_agents
-from qswitch_suite.reports.shown import shown
 from qswitch_suite.storage.results_folder import fresh_folder
 from qswitch_suite.storage.run_folder import TrainingRun, exclusive, load_run
 from qswitch_suite.sweeps.achieved import warn_if_beyond_reach
-from qswitch_suite.sweeps.run_lengths import default_slots, slowness
-from qswitch_suite.sweeps.workers import Workers
+from qswitch_suite.sweeps.runs.run_lengths import default_slots, slowness
 
 _LP_SECONDS = 30
 _SLOWER_THAN_LP = 20  # keeps a stretched run within the time limit for price and ppo too
@@ -82,8 +80,9 @@ def train(
     """
     old = load_run(Path(resume)) if resume else None
     options = replace(
-        old.options if old else SchedulerOptions(), **given(frame=frame, solver=solver, memory_limit=memory_limit)
-    )
+        old.options if old else SweepOptions(), **given(frame=frame, solver=solver, memory_limit=memory_limit),
+        jobs=jobs, cluster=cluster, time_limit=time_limit, progress=progress, force=force,
+    )  # fmt: skip
     switch = load_switch((old.switch if old else "triangle") if switch is None else switch, any_unit=load is not None)
     changes = dict(hyperparams or {}) | given(n_timesteps=n_timesteps, init=init)
     if old and algo not in (None, old.settings.algo):
@@ -92,7 +91,6 @@ def train(
     first = checked_count("seed", (old.seeds[0] if old else 0) if seed is None else seed, least=0)
     count = checked_count("seeds", (len(old.seeds) if old else 1) if seeds is None else seeds, most=MAX_SEEDS)
     rivals = _rivals(agents or (old.agents if old else list(BASELINES)), settings.algo, switch)
-    workers = Workers(jobs, cluster, progress, time_limit)
     if load is not None:
         switch = LoadScale.of(switch, options.memory_limit).at_load(load)
     scale = LoadScale.of(switch, options.memory_limit)
@@ -110,15 +108,15 @@ def train(
     if old:
         _check_same(old, run)
     with exclusive(run.folder, new=old is None):
-        members.check_outputs(run, force)
+        members.check_outputs(run)
         run.save()
         if load is not None:
             warn_if_beyond_reach(scale, load)
         log.info("%s", members.opening_line(run))
         try:
-            members.train_members(run, device, workers, force)
+            members.train_members(run, device)
             log.info("Comparing with %s", rivals.replace(",", ", "))
-            return shown(members.evaluate_run(run, scale, workers, force))
+            return members.evaluate_run(run)
         except KeyboardInterrupt:
             log.info("Saved. Go on with: qswitch train --resume %s", shlex.quote(str(run.folder)))
             raise

@@ -15,8 +15,8 @@ from agents.network.scheduler import LearnedScheduler
 from agents.policy import SharedPolicy
 from baselines import make_scheduler
 from qswitch_env import SCENARIOS, QSwitchError, QuantumSwitchEnv, QuantumSwitchVectorEnv, Switch, load_switch, simulate
+from qswitch_env.engine.layout import split_state
 from qswitch_env.engine.model import build_model
-from qswitch_env.engine.states import split_state
 
 
 def policy_for(name, actions, noise=0.3, features=3):

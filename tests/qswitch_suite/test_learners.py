@@ -18,7 +18,7 @@ from agents import SwitchVecEnv
 from qswitch_env import InputWarning, QSwitchError, QuantumSwitchEnv, load_switch
 from qswitch_env.engine.batch import Batch
 from qswitch_suite import bench
-from qswitch_suite.sweeps.budget import MakeEnv, new_budget
+from qswitch_suite.sweeps.learners.budget import MakeEnv, new_budget
 
 LEARNER = """
 import os
@@ -282,7 +282,7 @@ def test_a_learner_that_exits_or_raises_is_reported_with_its_task(qswitch):
 
 
 def test_a_learner_that_hangs_is_ended_where_it_stands(qswitch, monkeypatch):
-    monkeypatch.setattr("qswitch_suite.sweeps.learning._LEAST_PATIENCE", 0)
+    monkeypatch.setattr("qswitch_suite.sweeps.learners.learning._LEAST_PATIENCE", 0)
     Path("mine.py").write_text(
         "import time\ndef learn(*_):\n    while True:\n        try:\n"
         "            time.sleep(1000)\n        except Exception:\n            pass\n"

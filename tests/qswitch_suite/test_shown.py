@@ -53,10 +53,10 @@ def test_a_notebook_gets_one_bar_for_long_work_and_none_for_short(monkeypatch):
     shell = types.SimpleNamespace(kernel=None)
     monkeypatch.setitem(sys.modules, "IPython", types.SimpleNamespace(get_ipython=lambda: shell))
     monkeypatch.setitem(sys.modules, "IPython.display", display)
-    with waiting.notebook_bar("short") as show:
+    with waiting.progress_bar("short") as show:
         show(0.5)
-    monkeypatch.setattr(waiting, "_SECONDS_WORTH_A_BAR", 0)
-    with waiting.notebook_bar("long") as show, waiting.notebook_bar("inner") as inner:
+    monkeypatch.setattr(waiting.Bar, "seconds_to_appear", 0)
+    with waiting.progress_bar("long") as show, waiting.progress_bar("inner") as inner:
         inner(0.1), show(0.5)
     assert frames == ["new", "long 100% took 0 seconds"]
 

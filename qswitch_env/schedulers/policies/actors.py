@@ -75,12 +75,12 @@ class Actor:
         return inspect.isroutine(reset) and accepts(reset, **_seed_if_taken(reset, 0))
 
     def copied(self) -> "Actor":
-        twin = copy.copy(self)
+        clone = copy.copy(self)
         parts = (getattr(self.source, name, None) for name in _TRAINING_PARTS if is_sb3(self.source))
-        twin.source = copy_of(self.source, {id(part): part for part in parts})
-        if is_torch_module(twin.source):
-            twin.source.eval()  # once, and not around each call
-        return twin
+        clone.source = copy_of(self.source, {id(part): part for part in parts})
+        if is_torch_module(clone.source):
+            clone.source.eval()  # once, and not around each call
+        return clone
 
     def reset(self, seed: int) -> None:
         """A module's `reset` may draw new weights, so it is first tried on a copy."""
@@ -96,12 +96,12 @@ class Actor:
 
     def _reset_changes_weights(self, seed: int) -> bool:
         try:
-            twin = self.copied()
+            clone = self.copied()
         except Exception:  # its memory is part of a graph of gradients, which only `reset` clears
             return False
         with seeded_global_generators(0):
-            twin.attribute("reset")(**_seed_if_taken(twin.attribute("reset"), seed))
-        pairs = zip(self.source.parameters(), twin.source.parameters(), strict=False)
+            clone.attribute("reset")(**_seed_if_taken(clone.attribute("reset"), seed))
+        pairs = zip(self.source.parameters(), clone.source.parameters(), strict=False)
         return not all(ours.equal(theirs) for ours, theirs in pairs)
 
     def act(

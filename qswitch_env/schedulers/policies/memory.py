@@ -49,9 +49,9 @@ def copy_of(policy: Any, memo: dict[int, Any]) -> Any:
     if id(policy) not in memo:
         closure = policy.__closure__ or ()
         cells = tuple(memo.setdefault(id(cell), CellType()) for cell in closure)
-        twin = memo[id(policy)] = FunctionType(policy.__code__, policy.__globals__, policy.__name__, None, cells)
+        clone = memo[id(policy)] = FunctionType(policy.__code__, policy.__globals__, policy.__name__, None, cells)
         for name in ("__defaults__", "__kwdefaults__", "__dict__"):
-            setattr(twin, name, copy.deepcopy(getattr(policy, name), memo))
+            setattr(clone, name, copy.deepcopy(getattr(policy, name), memo))
         for cell, original in zip(cells, closure, strict=True):
             cell.cell_contents = copy_of(original.cell_contents, memo)
     return memo[id(policy)]

@@ -34,10 +34,10 @@ class Observer:
         self._has_started = False
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Observer":
-        twin = memo[id(self)] = copy.copy(self)
+        clone = memo[id(self)] = copy.copy(self)
         memo.update((id(part), part) for part in (self._view, self._switch, self._actions, *self._view.vector_wrappers))
-        vars(twin).update(copy.deepcopy(vars(self), memo))
-        return twin
+        vars(clone).update(copy.deepcopy(vars(self), memo))
+        return clone
 
     @property
     def frames(self) -> int | None:

@@ -79,28 +79,28 @@ class PolicyScheduler(Scheduler):
         return self.actor.is_batched and self.has_memory is None
 
     def with_actor(self, actor: Actor) -> Self:
-        twin = self._twin()
-        twin.actor = actor
-        return twin
+        clone = self._fresh_copy()
+        clone.actor = actor
+        return clone
 
     def on(self, switch: Switch) -> Self:
-        twin = self._twin()
-        twin.switch, form = switch, copy.deepcopy(self.view.form)
+        clone = self._fresh_copy()
+        clone.switch, form = switch, copy.deepcopy(self.view.form)
         form.content.follow([switch])
-        twin.view = self.view._replace(form=form)
-        twin.reset()
-        return twin
+        clone.view = self.view._replace(form=form)
+        clone.reset()
+        return clone
 
     def in_mode(self, mode: str) -> Self:
-        twin = self._twin()
-        twin.policy_mode = mode
-        return twin
+        clone = self._fresh_copy()
+        clone.policy_mode = mode
+        return clone
 
-    def _twin(self) -> Self:
-        twin = copy.copy(self)
-        vars(twin).pop("_rows", None)
-        twin.reset()
-        return twin
+    def _fresh_copy(self) -> Self:
+        clone = copy.copy(self)
+        vars(clone).pop("_rows", None)
+        clone.reset()
+        return clone
 
     def _check_acts_in(self, space: Any, form: ActionForm) -> None:
         if space not in (None, form.space()):
@@ -111,11 +111,11 @@ class PolicyScheduler(Scheduler):
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         """Copies share the policy, unless it has a memory of its own to reset."""
-        twin = memo[id(self)] = copy.copy(self)
+        clone = memo[id(self)] = copy.copy(self)
         shared = [self.switch, self._form, self.view, *([] if self.actor.keeps_memory else [self.actor])]
         memo.update((id(part), part) for part in shared)
-        vars(twin).update(copy.deepcopy(vars(self), memo))
-        return twin
+        vars(clone).update(copy.deepcopy(vars(self), memo))
+        return clone
 
     def reset(self, seed: int = 0) -> None:
         super().reset(seed)
@@ -190,10 +190,10 @@ class PolicyScheduler(Scheduler):
         reader, observer = self.actor.reader, Observer(self.view, self.switch, seed=0)
         assert reader is not None
         with seeded_global_generators(0), suppress(Exception):  # if it cannot be copied, it must declare
-            twin = self.actor.copied()
+            clone = self.actor.copied()
             for state in random_observations(self.switch, _STATES_THAT_SHOW_LOGITS):
                 with suppress(Exception):  # it need not cope with states that its runs never reach
-                    twin.act(*observer.of_next_slot(state, self._form.encode([])), None, True, True)
+                    clone.act(*observer.of_next_slot(state, self._form.encode([])), None, True, True)
                 if reader.has_shown_logits:
                     break
         if not reader.has_shown_logits:

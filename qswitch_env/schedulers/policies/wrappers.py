@@ -159,15 +159,15 @@ def _tried_out(wrapper: Any, inside: Layers) -> tuple[bool, bool]:
     bare = copy.deepcopy(inside.env)
     bare._batch.supervisor = None  # these slots are ours, and no learner's
     spy = _Spy(rewrapped(bare, inside.wrappers)[-1])
-    twin = copy.deepcopy(wrapper, {id(wrapper.env): spy, id(wrapper.unwrapped): bare})
+    clone = copy.deepcopy(wrapper, {id(wrapper.env): spy, id(wrapper.unwrapped): bare})
     space = copy.deepcopy(wrapper.action_space)
     space.seed(0)
     changes_actions = changes_observations = False
     for spy.start in (None, {"requests": [_LONG_QUEUE] * bare._batch.form.edge_count}):
-        changes_observations |= not data_equivalence(twin.reset(seed=0)[0], spy.shown, exact=True)
+        changes_observations |= not data_equivalence(clone.reset(seed=0)[0], spy.shown, exact=True)
         for _ in range(_TRIAL_SLOTS):
             action, spy.actions = space.sample(), []
-            changes_observations |= not data_equivalence(twin.step(action)[0], spy.shown, exact=True)
+            changes_observations |= not data_equivalence(clone.step(action)[0], spy.shown, exact=True)
             changes_actions |= len(spy.actions) != 1 or bool((action != spy.actions[0]).any())
     return changes_actions, changes_observations
 

@@ -22,8 +22,10 @@ from baselines import (
     solve_mdp,
     solve_occupancy_lp,
 )
-from baselines.exact import capacity, optimal, passes
-from baselines.exact.capped_mdp import solve_capped
+from baselines.exact.backlog import optimal
+from baselines.exact.backlog.capped_mdp import solve_capped
+from baselines.exact.solver import passes
+from baselines.exact.throughput import capacity
 from qswitch_env import SCENARIOS, QSwitchError, Switch, TooLargeError, load_switch
 
 
@@ -162,7 +164,7 @@ def test_where_the_memory_ends_the_lower_bound_reached_is_the_answer(short_audit
 def test_caps_grow_only_where_queues_reach_them(monkeypatch):
     switch = load_switch("bottleneck", demand=[0.01, 0.15])
     together = solve_capped(switch, 1e-3, 10**5, 2.0)
-    monkeypatch.setattr("baselines.exact.capped_mdp._EASY_STEP", 0)
+    monkeypatch.setattr("baselines.exact.backlog.capped_mdp._EASY_STEP", 0)
     apart = solve_capped(switch, 1e-3, 10**5, 1.9)
     assert apart.settled and 2 * apart.caps[0] < apart.caps[1]
     assert apart.bounds[0] == pytest.approx(together.bounds[0], rel=1e-3)

@@ -14,10 +14,10 @@ from scipy.sparse import diags_array, eye_array, kron
 from scipy.sparse.linalg import spsolve
 
 from baselines import at_load, exact_capacity, solve_mdp, solve_occupancy_lp
-from baselines.exact import capped_mdp, estimate
-from baselines.exact.capped_mdp import solve_capped
-from baselines.exact.lattice import Lattice
-from baselines.exact.policy_steps import PolicySteps
+from baselines.exact.backlog import capped_mdp, estimate
+from baselines.exact.backlog.capped_mdp import solve_capped
+from baselines.exact.solver.lattice import Lattice
+from baselines.exact.solver.policy_steps import PolicySteps
 from qswitch_env import SCENARIOS, Switch
 
 CHAIN = SCENARIOS["fibre"]

@@ -61,7 +61,7 @@ for kind in sys.argv[1:]:
         if os.fork():
             os.wait()
         continue
-    edges = build_model(load_switch("triangle"), wide=kind == "wide").edges
+    edges = build_model(load_switch("triangle"), extended=kind == "wide").edges
     assert [is_servable(edges, e, np.array([1, 0, 1]), np.ones(3, int)) for e in range(3)] == [False, True, False]
     entry = is_servable.func
     print(len(entry.stats.cache_hits), [*entry.overloads.values()][-1].fndesc.mangled_name, flush=True)

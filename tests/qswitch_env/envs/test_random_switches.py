@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from baselines import exact_capacity
-from baselines.exact.fixed_weight import state_count
+from baselines.exact.throughput.fixed_weight import state_count
 from qswitch_env import QSwitchError, load_switch, random_switch
 
 

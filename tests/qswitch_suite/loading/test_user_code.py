@@ -36,7 +36,7 @@ def test_a_users_agents_folder_and_our_ppo_work_together(qswitch, own_agents):
 
 
 def test_a_changed_helper_is_never_answered_from_an_old_cell(qswitch, own_agents, monkeypatch):
-    monkeypatch.setattr("qswitch_suite.reports.writing.write_comparison", lambda *_: None)
+    monkeypatch.setattr("qswitch_suite.reports.writing.write_results", lambda *_: None)
     line = "compare --agents agents.mine:first --slots 3000 --out x --json"
     assert qswitch(line).json["results"][0]["throughput_by_edge"][2] == 0
     Path("agents/helper.py").write_text("CHOICE = [2]  # the last edge\n")
@@ -84,7 +84,7 @@ def interrupt(done, total):
 @pytest.fixture
 def edge_served(in_tmp, monkeypatch, caplog):
     """Compares mine.py in one folder. Gives the edge that it served, and whether a saved run was reused."""
-    monkeypatch.setattr("qswitch_suite.reports.writing.write_comparison", lambda *_: None)
+    monkeypatch.setattr("qswitch_suite.reports.writing.write_results", lambda *_: None)
     caplog.set_level("INFO", "qswitch")
 
     def measure(jobs=1, interrupted=False):

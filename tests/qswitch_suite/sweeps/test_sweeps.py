@@ -30,7 +30,7 @@ class Gated:
 
 @pytest.fixture(autouse=True)
 def no_reports(monkeypatch, in_tmp):
-    monkeypatch.setattr("qswitch_suite.reports.writing.write_comparison", lambda *_: None)
+    monkeypatch.setattr("qswitch_suite.reports.writing.write_results", lambda *_: None)
     Path("gated.py").write_text(GATED)
 
 

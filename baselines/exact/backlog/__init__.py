@@ -1,0 +1,1 @@
+"""The least backlog, from the MDP with capped request queues."""

@@ -1,0 +1,203 @@
+"""`optimal`: the policy of least backlog, and bounds on that backlog."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import stdtrit
+
+from baselines.exact.backlog.capped_mdp import LEAST_BACKLOG, TOLERANCE, CappedOptimum, solve_capped
+from baselines.exact.backlog.estimate import expected_caps
+from baselines.exact.solver.factored import (
+    FactoredMdp,
+    Values,
+    action_in,
+    action_value,
+    entanglement_state,
+    further_back,
+)
+from baselines.exact.solver.value_iteration import MAX_SWEEPS, MEMORY_LIMIT, Solution
+from baselines.exact.throughput.fixed_weight import warn_unless_converged
+from baselines.exact.throughput.mdp_scheduler import MdpPolicy, MdpScheduler, decide_by_mdp
+from qswitch_env.catalogue.loading import SwitchSource, load_switch
+from qswitch_env.common.arrays import Array, Floats, Ints
+from qswitch_env.common.values import checked_positive
+from qswitch_env.common.waiting import log
+from qswitch_env.engine.actions import matching_table
+from qswitch_env.engine.compilation import small_kernel
+from qswitch_env.engine.model import members_of
+from qswitch_env.errors import TooLargeError
+from qswitch_env.schedulers.compiled import CompiledScheduler
+from qswitch_env.simulation.pace import slots_holding
+from qswitch_env.simulation.runner import simulate
+
+# Near the cap the policy learns to let requests overflow, so it is trusted only up to this share of it.
+_TRUSTED_SHARE = 0.7
+_AUDIT_RUNS, _AUDIT_SLOTS, _AUDIT_CONFIDENCE = 20, 1_000_000, 0.999
+_AUDIT_ACCURACY, _AUDIT_REQUESTS = 0.01, 2000
+
+
+class _Policy(NamedTuple):
+    mdp: FactoredMdp
+    values: Values
+    no_rewards: Floats
+    matchings: Array  # by action: size, then edges
+    trusted: Ints  # by edge
+    fallback: MdpPolicy
+    swap_success: Floats
+    correction: Floats  # the running sum of E[next h] − h
+
+
+@small_kernel
+def _decide(
+    policy: _Policy, edges: Array, slot: int, levels: Ints, requests: Ints, lifetimes: Ints, matching: Ints
+) -> int:
+    axes, n = policy.mdp.axes, len(levels)
+    state, trusted = entanglement_state(axes, policy.fallback.ages, levels, lifetimes), True
+    for e in range(len(edges)):
+        state += min(requests[e], axes.sizes[n + e] - 1) * axes.strides[n + e]
+        trusted &= requests[e] <= policy.trusted[e]
+    after = policy.values.after_service
+    if trusted:
+        action = action_in(policy.mdp, policy.no_rewards, after, state)
+        size = policy.matchings[action, 0]
+        for i in range(size):
+            matching[i] = policy.matchings[action, 1 + i]
+        back = further_back(policy.mdp, state // len(policy.mdp.block_cost), action)
+        expected = action_value(policy.mdp, after, state - back, action)
+    else:
+        size = decide_by_mdp(policy.fallback, edges, slot, levels, requests, lifetimes, matching)
+        expected, spent = 0.0, state
+        for e in matching[:size]:
+            for v in members_of(edges, e):
+                own = state // axes.strides[v] % axes.sizes[v]
+                spent -= (own - axes.spent[axes.first_row[v] + own]) * axes.strides[v]
+        for successes in range(1 << size):
+            landing, chance = spent, 1.0
+            for i, e in enumerate(matching[:size]):
+                success = successes >> i & 1
+                landing -= axes.strides[n + e] * (success and requests[e] < axes.sizes[n + e])
+                chance *= policy.swap_success[e] if success else 1 - policy.swap_success[e]
+            expected += chance * after[landing]
+    policy.correction[0] += expected - policy.values.relative[state]
+    return size
+
+
+class OptimalScheduler(CompiledScheduler):
+    """The capped MDP's policy. While any queue is near or past the cap, `mdp-online` acts instead."""
+
+    decide = _decide
+    support = LEAST_BACKLOG._replace(name="optimal")
+    reads_lifetimes = True
+
+    def __init__(
+        self,
+        switch: SwitchSource,
+        *,
+        optimum: CappedOptimum | None = None,
+        memory_limit: float = MEMORY_LIMIT,
+        actions: str | None = None,
+    ) -> None:
+        super().__init__(switch, actions=actions)
+        if optimum is None:
+            expected_caps(self.switch, memory_limit)  # refuses at once what could only end in a lower bound
+        self.optimum = optimum or solve_capped(self.switch, TOLERANCE, MAX_SWEEPS, memory_limit)
+        if optimum is None and not self.optimum.settled:
+            raise TooLargeError(
+                f"optimal: the least backlog, at least {self.optimum.bounds[0]:.4g}, has not settled at the "
+                f"largest cap that fits ({max(self.optimum.caps)}); use mdp or price, or raise --memory-limit"
+            )
+        self._fallback = MdpScheduler(self.switch, online=True, memory_limit=memory_limit)
+
+    def constants(self) -> tuple[Any, ...]:
+        return self.optimum, self.optimum.mdp, self.optimum.values, *self._fallback.constants()
+
+    def new_policy(self, stream: int) -> _Policy:
+        mdp, matchings = self.optimum.mdp, self.optimum.matchings
+        trusted = (_TRUSTED_SHARE * (mdp.axes.sizes[len(self.switch.nodes) :] - 1)).astype(np.int64)
+        return _Policy(
+            mdp=mdp,
+            values=self.optimum.values,
+            no_rewards=np.zeros(len(matchings)),
+            matchings=matching_table(matchings),
+            trusted=trusted,
+            fallback=self._fallback.new_policy(stream),
+            swap_success=np.array(self.switch.swap_success),
+            correction=np.zeros(1),
+        )
+
+
+@dataclass(frozen=True)
+class BacklogSolution(Solution):
+    """`value` is the optimum at the last `caps`, of which `cap` is the largest, and `capped_bounds` certify it.
+
+    Of `bounds`, on the optimum without a cap, the lower is certified and the upper is statistical.
+    """
+
+    cap: int
+    capped_bounds: tuple[float, float]
+    caps: tuple[int, ...] = ()
+    out_of_memory: bool = False  # before the value settled, so that it is only a lower bound
+
+
+def least_backlog(
+    switch: SwitchSource,
+    *,
+    tolerance: float = TOLERANCE,
+    max_sweeps: int = MAX_SWEEPS,
+    memory_limit: float = MEMORY_LIMIT,
+) -> BacklogSolution:
+    """The least mean backlog that any scheduler can have.
+
+    Args:
+        switch: anything that `qswitch_env.load_switch` takes.
+        tolerance: what still larger caps on the queues may add, relatively.
+        max_sweeps: stop by then, with the bounds reached.
+        memory_limit: in GB. Where it ends first, the result is the lower bound reached, and says so. A problem of
+            which nothing fits raises `TooLargeError`.
+
+    Returns:
+        The backlog in requests. The upper bound is a 99.9% confidence limit on the backlog of `optimal` itself, run
+        without a cap, and at least the capped value plus what larger caps are estimated to add. It cannot be made
+        as tight as the lower, so `converged` asks that they lie within 1%, or twice `tolerance` if that is more.
+    """
+    switch = load_switch(switch)
+    optimum = solve_capped(switch, checked_positive("tolerance", tolerance), max_sweeps, memory_limit)
+    low, high = optimum.bounds
+    upper = _audited_backlog(OptimalScheduler(switch, optimum=optimum, memory_limit=memory_limit))
+    upper = max(upper, high + optimum.remainder if optimum.settled else low)
+    states = len(optimum.values.relative)
+    value = (low + high) / 2
+    upper = max(upper, value)
+    converged = optimum.settled and upper - low <= max(2 * tolerance, _AUDIT_ACCURACY) * upper
+    solution = BacklogSolution(
+        value=value,
+        bounds=(low, upper),
+        converged=converged,
+        states=states,
+        cap=max(optimum.caps),
+        capped_bounds=(low, high),
+        caps=optimum.caps,
+        out_of_memory=optimum.is_out_of_memory,
+    )
+    if solution.out_of_memory:
+        log.warning(
+            "the memory ended at cap %d, before the least backlog settled; it is at least %.6g", solution.cap, low
+        )
+    else:
+        warn_unless_converged("the least backlog", solution)
+    return solution
+
+
+def _audited_backlog(scheduler: OptimalScheduler) -> float:
+    """E[next h] − h averages to zero, and cancels nearly all of the backlog's noise below the cap."""
+    slots = _AUDIT_SLOTS
+    if not scheduler.optimum.settled:  # its queues pass the caps, so the runs must be long enough to show that
+        slots = slots_holding(_AUDIT_REQUESTS, scheduler.switch, _AUDIT_SLOTS // 10)
+    estimates = []
+    for seed in range(_AUDIT_RUNS):
+        trace = simulate(scheduler.switch, scheduler, slots, seed=seed, warmup=0)
+        estimates.append((trace.backlog.sum() - scheduler.policy.correction[0]) / slots)
+    margin = stdtrit(_AUDIT_RUNS - 1, _AUDIT_CONFIDENCE) * np.std(estimates, ddof=1) / math.sqrt(_AUDIT_RUNS)
+    return float(np.mean(estimates) + margin)

@@ -1,0 +1,1 @@
+"""Average-reward MDPs whose queues move independently: their form, and the iterations that solve them."""

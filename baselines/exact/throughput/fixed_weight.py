@@ -1,0 +1,191 @@
+"""The paper's MDP: the entanglement queues alone, with endless requests and fixed weights."""
+
+import math
+import sys
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from baselines.common.node_chain import NodeChain, node_chain, node_state_counts
+from baselines.common.weights import by_edge
+from baselines.exact.solver.factored import Action, FactoredMdp, Values, build_mdp, new_values
+from baselines.exact.solver.value_iteration import (
+    MAX_SWEEPS,
+    MEMORY_LIMIT,
+    Solution,
+    check_memory,
+    has_room_for_steps,
+    iterate,
+    sweep_seconds,
+    within_memory,
+)
+from qswitch_env.catalogue.loading import SwitchSource, load_switch
+from qswitch_env.common.arrays import Array, Floats, Ints
+from qswitch_env.common.waiting import log
+from qswitch_env.engine.compilation import kernel
+from qswitch_env.engine.model import most_swaps
+from qswitch_env.support import AGES, FIDELITY, MATCHINGS, REQUESTS, Support
+from qswitch_env.switch import Switch
+
+_INSTEAD = "the LP bound, or the price scheduler"
+UNREACHABLE = -1e200
+_PLAIN_SWEEPS = 500
+FIXED_WEIGHT = Support(
+    "the fixed-weight MDP", uses=f"swap_success {MATCHINGS} {AGES}", ignores=f"{REQUESTS} {FIDELITY}"
+)
+
+
+class FixedWeightMdp(NamedTuple):
+    """Only the set of nodes served moves the state, so an action is a set, paid as its best matching."""
+
+    mdp: FactoredMdp
+    growth: Ints  # rows of (set, smaller set, the edge between them), smaller sets first
+    rewards: Floats  # by set
+    last_step: Ints  # by set: the row of `growth` that ends its best matching
+    values: Values
+
+
+def state_count(switch: Switch) -> int:
+    return math.prod(node_state_counts(switch))
+
+
+def node_chains(switch: Switch) -> list[NodeChain]:
+    return [node_chain(switch, v) for v in range(len(switch.nodes))]
+
+
+def sweep_cost(switch: Switch) -> float:
+    """Rough seconds for one sweep. Sets of ages leave no block long enough for SIMD."""
+    return sweep_seconds(state_count(switch), len(switch.nodes), _most_sets(switch)) * (5 if _aged(switch).any() else 1)
+
+
+def solve_cost(switch: Switch) -> float:
+    """Rough seconds for one solve by sweeps, which grow with the time a buffer takes to decay or to cross its range.
+
+    It errs high on slow hardware. It decides what a load is a share of, so it must stay as it is.
+    """
+    pace = np.maximum(switch.decoherence, switch.generation / (switch.buffer * np.maximum(switch.buffer / 5, 1)))
+    pace = np.maximum(pace, 1 / switch.cutoff)
+    return sweep_cost(switch) * (100 + 10 / float(pace.min(where=pace > 0, initial=1)))
+
+
+def chain_bytes(switch: Switch) -> int:
+    """Roughly, for the nodes' matrices while they are built. Each stored age may decay or stay."""
+    entries = (switch.buffer + 1) * np.minimum(switch.buffer, 24 * np.sqrt(switch.buffer * switch.decoherence) + 40)
+    counts, fates = node_state_counts(switch), 1 + np.minimum(switch.buffer, switch.cutoff) * (switch.decoherence > 0)
+    return 100 * (
+        int(entries[~_aged(switch)].sum()) + sum(counts[v] << int(fates[v]) for v in np.flatnonzero(_aged(switch)))
+    )
+
+
+def _aged(switch: Switch) -> Array:
+    return np.isfinite(switch.cutoff) & (switch.cutoff > 1)
+
+
+def _most_sets(switch: Switch) -> int:
+    if switch.largest_edge == 2 and not switch.max_swaps:
+        return 2 ** min(len(switch.nodes) - 1, len(switch.edges))
+    sizes = range(min(most_swaps(switch), len(switch.nodes) // 2, 60) + 1)
+    matchings = sum(math.comb(len(switch.edges), size) for size in sizes)
+    return min(matchings, 2 ** len(switch.nodes) * (len(sizes) if switch.max_swaps else 1))
+
+
+def _memory(switch: Switch, arrays: int) -> tuple[int, int]:
+    """Floats a state, and bytes beside them. With ages the tables by row are by state."""
+    extra = _most_sets(switch) * (500 + 30 * len(switch.edges)) + chain_bytes(switch)
+    return arrays + (4 + int(_aged(switch).sum()) if _aged(switch).any() else 0), extra
+
+
+def check_fits(switch: Switch, memory_limit: float, arrays: int = 3) -> None:
+    check_memory(f"the MDP of {switch.name}", state_count(switch), memory_limit, _INSTEAD, *_memory(switch, arrays))
+
+
+def plain_sweeps(switch: Switch, memory_limit: float, arrays: int = 3) -> int:
+    """How many come before a Krylov solver helps. Quick hardware needs no more, and without room they are all."""
+    has_room = has_room_for_steps(state_count(switch), memory_limit, *_memory(switch, arrays + 1))
+    return _PLAIN_SWEEPS if has_room else sys.maxsize
+
+
+@within_memory
+def build_fixed_weight(switch: Switch, memory_limit: float, arrays: int = 3) -> FixedWeightMdp:
+    check_fits(switch, memory_limit, arrays)
+    index, growth = {(0, 0): 0}, []  # by a set of nodes as bits, and under a limit the edges that it takes
+    counted, most = bool(switch.max_swaps), switch.max_swaps or 1
+    for e, members in enumerate(switch.members):
+        own = sum(1 << v for v in members)
+        for nodes, count in [key for key in index if not key[0] & own and key[1] < most]:
+            growth.append((index.setdefault((nodes | own, count + counted), len(index)), index[nodes, count], e))
+    sets = ([v for v in range(len(switch.nodes)) if nodes >> v & 1] for nodes, _ in index)
+    return FixedWeightMdp(
+        mdp=build_mdp(node_chains(switch), [Action(nodes, [(1.0, nodes)]) for nodes in sets]),
+        growth=np.array(growth),
+        rewards=np.zeros(len(index)),
+        last_step=np.zeros(len(index), np.int64),
+        values=new_values(state_count(switch)),
+    )
+
+
+@kernel
+def set_rewards(problem: FixedWeightMdp, gains: Floats) -> None:
+    """The best matching of each set of nodes, by dynamic programming. `UNREACHABLE` gains bar an edge."""
+    problem.rewards[:] = UNREACHABLE / 2
+    problem.rewards[0] = 0
+    for step in range(len(problem.growth)):
+        larger, smaller, e = problem.growth[step, 0], problem.growth[step, 1], problem.growth[step, 2]
+        if problem.rewards[smaller] + gains[e] > problem.rewards[larger]:
+            problem.rewards[larger], problem.last_step[larger] = problem.rewards[smaller] + gains[e], step
+
+
+@kernel
+def matching_of(problem: FixedWeightMdp, action: int, matching: Ints) -> int:
+    size = 0
+    while action:
+        step = problem.last_step[action]
+        action, matching[size] = problem.growth[step, 1], problem.growth[step, 2]
+        size += 1
+    return size
+
+
+def solve_for(
+    problem: FixedWeightMdp, gains: Floats, label: str, tolerance: float, max_sweeps: int, sweeps_first: int
+) -> Solution:
+    """Solve from the values that `problem` holds. `gains` are the expected rewards of an attempt, by edge."""
+    unit = float(gains.max()) or 1.0
+    set_rewards(problem, gains / unit)
+    found, _ = iterate(problem.mdp, problem.rewards, problem.values, label, tolerance, max_sweeps, sweeps_first)
+    low, high = (max(bound, 0.0) * unit for bound in found.bounds)
+    return replace(found, value=(low + high) / 2, bounds=(low, high))
+
+
+def warn_unless_converged(what: str, solution: Solution) -> None:
+    if not solution.converged:
+        log.warning("%s did not converge; it lies between %.9g and %.9g", what, *solution.bounds)
+
+
+def solve_mdp(
+    switch: SwitchSource,
+    weights: ArrayLike,
+    *,
+    tolerance: float = 1e-7,
+    max_sweeps: int = MAX_SWEEPS,
+    memory_limit: float = MEMORY_LIMIT,
+) -> Solution:
+    """The paper's MDP: the largest long-run mean of Σ weight × requests served.
+
+    Args:
+        switch: anything that `qswitch_env.load_switch` takes.
+        weights: the worth of a served request, by edge; 0 or more.
+        tolerance: it stops when the bounds are within this × min(gain, largest weight).
+        max_sweeps: stop by then, with the bounds reached.
+        memory_limit: in GB. A larger problem raises `TooLargeError`.
+
+    Returns:
+        The optimal gain r*, in weight a slot, with its bounds.
+    """
+    switch = FIXED_WEIGHT.checked(load_switch(switch))
+    gains = by_edge(switch, weights) * switch.swap_success
+    problem = build_fixed_weight(switch, memory_limit)
+    solution = solve_for(problem, gains, switch.name, tolerance, max_sweeps, plain_sweeps(switch, memory_limit))
+    warn_unless_converged("the gain", solution)
+    return solution

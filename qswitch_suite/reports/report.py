@@ -1,0 +1,43 @@
+"""What any results say in words and tables: in the terminal, in a notebook, and in their Markdown and LaTeX files."""
+
+from typing import Any, NamedTuple
+
+from qswitch_suite.reports import bench, fidelity, summaries
+from qswitch_suite.reports.tables import Table
+
+
+class Report(NamedTuple):
+    heading: list[str]
+    tables: dict[str, Table]  # by title, the main one first
+    remarks: list[str]
+
+    def parts(self, in_full: bool = False) -> list[str | Table]:
+        """With all the tables, or the main one alone."""
+        return [*self.heading, *list(self.tables.values())[: None if in_full else 1], *self.remarks]
+
+
+def report_of(results: Any) -> Report:
+    """Of results that have rows."""
+    if results["kind"] == "bench":
+        tables = {
+            "Results": bench.score_table(results),
+            "By task": bench.task_table(bench.with_distinct_names(results)),
+        }
+        heading, remarks = bench.heading(results), bench.remarks(results)
+    elif results["kind"] == "fidelity":
+        heading, tables, remarks = [], {"Rate against fidelity": fidelity.fidelity_table(results)}, [fidelity.LEGEND]
+    else:
+        heading, remarks = summaries.heading(results), summaries.remarks(results)
+        is_comparison = results["kind"] == "comparison"
+        tables = (
+            summaries.comparison_tables(results)
+            if is_comparison
+            else {"Throughput limits": summaries.stability_table(results)}
+        )
+    return Report(heading, tables, remarks + problem_lines(results, "left_out"))
+
+
+def problem_lines(results: Any, key: str) -> list[str]:
+    """`key` is "left_out" or "failures"."""
+    start = "Left out" if key == "left_out" else "Failed"
+    return list(dict.fromkeys(f"{start}: {summaries.problem_line(each)}" for each in results[key]))

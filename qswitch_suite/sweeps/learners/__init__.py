@@ -1,0 +1,1 @@
+"""Training a learner on one task, within its budget."""

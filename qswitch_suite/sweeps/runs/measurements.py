@@ -1,0 +1,94 @@
+"""The work of one cell of a sweep. Each function runs in a worker and returns plain JSON."""
+
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from functools import cache
+from typing import Any
+
+from qswitch_env import Metrics, Switch, simulate, summarize
+from qswitch_env.common.storage import digest_of_json
+from qswitch_env.engine.layout import split_state
+from qswitch_env.engine.states import random_observations
+from qswitch_env.schedulers.introspection import takes_lifetimes
+from qswitch_env.simulation.runner import simulate_side_by_side
+from qswitch_env.simulation.trace import Trace
+from qswitch_suite.common.options import SweepOptions
+from qswitch_suite.loading.agent_spec import AgentSpec
+from qswitch_suite.sweeps.workers.progress import report_share
+
+_KEPT_OF_A_RUN = (
+    "slots",
+    "stable",
+    "observed_backlog",
+    "throughput",
+    "delay",
+    "delay_p99",
+    "fidelity",
+    "throughput_by_edge",
+)
+_PROBE_SLOTS = _PROBE_STATES = 300
+
+
+def traces_of(
+    agent: AgentSpec, build: Callable[[Switch], Any], switch: Switch, options: SweepOptions, seeds: Sequence[int],
+    slots: int, report: Callable[[float], None] = lambda share: None,
+) -> list[Trace]:  # fmt: skip
+    """A run for each seed. `build` is what the agent gives when it is opened."""
+    if agent.is_side_by_side(options):
+        return simulate_side_by_side(switch, build(switch), slots, seeds, report)
+    plain = options.plain or agent.needs_declaration  # its trial has said what to declare
+    return [
+        simulate(switch, build(switch), slots, seed=seed, plain=plain, progress=part_of(report, done, len(seeds)))
+        for done, seed in enumerate(seeds)
+    ]
+
+
+def trace_runs(
+    agent: AgentSpec, switch: Switch, options: SweepOptions, seeds: Sequence[int], slots: int,
+    report: Callable[[float], None] = report_share,
+) -> list[dict[str, Any]]:  # fmt: skip
+    with agent.opened(options) as build:
+        return [trace.to_dict() for trace in traces_of(agent, build, switch, options, seeds, slots, report)]
+
+
+def runs_to_a_verdict(
+    agent: AgentSpec,
+    switch: Switch,
+    options: SweepOptions,
+    seeds: Sequence[int],
+    lengths: Sequence[int],
+    patience: float,
+) -> list[dict[str, Any]]:
+    """For each seed, the first of `lengths` that is long enough to tell; or the last that `patience` seconds allow."""
+    found: dict[int, Metrics] = {}
+
+    def goes_on(seed: int, slots: int) -> bool:
+        return seed not in found or (found[seed].stable is None and slots * found[seed].seconds_per_slot <= patience)
+
+    with agent.opened(options) as build:
+        build = build if agent.apart else cache(build)  # a solver's work serves all the runs
+        for slots in lengths:
+            if waiting := [seed for seed in seeds if goes_on(seed, slots)]:
+                traces = traces_of(agent, build, switch, options, waiting, slots, report_share)
+                found.update(zip(waiting, map(summarize, traces), strict=True))
+    return [{"seed": seed} | {key: getattr(found[seed], key) for key in _KEPT_OF_A_RUN} for seed in seeds]
+
+
+def probe_behaviour(agent: AgentSpec, switch: Switch, options: SweepOptions) -> str:
+    """A digest of what the agent does on a short run, and in random states with queues of every length."""
+    with agent.opened(options) as build:
+        scheduler = build(switch)
+        trace = simulate(switch, scheduler, _PROBE_SLOTS, warmup=0)
+        answers = [trace.backlog.tolist(), trace.served.tolist()]
+        for state in () if agent.is_play else random_observations(switch, _PROBE_STATES):
+            levels, queues, lifetimes = split_state(switch, state)
+            more = {"lifetimes": lifetimes} if takes_lifetimes(scheduler.schedule) else {}
+            answers.append(None)
+            with suppress(Exception):  # it need not cope with states that its runs never reach
+                answers[-1] = [int(e) for e in scheduler.schedule(levels, queues, **more)]
+    return digest_of_json(answers)
+
+
+def part_of(report: Callable[[float], None], done: float, parts: float = 1, part: float = 1) -> Callable[[float], None]:
+    """For work that makes up `part` of so many `parts`, after `done` of them."""
+    return lambda share: report((done + part * share) / parts)

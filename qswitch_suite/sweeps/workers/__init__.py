@@ -1,0 +1,1 @@
+"""Where cells run, and how far they have got."""
