@@ -5,13 +5,18 @@ QUICK_TESTS := tests/test_layout.py tests/baselines/lp tests/baselines/common te
 	tests/qswitch_env/test_switch.py tests/qswitch_env/envs/test_env.py tests/qswitch_env/envs/test_vector_env.py \
 	tests/qswitch_env/engine/test_dynamics.py tests/qswitch_env/schedulers/test_policies.py
 
-.PHONY: run test test-quick lint docs results leaderboard benchmarks
+.PHONY: run test test-slow test-all test-quick lint docs results leaderboard benchmarks tables
 
 run: $(INSTALLED)
 	$(BIN)/python train.py --env QuantumSwitch-v0
 
 test: $(INSTALLED)
-	$(BIN)/python -m pytest -n auto --dist worksteal
+	$(BIN)/python -m pytest -n auto --dist worksteal -m "not slow"
+
+test-slow: $(INSTALLED)
+	$(BIN)/python -m pytest -n auto --dist worksteal -m slow
+
+test-all: test test-slow
 
 test-quick: $(INSTALLED)
 	$(BIN)/python -m pytest -n auto --dist worksteal $(QUICK_TESTS)
@@ -26,19 +31,19 @@ docs: $(INSTALLED)
 	rm -rf site
 	$(BIN)/python -m sphinx --quiet --fail-on-warning --fresh-env --conf-dir docs --doctree-dir build/doctrees . site
 
-results: $(INSTALLED)
-	$(BIN)/python benchmarks/results.py
+table-%: $(INSTALLED)
+	$(BIN)/python benchmarks/$*.py
 
-leaderboard: $(INSTALLED)
-	$(BIN)/python benchmarks/leaderboard.py
-	$(BIN)/python benchmarks/leaderboard_pages.py
-	$(BIN)/python benchmarks/fresh.py
+results: table-results
 
-benchmarks: $(INSTALLED)
-	$(BIN)/python benchmarks/speed.py
-	$(BIN)/python benchmarks/beside_release.py
-	$(BIN)/python benchmarks/exact.py
-	$(BIN)/python benchmarks/resets.py
+leaderboard: table-leaderboard table-leaderboard_pages table-fresh
+
+benchmarks: table-speed table-exact table-resets table-beside_release
+
+tables: table-model_pages results leaderboard table-learning table-price_capacity table-limits table-intervals \
+	table-score_intervals benchmarks
+
+.NOTPARALLEL:
 
 $(INSTALLED): pyproject.toml constraints.txt
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv

@@ -1,8 +1,7 @@
-"""First use and warm speed, beside release 0.2.0, which it takes from git.
+"""First use and warm speed. It fails if a job has become slower than in the last release, which it takes from git.
 
-It rewrites a table of docs/methods/performance.md.
-
-Each job runs in a new process, and uses public names only. Run it on a quiet machine.
+Each job runs in a new process, and uses public names only. Run it on a quiet machine. It rewrites a table of
+docs/methods/performance.md.
 """
 
 import os
@@ -12,18 +11,19 @@ import sys
 import tempfile
 from pathlib import Path
 
-from pages import ROOT, hardware, publish
+from pages import ROOT, hardware, publish, unfinished_rows
 
 from qswitch_suite.reports.tables import Table
 
-RELEASE, COLD_ROUNDS, WARM_ROUNDS = "179a3c7", 3, 3
+RELEASE, COLD_ROUNDS, WARM_ROUNDS = "1fd9731", 3, 3
+LEAST_SPEED = 0.9  # beside the release
+ROWS = unfinished_rows("jobs")
 IMPORTS = "import time, gymnasium as gym, qswitch_env\n"
 COLD = {
-    "the first step of gym.make": ("", 'env = gym.make("QuantumSwitch-v0"); env.reset(seed=0); env.step(0)', "3"),
+    "the first step of gym.make": ("", 'env = gym.make("QuantumSwitch-v0"); env.reset(seed=0); env.step(0)'),
     "the first compare of maxweight, price and lp": (
         "from qswitch_suite import compare",
         'compare("triangle", "maxweight,price,lp")',
-        "1.5",
     ),
 }
 WARM_JOBS = """
@@ -35,8 +35,7 @@ def stepping(env, steps):
     return lambda: [env.step(actions[step % 100]) and None for step in range(steps)]
 
 def playing(agent, switch, slots):
-    first = {"version": 0} if "version" in agents.load_generalist.__kwdefaults__ else {}  # the release's own network
-    load = {"ppo": agents.load_agent, "generalist": lambda switch: agents.load_generalist(switch, **first)}.get(agent)
+    load = {"ppo": agents.load_agent, "generalist": lambda switch: agents.load_generalist(switch, version=1)}.get(agent)
     scheduler = load(switch) if load else baselines.make_scheduler(agent, switch)
     return lambda: qswitch_env.simulate(switch, scheduler, slots)
 
@@ -60,12 +59,10 @@ WARM = {
 }
 
 
-def seconds_printed(script: str, source: Path, cache: Path, timeout: float | None = None) -> list[float]:
-    environment = os.environ | {"PYTHONPATH": str(source), "NUMBA_CACHE_DIR": str(cache)}
+def seconds_printed(script: str, source: Path, cache: Path | None = None) -> list[float]:
+    environment = os.environ | {"PYTHONPATH": str(source)} | ({"NUMBA_CACHE_DIR": str(cache)} if cache else {})
     command = [sys.executable, "-c", IMPORTS + script]
-    done = subprocess.run(
-        command, env=environment, cwd=source, capture_output=True, text=True, check=True, timeout=timeout
-    )
+    done = subprocess.run(command, env=environment, cwd=source, capture_output=True, text=True, check=True)
     return list(map(float, done.stdout.split()))
 
 
@@ -82,24 +79,33 @@ def unpack_release(folder: Path) -> Path:
     return folder
 
 
-def row(name: str, released: float, ours: float, target: str) -> list[str]:
-    return [name, f"{released:.3g}", f"{ours:.3g}", f"{released / ours:.2f}×", f"{target}×"]
+@ROWS.cache(ignore=["release"])
+def cold_row(name: str, release: Path) -> dict[str, list[float]]:
+    """The release's seconds and ours, by the job's name."""
+    rounds = [[cold_seconds(*COLD[name], source) for source in (release, ROOT)] for _ in range(COLD_ROUNDS)]
+    return {f"{name}, nothing compiled": list(map(statistics.median, zip(*rounds, strict=True)))}
+
+
+def warm_rows(release: Path) -> dict[str, list[float]]:
+    script = f"JOBS = {list(WARM.values())}\n{WARM_JOBS}"
+    rounds = [[seconds_printed(script, source) for source in (release, ROOT)] for _ in range(WARM_ROUNDS)]
+    return {name: [min(each[side][job] for each in rounds) for side in range(2)] for job, name in enumerate(WARM)}
 
 
 def main() -> None:
-    rows = []
+    found: dict[str, list[float]] = {}
     with tempfile.TemporaryDirectory() as scratch:
-        release, cache = unpack_release(Path(scratch, "release")), Path(scratch, "cache")
-        for name, (setup, job, target) in COLD.items():
-            rounds = [[cold_seconds(setup, job, source) for source in (release, ROOT)] for _ in range(COLD_ROUNDS)]
-            rows.append(row(f"{name}, nothing compiled", *map(statistics.median, zip(*rounds, strict=True)), target))
-        script = f"JOBS = {list(WARM.values())}\n{WARM_JOBS}"
-        rounds = [[seconds_printed(script, source, cache) for source in (release, ROOT)] for _ in range(WARM_ROUNDS)]
-        for job, name in enumerate(WARM):
-            released, ours = (min(each[side][job] for each in rounds) for side in range(2))
-            rows.append(row(name, released, ours, "0.9"))
-    table = Table(["job", "0.2.0, seconds", "now, seconds", "speed", "target"], rows)
-    publish("docs/methods/performance.md", "release", f"{table.as_markdown()}\nMeasured on {hardware()}.")
+        release = unpack_release(Path(scratch, "release"))
+        for name in COLD:
+            found |= cold_row(name, release)
+        found |= warm_rows(release)
+    table = Table(["job", "seconds"], [[name, f"{ours:.3g}"] for name, (_, ours) in found.items()])
+    publish("docs/methods/performance.md", "jobs", f"{table.as_markdown()}\nMeasured on {hardware()}.")
+    ROWS.clear(warn=False)
+    speeds = {name: released / ours for name, (released, ours) in found.items()}
+    print(*(f"{speed:.2f} times the release's speed: {name}" for name, speed in speeds.items()), sep="\n")
+    if min(speeds.values()) < LEAST_SPEED:
+        raise SystemExit("a job is slower than in the last release")
 
 
 if __name__ == "__main__":

@@ -1,13 +1,9 @@
-"""The least backlog beside release 0.2.0, on one core each. Rewrites a table of docs/methods/solvers.md."""
+"""How long the least backlog takes on one core. Rewrites a table of docs/methods/solvers.md."""
 
 import os
-import subprocess
-import tempfile
-from itertools import product
-from pathlib import Path
 
-from beside_release import seconds_printed, unpack_release
-from pages import ROOT, hardware, publish
+from beside_release import seconds_printed
+from pages import ROOT, hardware, publish, unfinished_rows
 
 from baselines import at_load
 from baselines.exact.backlog.estimate import solve_cost
@@ -15,7 +11,6 @@ from baselines.exact.solver.value_iteration import MEMORY_LIMIT
 from qswitch_env import SCENARIOS, Switch
 from qswitch_suite.reports.tables import Table
 
-PATIENCE = 30  # seconds, for the release
 BOTTLENECK = SCENARIOS["bottleneck"]
 SWITCHES = {
     **{name: SCENARIOS[name] for name in ("triangle", "mixed", "pentagon", "ghz", "hub", "expiry", "bottleneck")},
@@ -45,28 +40,24 @@ began = time.perf_counter()
 value = baselines.least_backlog(switch).value
 print(solved + time.perf_counter() - began, value)
 """
+ROWS = unfinished_rows("exact")
 
 
-def row(name: str, release: Path, cache: Path) -> list[str]:
+@ROWS.cache
+def row(name: str) -> list[str]:
     job = JOB.format(document=SWITCHES[name].to_dict())
-    try:
-        released = f"{seconds_printed(job, release, cache, PATIENCE + 3)[0]:.2g}"
-    except subprocess.TimeoutExpired:
-        released = f"over {PATIENCE}"
-    solved, with_bounds, value = seconds_printed(job + WITH_BOUNDS, ROOT, cache)
+    solved, with_bounds, value = seconds_printed(job + WITH_BOUNDS, ROOT)
     estimate = solve_cost(SWITCHES[name], MEMORY_LIMIT)
-    return [name, f"{value:.4g}", released, *(f"{seconds:.2g}" for seconds in (solved, estimate, with_bounds))]
+    return [name, f"{value:.4g}", *(f"{seconds:.2g}" for seconds in (solved, estimate, with_bounds))]
 
 
 def main() -> None:
     os.environ["NUMBA_NUM_THREADS"] = "1"
-    with tempfile.TemporaryDirectory() as scratch:
-        release, cache = unpack_release(Path(scratch, "release")), Path(scratch, "cache")
-        for source, name in product((release, ROOT), ("ghz", "bottleneck")):  # so that no row includes compiling
-            seconds_printed(JOB.format(document=SCENARIOS[name].to_dict()), source, cache)
-        rows = [row(name, release, cache) for name in SWITCHES]
-    table = Table(["switch", "least backlog", "0.2.0", "now", "estimate", "with the upper bound"], rows)
+    table = Table(
+        ["switch", "least backlog", "the solve", "estimate", "with the upper bound"], list(map(row, SWITCHES))
+    )
     publish("docs/methods/solvers.md", "times", f"{table.as_markdown()}\nSeconds, on one of {hardware()}.")
+    ROWS.clear(warn=False)
 
 
 if __name__ == "__main__":

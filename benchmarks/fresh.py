@@ -1,13 +1,10 @@
-"""`generalist` beside MaxWeight and `price` on 200 fresh switches. Rewrites a table of docs/methods/agents.md.
-
-It goes on from what runs/fresh holds; empty that folder after any change.
-"""
+"""`generalist` beside MaxWeight and `price` on 200 fresh switches. Rewrites a table of docs/methods/agents.md."""
 
 from functools import partial
 
 import numpy as np
-from joblib import Memory, Parallel, delayed
-from pages import ROOT, publish
+from joblib import Parallel, delayed
+from pages import publish, unfinished_rows
 
 from agents import load_generalist
 from baselines import exact_capacity, lp_bound, make_scheduler
@@ -25,14 +22,14 @@ SOLVED_STATES = 2000  # beyond, a load is as `random_switch` takes it, and a lim
 MARGIN, LIMIT_MARGIN = 1.05, 0.01
 REQUESTS, MOST_SLOTS = (40_000, 200_000, 1_000_000), 50_000_000
 LIMIT_SECONDS = 8
-remembered = Memory(ROOT / "runs" / "fresh", verbose=0).cache
+ROWS = unfinished_rows("fresh")
 
 
 def kind_of(seed: int) -> str:
     return EVERY_KIND[seed % len(EVERY_KIND)]
 
 
-@remembered
+@ROWS.cache
 def drawn(seed: int) -> tuple[Switch, Switch, float]:
     """At its load; at the load that a limit is a share of; and its load."""
     switch, load = random_switch(seed, kind_of(seed), load=1), float(np.random.default_rng(seed).uniform(0.5, 0.95))
@@ -46,13 +43,13 @@ def build(agent: str, switch: Switch) -> Scheduler:
     return load_generalist(switch) if agent == "generalist" else make_scheduler(agent, switch)
 
 
-@remembered
+@ROWS.cache
 def run(agent: str, seed: int, requests: int) -> Trace:
     switch = drawn(seed)[0]
     return simulate(switch, build(agent, switch), min(slots_holding(requests, switch), MOST_SLOTS), seed=seed)
 
 
-@remembered
+@ROWS.cache
 def limit(agent: str, seed: int) -> Limit:
     options = {"slots": MOST_SLOTS, "seconds": LIMIT_SECONDS, "reads_demand": agent == "generalist"}
     return measure_limit(drawn(seed)[1], partial(build, agent), seed=seed, **options)
@@ -93,6 +90,7 @@ def main() -> None:
     header = ["kind", "backlog ratio, median", "over 1.05 (surely)", "worst (seed)"]
     table = Table([*header, "limit over 0.01 below (surely)", "worst limit (seed)"], [*rows, row("all", found)])
     publish("docs/methods/agents.md", "fresh", table.as_markdown())
+    ROWS.clear(warn=False)
 
 
 if __name__ == "__main__":

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 from joblib import Parallel, delayed
-from pages import publish
+from pages import publish, unfinished_rows
 
 from baselines import exact_capacity, least_backlog, make_scheduler
 from qswitch_env import SCENARIOS, Switch, simulate, summarize
@@ -13,6 +13,7 @@ from qswitch_suite.reports.tables import Table
 LENGTHS = (2_000, 20_000, 100_000, 1_000_000)
 QUEUE_LOADS, BOTTLENECK_LOADS = (0.1, 0.5, 0.8, 0.9, 0.96, 0.98, 0.99), (0.5, 0.8, 0.9)
 FIRST_SEED, RUNS, MOST_MISSES = 50_000, 400, 0.08
+ROWS = unfinished_rows("intervals")
 
 
 def single_queue(load: float) -> tuple[str, Switch, str, float]:
@@ -27,6 +28,7 @@ def bottleneck(load: float) -> tuple[str, Switch, str, float]:
     return "bottleneck", switch, "optimal", least_backlog(switch).value
 
 
+@ROWS.cache
 def row_for(case: Callable[[float], tuple[str, Switch, str, float]], load: float) -> tuple[list[str], float, float]:
     """The table's row, and the largest shares of runs whose backlog and throughput intervals missed."""
     name, switch, agent, exact = case(load)
@@ -51,6 +53,7 @@ def main() -> None:
     header = ["switch", "load", "exact backlog", *(f"{slots:,} slots" for slots in LENGTHS), "margin at a million"]
     summary = f"At worst {max(backlog):.1%} of runs miss the backlog, and {max(throughput):.1%} the throughput."
     publish("docs/methods/statistics.md", "coverage", f"{Table(header, rows).as_markdown()}\n{summary}")
+    ROWS.clear(warn=False)
     if max(*backlog, *throughput) > MOST_MISSES:
         raise SystemExit(f"more than {MOST_MISSES:.0%} of runs missed")
 

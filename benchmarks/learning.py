@@ -10,12 +10,12 @@ from dataclasses import replace
 from pathlib import Path
 
 from joblib import Parallel, delayed
-from pages import ROOT, hardware, publish
+from pages import ROOT, hardware, publish, unfinished_rows
 
 from agents.shipped.checkpoints import load_checkpoint, save_checkpoint
 from agents.shipped.loading import SHIPPED
 from baselines import make_scheduler
-from qswitch_env import SCENARIOS, paired_difference, simulate, summarize
+from qswitch_env import SCENARIOS, paired_difference, simulate
 from qswitch_suite.reports.summaries import with_margin
 from qswitch_suite.reports.tables import Table
 
@@ -36,6 +36,7 @@ PLANS = {
 }
 JUDGING_SEED = 1000
 LONGER = {"triangle": "-n 12000000 --hyperparams n_envs:1024"}  # its default is short, for a quick first run
+ROWS = unfinished_rows("learning")
 
 
 def run_folder(name: str, seed: int) -> Path:
@@ -52,6 +53,7 @@ def train(name: str, seed: int) -> None:
         subprocess.run([sys.executable, "train.py", *arguments.split()], cwd=ROOT, check=True)
 
 
+@ROWS.cache
 def row_for(name: str) -> list[str]:
     judge, seeds, slots = PLANS[name]
     checkpoints = [load_checkpoint(ROOT / run_folder(name, seed)) for seed in range(seeds)]
@@ -60,7 +62,7 @@ def row_for(name: str) -> list[str]:
     ratios = [paired_difference(trace, judged)["backlog_ratio"] for trace in learned]
     first = checkpoints[0]
     return [
-        name, first.settings.init, f"{judge} {summarize(judged).backlog:.3f}",
+        name, first.settings.init, judge,
         ", ".join(f"{ratio:.3f}" for ratio, _ in ratios), with_margin(*statistics.median_low(ratios)),
         f"{slots / 1e6:g}", f"{first.steps / 1e6:.1f}", f"{max(each.seconds for each in checkpoints):.0f}",
     ]  # fmt: skip
@@ -81,8 +83,9 @@ def main() -> None:
     publish(
         "docs/methods/agents.md",
         "learning",
-        f"{table.as_markdown()}\nMeasured on {hardware()}, shared with other work.",
+        f"{table.as_markdown()}\nMeasured on {hardware()}.",
     )
+    ROWS.clear(warn=False)
 
 
 if __name__ == "__main__":

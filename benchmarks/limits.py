@@ -5,7 +5,7 @@ import sys
 
 import numpy as np
 from joblib import Parallel, delayed
-from pages import ROOT, publish
+from pages import ROOT, publish, unfinished_rows
 
 from qswitch_env.simulation.limit import Limit, measure_limit
 from qswitch_suite.reports.tables import Table
@@ -22,8 +22,10 @@ SHORT_BUDGETS = {
     "10,000 slots": {"slots": 10_000},
     "0.05 seconds": {"slots": SLOTS, "seconds": 0.05},
 }
+ROWS = unfinished_rows("limits")
 
 
+@ROWS.cache
 def measure(name: str) -> list[str]:
     switch, build, exact = EVERY_CASE[name]()
 
@@ -56,3 +58,4 @@ if __name__ == "__main__":
     header = ["case", "exact limit", "mean error", "mean ±", "million slots", "misses"]
     header += [*(f"misses in {budget}" for budget in SHORT_BUDGETS), "wrong sure loads"]
     publish("docs/methods/limit.md", "coverage", Table(header, rows).as_markdown())
+    ROWS.clear(warn=False)

@@ -5,7 +5,10 @@ import platform
 import re
 from pathlib import Path
 
-from qswitch_env.common.storage import write_atomically
+from joblib import Memory
+
+from qswitch_env.common.storage import digest_of, write_atomically
+from qswitch_suite.common.packages import code_fingerprint
 
 ROOT = Path(__file__).resolve().parent.parent
 IMAGES = ROOT / "docs" / "images"
@@ -22,6 +25,11 @@ def with_block(page: str, name: str, text: str) -> str:
 def publish(page: str, name: str, text: str) -> None:
     write_atomically(ROOT / page, with_block((ROOT / page).read_text("utf-8"), name, text))
     print(text, flush=True)
+
+
+def unfinished_rows(table: str) -> Memory:
+    """Keeps the rows of a table for an interrupted script, so long as our code stays the same. Clear it at the end."""
+    return Memory(ROOT / "runs" / "tables" / table / digest_of(code_fingerprint())[:12], verbose=0)
 
 
 def hardware() -> str:

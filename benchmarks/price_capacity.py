@@ -6,7 +6,7 @@ from itertools import count
 import networkx as nx
 import numpy as np
 from joblib import Parallel, delayed
-from pages import publish
+from pages import publish, unfinished_rows
 
 from baselines import exact_capacity
 from baselines.rules.maxweight import MaxWeight
@@ -16,6 +16,7 @@ from qswitch_suite.reports.tables import Table
 
 FIRST_SEED = 100_000  # price's constants were chosen on the scenarios and on seeds below 1,000
 EACH = 10
+ROWS = unfinished_rows("price")
 
 
 def small_switch(seed: int) -> Switch:
@@ -42,6 +43,7 @@ def with_verdicts(first_seed: int) -> Iterator[tuple[Switch, bool]]:
         yield switch, summarize(simulate(switch.scaled(0.96), MaxWeight, 2_000_000)).stable is False
 
 
+@ROWS.cache
 def row_for(switch: Switch, hard: bool) -> list[str]:
     held = stability(switch, "maxweight,price", precision=0.005, jobs=1)["results"]
     kind = "hard for MaxWeight" if hard else "as drawn"
@@ -66,6 +68,7 @@ def main() -> None:
     summary = f"The limit of `price` is at least 0.97 on {passed} of the {len(rows)}."
     summary += f" Finding the hard ones took {drawn - EACH} draws."
     publish("docs/methods/price.md", "price", f"{table.as_markdown()}\n{summary}")
+    ROWS.clear(warn=False)
 
 
 if __name__ == "__main__":

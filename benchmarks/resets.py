@@ -3,14 +3,16 @@
 from time import process_time
 
 import gymnasium as gym
-from pages import hardware, publish
+from pages import hardware, publish, unfinished_rows
 
 from qswitch_env.envs.random_envs import RANDOM_ID
 from qswitch_suite.reports.tables import Table
 
 COPIES, SLOTS = 256, 1000
+ROWS = unfinished_rows("resets")
 
 
+@ROWS.cache
 def measured(pool: int | None, episodes: int) -> list[str]:
     """The pool's first draws are counted too."""
     envs, resetting, stepping = gym.make_vec(RANDOM_ID, COPIES, pool=pool), 0.0, 0.0
@@ -31,10 +33,9 @@ def measured(pool: int | None, episodes: int) -> list[str]:
 
 
 if __name__ == "__main__":
-    measured(1, 1)  # which compiles
+    measured.func(1, 1)  # which compiles
     rows = [measured(None, 4), measured(100, 40), measured(1000, 40), measured(1000, 400)]
     table = Table(["pool", "million steps", "time in resets", "steps a second"], rows).as_markdown()
-    method = (
-        f"`python benchmarks/resets.py` plays {COPIES} copies with no network, and counts the pool's first draws too."
-    )
+    method = f"`make table-resets` plays {COPIES} copies with no network, and counts the pool's first draws too."
     publish("docs/methods/tasks.md", "resets", f"{table}\n{method}\nMeasured on one of {hardware()}.")
+    ROWS.clear(warn=False)

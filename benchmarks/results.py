@@ -1,6 +1,6 @@
 """Every agent on every scenario. Rewrites the tables and figures of docs/results.md, and the README's.
 
-Finished cells are kept in runs/results, so a second call goes on from the first.
+Finished runs are kept in runs/results, so it goes on after an interruption.
 """
 
 from typing import Any

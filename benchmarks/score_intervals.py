@@ -4,7 +4,7 @@ Each case is a known law of scores on each task, from which a few runs are drawn
 """
 
 import numpy as np
-from pages import ROOT, publish
+from pages import ROOT, publish, unfinished_rows
 
 from baselines import make_scheduler
 from qswitch_env import TASKS, Switch, simulate
@@ -15,8 +15,10 @@ from qswitch_suite.leaderboard.standings import standings
 from qswitch_suite.reports.tables import Table
 
 REPEATS, POPULATION, RUNS = 1000, 3000, (2, 3, 5)
+ROWS = unfinished_rows("score-intervals")
 
 
+@ROWS.cache
 def real_runs() -> np.ndarray:
     """A row has one seed on all tasks, as in `bench`, so the tasks' scores may be correlated."""
 
@@ -53,3 +55,4 @@ if __name__ == "__main__":
     lines = [[name, *(f"{coverage(law, n, generator):.1%}" for n in RUNS)] for name, law in laws(generator).items()]
     table = Table(["scores on 24 tasks", *(f"{n} runs a task" for n in RUNS)], lines)
     publish("docs/methods/statistics.md", "score coverage", table.as_markdown())
+    ROWS.clear(warn=False)

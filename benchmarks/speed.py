@@ -19,7 +19,7 @@ import gymnasium as gym
 import networkx as nx
 import numpy as np
 import plain
-from pages import hardware, publish
+from pages import hardware, publish, unfinished_rows
 
 from baselines import decompose, lp_bound, make_scheduler, solve_lp, solve_mdp
 from qswitch_env import SCENARIOS, Switch, as_scheduler, load_switch, simulate
@@ -27,6 +27,7 @@ from qswitch_suite.reports.tables import Table
 
 PAGE = "docs/methods/performance.md"
 Job = tuple[Callable[[], Any], int]  # a call, and how many units of work it does
+ROWS = unfinished_rows("speed")
 
 
 def seconds(call: Callable[[], Any]) -> float:
@@ -102,6 +103,7 @@ def network_slots() -> tuple[Job, Job]:
     )
 
 
+@ROWS.cache
 def ratios() -> Table:
     numpy_loop, cbc = "NumPy and NetworkX", "PuLP with CBC, and NetworkX"
     gain = solve_mdp("k4", np.ones(6), tolerance=1e-6)
@@ -175,6 +177,7 @@ def solve_k8() -> list[str]:
     return [f"k8 ({solution.states:,} states), unit weights", found, f"{time.perf_counter() - began:.1f}"]
 
 
+@ROWS.cache
 def large_jobs() -> Table:
     with ProcessPoolExecutor(1, get_context("spawn")) as fresh_process:  # so that the peak is this job's alone
         rows = [fresh_process.submit(solve_k8).result()]
@@ -195,6 +198,7 @@ def large_jobs() -> Table:
     return Table(["job", "result", "seconds"], rows, 2)
 
 
+@ROWS.cache
 def groups() -> Table:
     """32 nodes with 200 random pairs and triples, at 0.9 of the LP bound."""
     rng, edges = np.random.default_rng(0), set()
@@ -209,6 +213,7 @@ def groups() -> Table:
     return Table(["max_swaps", "maxweight", "price", "target"], rows)
 
 
+@ROWS.cache
 def growth() -> Table:
     def on_edges(agent: str, slots: int, edges: int) -> Job:
         graph = nx.random_regular_graph(10, edges // 5, seed=0)
@@ -242,3 +247,4 @@ if __name__ == "__main__":
     publish(PAGE, "groups", groups().as_markdown())
     publish(PAGE, "growth", growth().as_markdown())
     publish(PAGE, "ratios", f"{ratios().as_markdown()}\nMeasured on {hardware()}.")
+    ROWS.clear(warn=False)

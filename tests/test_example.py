@@ -2,6 +2,7 @@ import runpy
 import sys
 from pathlib import Path
 
+import pytest
 import torch
 
 from qswitch_env.tasks import task_set
@@ -15,6 +16,7 @@ policy.load_state_dict(torch.load("out/weights.pt"))
 """
 
 
+@pytest.mark.slow
 def test_the_graph_network_trains_and_is_scored_on_every_set_from_a_file_in_workers(in_tmp, monkeypatch, capsys):
     def short_tasks(name):
         return [task._replace(judge={1: {2000: 3.0}, 2: {2000: 3.0}}) for task in task_set(name)[:1]]

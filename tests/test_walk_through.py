@@ -1,9 +1,12 @@
 import re
 from pathlib import Path
 
+import pytest
+
 PAGE = (Path(__file__).parents[1] / "docs" / "walk-through.md").read_text("utf-8")
 
 
+@pytest.mark.slow
 def test_the_walk_through_runs_and_says_what_happens(qswitch, scalars):
     for name, content in re.findall(r"Save this as `(\S+)`:\n\n```\w+\n(.*?)```", PAGE, re.DOTALL):
         Path(name).write_text(content)

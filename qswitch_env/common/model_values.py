@@ -84,7 +84,7 @@ _TABLE = (
     ),
     Value(
         "max_swaps", "switch", _whole("a whole number, 1 or more", math.inf), default=NO_LIMIT, version=2,
-        label="max swaps {}", meaning="the most edges attempted in a slot: the number of analysers",
+        label="max_swaps {}", meaning="the most edges attempted in a slot: the number of analysers",
     ),
     Value(
         "use", "switch", Words("order", ("oldest", "youngest")), default="oldest", version=2,

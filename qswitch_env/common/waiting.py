@@ -78,3 +78,16 @@ def progress_bar(title: str) -> Iterator[Callable[[float], None]]:
     finally:
         bar.close()
         _one_bar.release()
+
+
+@contextmanager
+def in_background(watch: Callable[[threading.Event], None]) -> Iterator[None]:
+    """Meanwhile `watch` runs in a thread. It must return once its event is set."""
+    stop = threading.Event()
+    thread = threading.Thread(target=watch, args=(stop,), daemon=True)
+    thread.start()
+    try:
+        yield
+    finally:
+        stop.set()
+        thread.join()

@@ -54,7 +54,7 @@ class Attributes:
             warnings.warn(message, InputWarning, stacklevel=2)
 
     def _ignore(self, key: Any, fields: tuple[str, ...], owner: str) -> None:
-        field, guess = plain_key(key), _misspelt(plain_key(key), fields)
+        field, guess = plain_key(key), misspelt(plain_key(key), fields)
         if field in OTHER_WAYS and any(word in field for word in ("fidelity", "coherence", "generation", "cutoff")):
             self._doubts[field] = f"attribute {brief(key)} is ignored; {OTHER_WAYS[field]}"
         elif guess in PAPER_FIELDS:
@@ -78,5 +78,5 @@ class Attributes:
 
 
 @lru_cache(maxsize=256)
-def _misspelt(field: str, fields: tuple[str, ...]) -> str | None:
+def misspelt(field: str, fields: tuple[str, ...]) -> str | None:
     return nearest(field, fields, cutoff=0.82)

@@ -15,8 +15,8 @@ from defusedxml.ElementTree import iterparse
 from qswitch_env.common.limits import check_size
 from qswitch_env.common.model_values import EDGE_FIELDS, FIELDS
 from qswitch_env.common.values import as_number, plain_key, unknown_value
-from qswitch_env.errors import QSwitchError, also, brief, nearest
-from qswitch_env.files.attributes import Attributes
+from qswitch_env.errors import QSwitchError, also, brief
+from qswitch_env.files.attributes import Attributes, misspelt
 from qswitch_env.files.documents import check_brackets, check_items, check_nesting, unique_keys
 from qswitch_env.files.graphs import POSITION, from_networkx
 from qswitch_env.files.schema import SwitchArguments
@@ -77,7 +77,7 @@ def _refuse_misspelt_keys(tables: Iterable[Mapping[Any, Any]]) -> None:
     for key in dict.fromkeys(plain_key(key) for table in tables for key in table):
         if key == "rate":
             raise QSwitchError("unknown key 'rate'; did you mean 'demand'?")
-        if key not in FIELDS and nearest(key, FIELDS, cutoff=0.82):
+        if key not in FIELDS and misspelt(key, FIELDS):
             raise QSwitchError(unknown_value("key", key, FIELDS))
 
 

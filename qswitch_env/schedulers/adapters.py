@@ -143,6 +143,9 @@ def adapted(
         )
     if isinstance(source, CompiledScheduler):
         source.support.checked(switch)
+    if asked and isinstance(source, PolicyScheduler) and source.assumes_counts:
+        rebuilt = PolicyScheduler(switch, source.actor, None, source.actions, asked)
+        return rebuilt.in_mode(source.policy_mode) if source.policy_mode else rebuilt
     if own != switch and isinstance(source, PolicyScheduler | _FunctionScheduler):
         source = source.on(switch)  # these are shown the switch, so it must be the one that is played
     if actions is not None:

@@ -105,5 +105,5 @@ class _Estimate:
         self._reports.append((time.perf_counter(), share))
         if len(self._reports) == 2:
             seconds, done = np.subtract(self._reports[1], self._reports[0])
-            if seconds / done > _SECONDS_WORTH_AN_ESTIMATE:
+            if seconds > done * _SECONDS_WORTH_AN_ESTIMATE > 0:  # none is done where a run has started again
                 log.info("This run should take about %s", duration(seconds / done))

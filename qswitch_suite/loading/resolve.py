@@ -137,7 +137,7 @@ def _with_traits(agent: AgentSpec, source: Any, switch: Switch) -> AgentSpec:
                 f"agent {agent.label} takes ({', '.join(parameters(source))}); write play(make_env, num_envs)"
             )
         return replace(agent, is_play=True)
-    if not isinstance(source, Scheduler | type):
+    if not isinstance(source, type) and not hasattr(source, "schedule"):
         with suppress(QSwitchError), warnings.catch_warnings(action="ignore", category=InputWarning):
             source = adapted(source, switch, asked=agent.asked)
     if not isinstance(source, PolicyScheduler):

@@ -3,12 +3,12 @@
 import math
 import re
 import time
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, nullcontext
 from functools import partial
 from itertools import count
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from qswitch_env.common.storage import read_json, writable_folder
 from qswitch_env.errors import QSwitchError
@@ -39,16 +39,16 @@ FILES = {
 def claim_folder(folder: Path, plan: Mapping[str, Any], force: bool, is_training: bool = False) -> Outputs:
     """The outputs of the sweep that `plan` describes, or an error if they would replace what must stay.
 
-    `plan` has the results' keys "kind", "switch", "seeds", "frame" and "asked", and under "runs" the agent, the
-    load and the slots of each row to come. A training run carries on its own results, whatever the plan. A benchmark's
-    has "tasks" and "score" in place of the switch, seeds and frame, and each row's agent, mode, seeds and any budget.
+    A plan is what a sweep's results will say of its settings, with "kind", "asked" and its rows under "runs". On one
+    switch it has "switch", "seeds" and "frame", and a row is (agent, load, slots). For `bench` it has "tasks" and
+    "score", and a row is a `_BenchRow`. A training run may always replace its own results.
     """
     if not is_training and (folder / RUN_FILE).exists():
         raise QSwitchError(
             f"{folder}: this folder holds a training run, whose results would be replaced; choose another"
         )
     names, subfolders = FILES[plan["kind"]], [CELLS_FOLDER]
-    if plan["kind"] == "bench" and len({tuple(run[3:]) for run in plan["runs"]} - {()}) > 1:
+    if plan["kind"] == "bench" and len({row.steps for row in _bench_rows(plan)} - {None}) > 1:
         names = [*names, *(f"learning{ending}" for ending in _FIGURE)]
     has_logs = plan["kind"] in ("comparison", "bench")
     if has_logs:
@@ -83,43 +83,60 @@ def fresh_folder(name: str) -> Path:
     return folder
 
 
-def _is_row_of(row: Mapping[str, Any], run: Sequence[Any]) -> bool:
-    """Whether a learner's policy has a mode at all is known only after training."""
-    agent, mode, _, *steps = run
-    has_mode = row["mode"] == mode or (bool(steps) and row["mode"] is None)
-    return row["agent"] == agent and has_mode and [row.get("steps")] == (steps or [None])
+class _BenchRow(NamedTuple):
+    agent: str
+    mode: str | None
+    seeds: int
+    steps: int | None = None  # a learner's budget
+
+    def gives(self, row: Mapping[str, Any]) -> bool:
+        """Whether a learner's policy has a mode at all is known only after training."""
+        has_mode = row["mode"] == self.mode or (self.steps is not None and row["mode"] is None)
+        return row["agent"] == self.agent and has_mode and row.get("steps") == self.steps
+
+
+def _bench_rows(plan: Mapping[str, Any]) -> list[_BenchRow]:
+    return [_BenchRow(*run) for run in plan["runs"]]
 
 
 def _carries_on(plan: Mapping[str, Any], path: Path) -> bool:
     """Whether `plan` measures again all that the results at `path` hold. It may add agents, loads and seeds."""
-    if not is_ours(path):
+    old = read_json(path, FORMAT_VERSION) if is_ours(path) else {}
+    if old.get("kind") != plan["kind"]:
         return False
-    old = read_json(path, FORMAT_VERSION)
-    if old["kind"] != plan["kind"]:
-        return False
-    if old["kind"] == "bench":
-        kept = all(any(_is_row_of(row, run) for run in plan["runs"]) for row in old["results"])
-        before = {"score": "backlog"} | old  # the only one that 0.2.0 had
-        return bool(kept and all(before[key] == plan[key] for key in ("tasks", "score", "asked")))
-    old_slots, new = old.get("slots"), plan["asked"]
-    # Version 1 need not say what was asked. There a length that may be the default is taken for it.
-    lengths = [old_slots or row["slots"] for row in old["results"]]
-    is_default = old_slots == DEFAULT_SLOTS or (old_slots is None and all(length % 100_000 == 0 for length in lengths))
-    asked = old.get("asked", {"slots": None if is_default else lengths[0], "solver": new["solver"]})
+    return _carries_on_a_bench(plan, old) if plan["kind"] == "bench" else _carries_on_one_switch(plan, old)
 
-    def is_planned(row: Mapping[str, Any], length: int) -> bool:
-        return any(
+
+def _carries_on_a_bench(plan: Mapping[str, Any], old: Mapping[str, Any]) -> bool:
+    settings = {"score": "backlog", **old}  # results that name no score have that one
+    has_every_row = all(any(planned.gives(row) for planned in _bench_rows(plan)) for row in old["results"])
+    return has_every_row and all(settings[key] == plan[key] for key in ("tasks", "score", "asked"))
+
+
+def _carries_on_one_switch(plan: Mapping[str, Any], old: Mapping[str, Any]) -> bool:
+    asked, asked_before = plan["asked"], old.get("asked") or _likely_asked(old, plan["asked"]["solver"])
+
+    def is_planned(row: Mapping[str, Any]) -> bool:
+        has_mode = (row.get("mode") == "sampled") == (row["agent"] in asked.get("sampled", ()))
+        return has_mode and any(
             agent == row["agent"]
             and math.isclose(load or 1, row.get("load", 1), rel_tol=1e-6)
-            and (slots == length or asked["slots"] == new["slots"])
+            and (slots == (old.get("slots") or row["slots"]) or asked_before["slots"] == asked["slots"])
             for agent, load, slots in plan["runs"]
         )
 
     return (
         Switch.from_dict(old["switch"]) == Switch.from_dict(plan["switch"])
-        and (old["frame"], asked["solver"]) == (plan["frame"], new["solver"])
-        and all((row.get("mode") == "sampled") == (row["agent"] in new.get("sampled", ())) for row in old["results"])
+        and (old["frame"], asked_before["solver"]) == (plan["frame"], asked["solver"])
         and set(old["seeds"]) <= set(plan["seeds"])
-        and (new.get("precision") or math.inf) <= (asked.get("precision") or math.inf)
-        and all(map(is_planned, old["results"], lengths))
+        and (asked.get("precision") or math.inf) <= (asked_before.get("precision") or math.inf)
+        and all(map(is_planned, old["results"]))
     )
+
+
+def _likely_asked(old: Mapping[str, Any], solver: str | None) -> dict[str, Any]:
+    """For results that do not say what was asked. A length that may be the default is taken for it."""
+    if "slots" in old:
+        return {"slots": None if old["slots"] == DEFAULT_SLOTS else old["slots"], "solver": solver}
+    lengths = [row["slots"] for row in old["results"]]
+    return {"slots": lengths[0] if any(length % 100_000 for length in lengths) else None, "solver": solver}

@@ -16,7 +16,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from qswitch_env.common.storage import digest_of_json, read_json, write_json
-from qswitch_env.common.waiting import log
+from qswitch_env.common.waiting import in_background, log
 from qswitch_env.errors import InputWarning, QSwitchError, listed
 from qswitch_suite.storage.cells import CELLS_FOLDER
 from qswitch_suite.storage.outputs import RECEIPTS_FOLDER
@@ -88,14 +88,10 @@ class UnfinishedRuns:
         if self._folder and self._folder.exists():
             self._take_over(self._folder)
         self._save()
-        stop = threading.Event()
-        thread = threading.Thread(target=self._look_until, args=(stop,), daemon=True)
-        thread.start()
         try:
-            yield
+            with in_background(self._look_until):
+                yield
         finally:
-            stop.set()
-            thread.join()
             self._look()
         if self._rewritten:
             names = listed([os.path.relpath(path) for path in self._rewritten], most=3)

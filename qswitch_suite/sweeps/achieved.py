@@ -12,15 +12,15 @@ from qswitch_suite.loading.agent_spec import GENERALIST
 from qswitch_suite.loading.resolve import resolve_agents
 from qswitch_suite.sweeps.limits import limit_of
 
-_CARRIERS = ("maxweight", "price")  # the cheaper first
+_RULES = ("maxweight", "price")  # the cheaper first
 _NEAR_THE_BOUND = 0.98  # no other could add much
 _SECONDS_TO_ACHIEVE, _SECONDS_TO_WARN, _ROUGHLY = 30, 5, 0.03
 
 
 def achieved_load(scale: LoadScale) -> tuple[float, str]:
     """The highest low end of a limit's interval, and whose it is."""
-    best = 0.0, _CARRIERS[0]
-    for name, found in _limits(scale, _CARRIERS, _SECONDS_TO_ACHIEVE, PRECISION):
+    best = 0.0, _RULES[0]
+    for name, found in _limits(scale, _RULES, _SECONDS_TO_ACHIEVE, PRECISION):
         best = max(best, (found["interval"][0], name))
         if best[0] >= _NEAR_THE_BOUND:
             break
@@ -33,7 +33,7 @@ def warn_if_beyond_reach(scale: LoadScale, load: float) -> None:
         log.warning("load %.3g is beyond the %s, so no scheduler can be stable", load, scale.basis)
     elif not scale.exact and load > (guaranteed_load(scale.switch) or 0):
         limits = {}
-        for name, found in _limits(scale, (*_CARRIERS, GENERALIST), _SECONDS_TO_WARN, _ROUGHLY):
+        for name, found in _limits(scale, (*_RULES, GENERALIST), _SECONDS_TO_WARN, _ROUGHLY):
             if min(found["interval"][1], found["limit"] + 2 * _ROUGHLY) >= load:  # so short a run may have no high end
                 return
             limits[name] = found["limit"]

@@ -73,6 +73,7 @@ def test_draws_follow_the_likelihood_when_a_group_is_cut_into_blocks(limit):
     assert [counts[matching] / draws for matching in matchings] == pytest.approx(chances, abs=0.006)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "actions"),
     [

@@ -48,6 +48,7 @@ def start(steps, **changes):
     return new_checkpoint(BOTTLENECK, settings_for(BOTTLENECK, {"n_timesteps": steps, **changes}), seed=0)
 
 
+@pytest.mark.slow
 def test_ppo_learns_from_nothing_to_beat_maxweight_on_bottleneck(tmp_path):
     curve = train_from(start(2_000_000), tmp_path).curve
     assert (curve[0]["throughput"], curve[-1]["throughput"]) == (0, pytest.approx(0.24, abs=0.01))
@@ -58,6 +59,7 @@ def test_ppo_learns_from_nothing_to_beat_maxweight_on_bottleneck(tmp_path):
     assert paired_difference(learned, maxweight)["backlog"][1][1] < -0.3 * summarize(maxweight).backlog
 
 
+@pytest.mark.slow
 def test_ppo_learns_to_hold_back_on_slow_links(tmp_path):
     fibre = SCENARIOS["fibre"]
     trained = train_from(new_checkpoint(fibre, settings_for(fibre, {"n_timesteps": 60_000_000}), seed=0), tmp_path)
@@ -74,6 +76,7 @@ def test_the_agent_handed_back_is_the_best_in_validation(tmp_path):
     ).items()
 
 
+@pytest.mark.slow
 def test_stock_ppo_learns():
     def backlog(model):
         envs = gym.make_vec("QuantumSwitch-v0", 64)
@@ -132,6 +135,7 @@ def test_the_exported_zip_acts_like_the_agent_in_the_default_environment(tmp_pat
         observation = env.step(action)[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SCENARIOS)
 def test_shipped_agents_drain_queues_of_500(name):
     switch = SCENARIOS[name]
@@ -143,6 +147,7 @@ def test_shipped_agents_drain_queues_of_500(name):
     assert load_checkpoint(SHIPPED / name).command.startswith(f"qswitch train --switch {name}")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "least", "gap"),
     [
@@ -172,6 +177,7 @@ def test_generalist_names_the_value_that_it_was_not_trained_on():
         load_generalist("fibre", version=2)
 
 
+@pytest.mark.slow
 def test_training_on_a_pool_learns(tmp_path, monkeypatch):
     monkeypatch.setattr(generalist_training, "_VALIDATIONS", 1)
     switches = [random_switch(number, "pairs", nodes=3) for number in range(6)]
@@ -226,6 +232,7 @@ def test_bad_settings(changes, message):
         settings_for(BOTTLENECK, changes)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("algo", "name"),
     [("maskable-ppo", "expiry"), ("maskable-ppo", "k32"), ("a2c", "ghz"), ("a2c", "k32"), ("dqn", "bottleneck")],

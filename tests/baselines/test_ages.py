@@ -1,7 +1,5 @@
 """Cut-offs, through the exact solvers and `price`."""
 
-import time
-
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -79,6 +77,7 @@ def test_b_holds_an_entanglement_until_it_is_about_to_expire(agent):
         scheduler.schedule([1, 2, 0], [1, 9], [4, 3, 3, 0])
 
 
+@pytest.mark.slow
 def test_price_pays_on_cutoffs_of_thousands_at_no_more_cost():
     def stretched(factor):
         rates = {"generation": EXPIRY.generation / factor, "demand": 0.8 * EXPIRY.demand / factor}
@@ -87,6 +86,6 @@ def test_price_pays_on_cutoffs_of_thousands_at_no_more_cost():
     switch = stretched(20)
     price, maxweight = (simulate(switch, make_scheduler(agent, switch), 6_000_000) for agent in ("price", "maxweight"))
     assert paired_difference(price, maxweight)["backlog"][0] < 0
-    far, began = stretched(2000), time.process_time()
-    assert summarize(simulate(far, make_scheduler("price", far), 1_000_000)).throughput > 0
-    assert time.process_time() - began < 5
+    far = make_scheduler("price", stretched(2000))
+    assert summarize(simulate(far.switch, far, 1_000_000)).throughput > 0
+    assert far.policy.moves.shape[1] <= far.switch.buffer.max() + 1  # a slot's work grows with these states

@@ -135,6 +135,7 @@ def test_the_gain_is_the_plain_one_between_the_guarantee_and_the_lp(switch, seed
     assert baselines.coherence_factor(switch) * relaxed - 1e-6 <= gain <= relaxed + 1e-6
 
 
+@pytest.mark.slow
 @settings(max_examples=12)
 @given(wide_switches(max_buffer=3, generation=st.sampled_from([0.7, 0.9, 1.0])))
 def test_lp_and_lp23_are_stable_just_inside_their_guarantees_for_groups(switch):

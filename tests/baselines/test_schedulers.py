@@ -131,6 +131,7 @@ def test_a_plan_lasts_one_frame(frame, length):
     assert served == [[0]] * length + [[1]] * (12 - length)
 
 
+@pytest.mark.slow
 @settings(max_examples=15)
 @given(
     switches(max_nodes=5, max_buffer=2, generation=st.sampled_from([0.4, 0.7, 0.9, 1.0])),
@@ -154,6 +155,7 @@ def test_optimal_reaches_its_value_and_drains_queues_beyond_its_cap():
     assert metrics.backlog == pytest.approx(3.8535, rel=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SCENARIOS)
 def test_price_keeps_the_backlog_near_or_below_maxweights(name):
     slots = 6_000_000 // (len(SCENARIOS[name].edges) + 2) // (3 if name == "k32" else 1)

@@ -15,6 +15,7 @@ from qswitch_env.engine.graphs import Graphs, Padding
 from qswitch_suite.cli.options import SwitchOptions
 
 TRIANGLE = load_switch("triangle")
+TRAINED = agents.load_agent(TRIANGLE)
 USERS_OF_A_SWITCH = {
     **{name: lambda switch, name=name: baselines.make_scheduler(name, switch) for name in BASELINES},
     **{name: getattr(baselines, name) for name in ("exact_capacity", "in_capacity_region", "capacity_slice")},
@@ -25,7 +26,7 @@ USERS_OF_A_SWITCH = {
     },
     "at_load": lambda switch: baselines.at_load(switch, 0.5),
     "generalist": agents.load_generalist,
-    "ppo": lambda switch: simulate(switch, agents.load_agent("triangle"), 20),
+    "ppo": lambda switch: simulate(switch, TRAINED, 20),
     "a scheduler of another switch": lambda switch: simulate(switch, baselines.make_scheduler("lp", TRIANGLE), 20),
     "simulate": lambda switch: simulate(switch, lambda *_: [], 20),
     "the environment": QuantumSwitchEnv,

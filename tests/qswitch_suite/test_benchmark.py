@@ -119,6 +119,7 @@ def test_maxweight_is_hard_pressed_everywhere_and_all_is_written(qswitch, smooth
         assert "other settings" in qswitch(line).err
 
 
+@pytest.mark.slow
 def test_agents_by_task_and_seed_short_runs_and_unstable_ones(qswitch, two_short_tasks):
     for task, seed in ((task, seed) for task in two_short_tasks for seed in range(3)):
         Path(task).mkdir(parents=True, exist_ok=True)

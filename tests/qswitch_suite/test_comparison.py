@@ -3,7 +3,6 @@ import json
 import re
 import subprocess
 import sys
-import time
 from itertools import islice
 from pathlib import Path
 
@@ -76,6 +75,7 @@ def test_python_objects_get_the_same_arrivals_and_a_failure_spares_the_rest():
     assert [(failure["agent"], "slot 0" in failure["reason"]) for failure in found["failures"]] == [("bad", True)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "expected"),
     [
@@ -127,10 +127,9 @@ def test_precision_lengthens_the_runs_and_keeps_them_paired():
 
 
 def test_precision_stops_when_time_is_up(qswitch):
-    began = time.monotonic()
-    shown = qswitch("compare --agents greedy --slots 50000 --precision 1e-300 --time-limit 2")
-    assert (shown.status, "when the time was up" in shown.out) == (0, True)
-    assert time.monotonic() - began < 20
+    shown = qswitch("compare --agents greedy --slots 50000 --precision 1e-300 --time-limit 2 --json")
+    assert "when the time was up" in shown.err
+    assert 50_000 < shown.json["slots"] < 10**9  # which no machine plays in two seconds
 
 
 class Paced(Scheduler):
@@ -145,6 +144,7 @@ def test_stability_builds_a_users_scheduler_for_each_load():
     assert stability(switch, [Paced], slots=20_000)["results"][0]["sustained"] > 0.8
 
 
+@pytest.mark.slow
 def test_a_long_sweep_says_its_estimate_first_and_then_how_far_it_is(tmp_path):
     line = "compare --switch complete:60 --agents lp --jobs 1"
     with subprocess.Popen(

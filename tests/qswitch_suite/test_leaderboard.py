@@ -25,6 +25,7 @@ def enter(qswitch, line):
     return qswitch(f"entry {line}", "--about", "a *test* | entry")
 
 
+@pytest.mark.slow
 def test_an_entry_gives_the_scores_that_bench_gave(qswitch, two_short_tasks):
     Path("mine.py").write_text(LEARNER)
     lines = {
@@ -113,6 +114,7 @@ def test_the_manual_shows_the_entries_scores(qswitch):
         assert any(f"| {row['score']:.3f} ± " in line for line in own), row["agent"]
 
 
+@pytest.mark.slow
 def test_an_entry_holds_what_its_agent_does_today():
     kept = json.loads((ROOT / "leaderboard/greedy.json").read_text())["measurements"][0]
     for task in bench("greedy", jobs=1)["results"][0]["tasks"]:

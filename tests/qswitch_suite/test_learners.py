@@ -15,7 +15,7 @@ from gymnasium.envs.registration import EnvSpec
 from stable_baselines3 import PPO
 
 from agents import SwitchVecEnv
-from qswitch_env import InputWarning, QSwitchError, QuantumSwitchEnv, load_switch
+from qswitch_env import InputWarning, QSwitchError, QuantumSwitchEnv, as_scheduler, load_switch
 from qswitch_env.engine.batch import Batch
 from qswitch_suite import bench
 from qswitch_suite.sweeps.learners.budget import MakeEnv, new_budget
@@ -38,6 +38,7 @@ def learn(make_env, steps, seed):
 """
 
 
+@pytest.mark.slow
 def test_one_function_and_one_command(qswitch, two_short_tasks, scalars, smoothed, monkeypatch):
     Path("mine.py").write_text(LEARNER)
     line = "bench --agents greedy --learners mine.py --steps 1e3,100 --seeds 2 --jobs 2 --out x"
@@ -99,6 +100,7 @@ def test_every_slot_of_every_environment_counts_once():
         assert (budget.used, budget.was_spent_without_environment) == (100, True)
 
 
+@pytest.mark.slow
 def test_a_learner_in_a_worker_may_start_processes_and_their_slots_count(qswitch, two_short_tasks):
     Path("mine.py").write_text(
         "import gymnasium as gym\n"
@@ -124,6 +126,7 @@ def test_a_learner_gets_the_tasks_traffic_but_never_the_scored_one():
         assert queues(first, 7000) != queues(QuantumSwitchEnv(switch), 7000)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("learner", ["dqn", "a2c", "maskable-ppo", "a user's"])
 def test_training_seeds_share_no_arrivals(learner, monkeypatch, two_short_tasks):
     def learn(make_env, steps, seed):
@@ -203,6 +206,7 @@ def play(make_env, num_envs):
         observations, _, _, truncated, _ = envs.step(holding_back(observations))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::qswitch_env.InputWarning")
 def test_a_policy_sees_what_its_learner_asked_for_and_play_may_be_returned(two_short_tasks):
     def declared(observations):
@@ -212,13 +216,14 @@ def test_a_policy_sees_what_its_learner_asked_for_and_play_may_be_returned(two_s
     learners = {
         "bounded": learner_of("bounded"),
         "declared": learner_of("bounded", "counts", returning=declared),
+        "adapted": learner_of("bounded", returning=as_scheduler(holding_back, "exact-v0/0")),
         "play": learner_of("counts", "graph", returning=play),
         "counts": learner_of("counts"),
         "several": learner_of("bounded", "counts"),
     }
     found = bench({"agent": play}, two_short_tasks[:1], learners=learners, steps=40)
     *same, counts = (row["score"] for row in found["results"])
-    assert len(same) == 4 and len(set(same)) == 1 and counts != same[0]
+    assert len(same) == 5 and len(set(same)) == 1 and counts != same[0]
     assert "several forms of observation; declare" in found["failures"][0]["reason"]
 
 
@@ -250,6 +255,7 @@ def learn(make_env, steps, seed):
 """
 
 
+@pytest.mark.slow
 def test_a_killed_learner_goes_on_whatever_it_wrote_and_its_runs_take_turns(qswitch):
     Path("mine.py").write_text(CHECKPOINTS)
     Path("best.pt").touch(), Path("calls.txt").touch()
@@ -268,6 +274,7 @@ def test_a_killed_learner_goes_on_whatever_it_wrote_and_its_runs_take_turns(qswi
     assert not Path("x/cells/unfinished").exists()
 
 
+@pytest.mark.slow
 def test_a_learner_that_exits_or_raises_is_reported_with_its_task(qswitch):
     Path("mine.py").write_text(
         "import os, sys\ndef leaves(*_):\n    sys.exit(0)\ndef vanishes(*_):\n    os._exit(0)\n"
@@ -281,6 +288,7 @@ def test_a_learner_that_exits_or_raises_is_reported_with_its_task(qswitch):
     assert ["mine.py, line 3" in lines[0], "process died" in lines[1], "mine.py, line 7" in lines[2]] == [True] * 3
 
 
+@pytest.mark.slow
 def test_a_learner_that_hangs_is_ended_where_it_stands(qswitch, monkeypatch):
     monkeypatch.setattr("qswitch_suite.sweeps.learners.learning._LEAST_PATIENCE", 0)
     Path("mine.py").write_text(
@@ -328,6 +336,7 @@ def test_a_stable_baselines3_model_in_both_modes_and_by_its_limit(two_short_task
     assert learned["score"] == pytest.approx(rule["score"], abs=0.02)
 
 
+@pytest.mark.slow
 def test_each_algorithm_learns_within_its_budget_and_a_seed_repeats(two_short_tasks):
     rows = bench(learners="ppo,maskable-ppo,dqn,a2c", steps=1500, mode="sampled", time_limit=2, jobs=1)["results"]
     assert [row["uses_simulator"] for row in rows] == [True, False, False, False]

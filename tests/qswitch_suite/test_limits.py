@@ -27,6 +27,7 @@ def test_stability_prints_and_writes_the_limit_at_the_precision_asked(qswitch):
         assert (refused.status, message in refused.err) == (2, True), refused.err
 
 
+@pytest.mark.slow
 def test_training_shows_limits_loads_and_the_sampled_policy(qswitch, scalars):
     found = qswitch("train -n 2000 --agents maxweight,lp23 --slots 200000 --jobs 1 --out x --json").json
     limits = {row["agent"]: row["limit"] for row in found["limits"]}
@@ -50,6 +51,7 @@ def test_training_shows_limits_loads_and_the_sampled_policy(qswitch, scalars):
         assert (curve[0][0], curve[-1][0]) == (level[0][0], level[-1][0])
 
 
+@pytest.mark.slow
 def test_the_throughput_score_is_the_limit_as_a_share_of_the_capacity(qswitch):
     found = qswitch("bench --score throughput --agents lp --jobs 1 --out x --json").json
     (row,) = found["results"]
@@ -76,6 +78,7 @@ def test_the_interval_of_single_runs_covers_the_true_score():
     assert 0.88 <= np.mean((lows < interquartile_mean(truth)) & (interquartile_mean(truth) < highs)) < 1
 
 
+@pytest.mark.slow
 def test_a_large_switch_has_an_achieved_capacity(qswitch):
     found = qswitch(f"capacity {DECAYING} --json").json
     switch = load_switch("complete:16", generation=0.02, decoherence=0.3, buffer=2, demand=0.01)
@@ -87,6 +90,7 @@ def test_a_large_switch_has_an_achieved_capacity(qswitch):
     assert qswitch("capacity --json").json["achieved"] is None
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "warning"),
     [

@@ -37,6 +37,7 @@ def test_failures_show_without_a_table():
     assert "Failed: broken" in compare("triangle", {"broken": lambda *_: 1 / 0}, slots=100)._repr_html_()
 
 
+@pytest.mark.slow
 def test_train_in_python_resumes_and_gives_its_curves(in_tmp):
     first = train("triangle", n_timesteps=512, agents=["greedy"], slots=1000, out="run")
     longer = train(resume="run", n_timesteps=1024)

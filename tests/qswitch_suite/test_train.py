@@ -81,6 +81,7 @@ def test_the_smoothed_curve_passes_through_the_measured_points(tmp_path, smoothe
     assert smoothed(run, "1_throughput/limit_by_steps")[300_000] == pytest.approx(1, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes_with_one_unbroken_curve(qswitch, scalars):
     command = [
         sys.executable,
@@ -124,6 +125,7 @@ def test_a_resumed_board_forgets_the_points_past_its_checkpoint(tmp_path, scalar
     assert [step for step, _ in scalars(tmp_path / "tensorboard" / "ppo", "train/loss")] == [0, 10, 25, 50]
 
 
+@pytest.mark.slow
 def test_resuming_a_damaged_run_gives_one_line_and_keeps_the_users_files(qswitch):
     assert qswitch("train -n 512 --agents greedy --slots 100 --out run").status == 0
     for name, keys in (
@@ -147,6 +149,7 @@ def test_resuming_a_damaged_run_gives_one_line_and_keeps_the_users_files(qswitch
     assert Path("run/model/weights-best.npz").read_text() == "mine"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("algo", "kind"), [("maskable-ppo", MaskablePPO), ("dqn", DQN), ("a2c", A2C)])
 def test_a_stock_algorithm_has_the_same_run_and_resumes(qswitch, scalars, algo, kind):
     settings = "--hyperparams validation_slots:1000 n_envs:16"

@@ -9,6 +9,7 @@ from baselines import exact_capacity
 from qswitch_env import load_switch
 
 
+@pytest.mark.slow
 def test_fidelity_reaches_every_table_file_and_tensorboard(qswitch, scalars):
     Path("mine.py").write_text(
         "def schedule(switch, entanglements, requests, lifetimes):\n"

@@ -42,7 +42,8 @@ def outcomes():
             found[f"{name} {len(switch.edges)}"] = figures(switch, baselines.make_scheduler(name, switch))
     for mode in ("deterministic", "sampled"):
         found[mode] = figures("ghz", as_scheduler(agents.load_agent("ghz"), "ghz", mode=mode), 30)
-    found["batches"] = figures(SMALL, lambda observations: np.ones((len(observations), 2), int), 2000)
+    everything = as_scheduler(lambda observations: np.ones((len(observations), 2), int), SMALL, has_memory=False)
+    found["batches"] = figures(SMALL, everything, 2000)
     found["capacity"] = [baselines.exact_capacity(SMALL.replace(demand=[0.1, 0.2])).value]
     found["listed"], found["by edge"] = episode(switch="k4"), episode(switch=AGEING, actions="edges", reward="fidelity")
     return found

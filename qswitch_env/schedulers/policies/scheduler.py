@@ -38,6 +38,8 @@ class PolicyScheduler(Scheduler):
         if space is None and env is not None:
             space = getattr(env, "single_action_space", env.action_space)
         self._form_is_known = space is not None
+        signs = env, actor.attribute("observation_space"), actor.declared.observation
+        self.assumes_counts = not asked and all(sign is None for sign in signs)
         if space is not None:
             actions = "edges" if isinstance(space, spaces.MultiBinary) else "matching"
         elif actions is None and actor.mask_name and len({each.actions for each in asked}) == 1:

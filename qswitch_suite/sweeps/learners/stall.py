@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from qswitch_env.common.waiting import duration
+from qswitch_env.common.waiting import duration, in_background
 
 _SECONDS_BETWEEN_LOOKS, _SECONDS_TO_GIVE_WAY = 0.5, 30
 
@@ -29,7 +29,7 @@ def ended_if_stalled(steps: Callable[[], int], seconds: float) -> Iterator[None]
     def give_up(*_: Any) -> None:
         raise Stalled(f"it took no step for {duration(seconds)}; if it does not hang, raise --time-limit")
 
-    def watch() -> None:
+    def watch(stop: threading.Event) -> None:
         seen, since = None, time.monotonic()
         while not stop.wait(_SECONDS_BETWEEN_LOOKS):
             if steps() != seen:
@@ -39,14 +39,12 @@ def ended_if_stalled(steps: Callable[[], int], seconds: float) -> Iterator[None]
             elif time.monotonic() - since > seconds:
                 signal.pthread_kill(main, signal.SIGUSR2)
 
-    main, is_worker, stop = threading.get_ident(), multiprocessing.parent_process() is not None, threading.Event()
-    earlier, thread = signal.signal(signal.SIGUSR2, give_up), threading.Thread(target=watch, daemon=True)
-    thread.start()
+    main, is_worker = threading.get_ident(), multiprocessing.parent_process() is not None
+    earlier = signal.signal(signal.SIGUSR2, give_up)
     try:
-        yield
+        with in_background(watch):
+            yield
     finally:
-        stop.set()
-        thread.join()
         signal.signal(signal.SIGUSR2, earlier)
         if is_worker:
             faulthandler.cancel_dump_traceback_later()

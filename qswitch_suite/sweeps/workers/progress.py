@@ -7,7 +7,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from qswitch_env.common.waiting import duration, log, progress_bar
+from qswitch_env.common.waiting import duration, in_background, log, progress_bar
 from qswitch_suite.storage.cells import Cell
 
 Sender = Callable[[int, float], None]  # from a worker: a cell's index, and the share of it that is done
@@ -74,11 +74,6 @@ class Monitor:
 @contextmanager
 def monitoring(cells: Mapping[int, Cell]) -> Iterator[Monitor]:
     with TemporaryDirectory(ignore_cleanup_errors=True) as folder, progress_bar("runs") as show:
-        monitor, stop = Monitor(cells, Path(folder)), threading.Event()
-        thread = threading.Thread(target=monitor.report_until, args=(stop, show), daemon=True)
-        thread.start()
-        try:
+        monitor = Monitor(cells, Path(folder))
+        with in_background(lambda stop: monitor.report_until(stop, show)):
             yield monitor
-        finally:
-            stop.set()
-            thread.join()

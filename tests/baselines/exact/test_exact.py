@@ -220,6 +220,7 @@ def test_a_column_that_highs_refuses_is_an_error():
         capacity._Master(2).add(np.array([1, 1e17]))
 
 
+@pytest.mark.slow
 def test_a_large_buffer_does_not_hide_a_rare_long_queue():
     """Each request waits a slot. After service, requests less stock is a walk whose law falls by `ratio` a step."""
     switch = Switch([(0, 1)], generation=[1, 0.5], decoherence=0, buffer=[1, 100], demand=0.48)

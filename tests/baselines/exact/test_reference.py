@@ -43,6 +43,7 @@ def test_capacity_gain_and_maxweight(name):
     assert metrics.backlog == pytest.approx(backlog, rel=0.04)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "exact", "tolerance"),
     [
@@ -87,6 +88,7 @@ def test_the_continuous_time_limit():
     assert solve_mdp(switch, [1]).value / step == pytest.approx(0.568906, abs=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "capacity", "bound", "weights", "gain", "backlog", "fidelity"),
     [

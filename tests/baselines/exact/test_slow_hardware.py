@@ -2,8 +2,6 @@
 
 import _thread
 import signal
-import threading
-import time
 import tracemalloc
 
 import numpy as np
@@ -16,6 +14,7 @@ from scipy.sparse.linalg import spsolve
 from baselines import at_load, exact_capacity, solve_mdp, solve_occupancy_lp
 from baselines.exact.backlog import capped_mdp, estimate
 from baselines.exact.backlog.capped_mdp import solve_capped
+from baselines.exact.solver import value_iteration
 from baselines.exact.solver.lattice import Lattice
 from baselines.exact.solver.policy_steps import PolicySteps
 from qswitch_env import SCENARIOS, Switch
@@ -63,6 +62,7 @@ def test_the_values_of_a_separate_solver(at_cap, switch, capacity, by_cap):
         assert at_cap(switch, cap) == pytest.approx((least, least), abs=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("switch", "least", "sweeps"),
     # Rounding alone, such as that of BLAS on one thread or two, moves the second case between 1,000 and 1,700 sweeps.
@@ -108,6 +108,7 @@ def test_the_gain_and_the_capacity_of_very_slow_hardware_take_few_sweeps():
     assert capacities[0].value == pytest.approx(capacities[1].value, rel=1e-4)  # both are at the limit of short slots
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("limit", "has_steps"), [(0.05, True), (0.025, False)])
 def test_the_memory_stays_within_its_limit(monkeypatch, limit, has_steps):
     switch, sizes, choose = SCENARIOS["ghz"], [], PolicySteps.choose
@@ -121,17 +122,24 @@ def test_the_memory_stays_within_its_limit(monkeypatch, limit, has_steps):
     assert limit / 3 < peak / 1e9 < limit
 
 
-def test_ctrl_c_ends_a_solve_at_once(request):
+def test_ctrl_c_ends_a_solve_at_once(request, monkeypatch):
     before = signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell's background job ignores it
     request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
-    solve_capped(RING, 0.5, 2000, 2.0)  # compiles
-    threading.Timer(1, _thread.interrupt_main).start()
-    began = time.monotonic()
+    sweep, bursts = value_iteration.sweep, []
+
+    def interrupted(mdp, rewards, values, tolerance, unit, sweeps):
+        bursts.append((sweeps - 1) * len(values.relative))
+        if len(bursts) == 3:
+            _thread.interrupt_main()
+        return sweep(mdp, rewards, values, tolerance, unit, sweeps)
+
+    monkeypatch.setattr(value_iteration, "sweep", interrupted)
     with pytest.raises(KeyboardInterrupt):
         solve_capped(RING, 1e-6, 10**6, 2.0)
-    assert time.monotonic() - began < 3
+    assert (len(bursts), max(bursts) < 10**7) == (3, True)  # machine code hears no signal, so it must return often
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["bottleneck", "fibre", "ghz"])
 def test_the_estimate_foresees_the_work_of_the_larger_caps(name):
     optima = capped_mdp.rising_caps(SCENARIOS[name], 5e-4, 10**5, 2.0)

@@ -27,6 +27,7 @@ from qswitch_env import (
 )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("use", ["oldest", "youngest"])
 @pytest.mark.parametrize("when_full", ["replace", "keep"])
 @pytest.mark.parametrize("serve", [0, 1])

@@ -24,6 +24,7 @@ print(arrivals, len(dynamics.request_arrivals.func.stats.cache_hits))
 """
 
 
+@pytest.mark.slow
 def test_the_cache_works_without_a_writable_install_and_follows_callees(tmp_path):
     package = tmp_path / "qswitch_env"
     shutil.copytree(Path(qswitch_env.__file__).parent, package, ignore=shutil.ignore_patterns("__pycache__"))
@@ -41,7 +42,7 @@ def test_the_cache_works_without_a_writable_install_and_follows_callees(tmp_path
     with (package / "errors.py").open("a") as file:
         file.write("# No kernel draws on this file.\n")
     assert arrivals_and_hits(tmp_path / "home") == [arrivals, "1"]
-    constants = package / "common" / "values.py"  # it holds no kernel, but the kernels compare with its order
+    constants = package / "common" / "model_values.py"  # it holds no kernel, but the kernels compare with its order
     constants.write_text(constants.read_text().replace('"bernoulli", "poisson"', '"poisson", "bernoulli"'))
     assert arrivals_and_hits(tmp_path / "home") == [arrivals, "0"]
     callee = package / "engine" / "randomness.py"
@@ -74,6 +75,7 @@ def hits_and_symbols(cache, *steps):
     return list(map(int, printed[::2])), printed[1::2]
 
 
+@pytest.mark.slow
 def test_no_two_processes_give_a_kernel_the_same_symbol(tmp_path):
     """A third that loaded both would run the first one's code on the other's records."""
     _, spawned = zip(*(hits_and_symbols(tmp_path / kind, kind) for kind in ("narrow", "wide")), strict=True)
@@ -81,6 +83,7 @@ def test_no_two_processes_give_a_kernel_the_same_symbol(tmp_path):
     assert len({*spawned[0], *spawned[1], *forked}) == 4
 
 
+@pytest.mark.slow
 def test_a_cached_kernel_of_other_types_is_compiled_again(tmp_path):
     """Two processes that save at the same moment can take the same file."""
     assert [hits_and_symbols(tmp_path, "narrow", "wide")[0] for _ in range(2)] == [[0, 0], [1, 2]]
@@ -99,6 +102,7 @@ def with_a_wrong_byte(content):
     return content[:middle] + bytes([content[middle] ^ 1]) + content[middle + 1 :]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("ending", "damage"), [("nbi", lambda _: b""), ("nbc", with_a_wrong_byte)])
 def test_a_damaged_file_in_the_cache_is_a_miss_and_is_replaced(tmp_path, ending, damage):
     hits_and_symbols(tmp_path, "narrow")
@@ -107,18 +111,21 @@ def test_a_damaged_file_in_the_cache_is_a_miss_and_is_replaced(tmp_path, ending,
     assert [hits_and_symbols(tmp_path, "narrow")[0] for _ in range(2)] == [[0], [1]]
 
 
+@pytest.mark.slow
 def test_without_numbas_internals_it_runs_uncached_and_says_so():
     script = "import numba.core.caching\ndel numba.core.caching.CompileResultCacheImpl\n" + SCRIPT
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True)
     assert (done.stdout.split()[1], done.stderr.count("compiles at every start")) == ("0", 1)
 
 
+@pytest.mark.slow
 def test_kernels_give_the_same_as_plain_python():
     environment = os.environ | {"NUMBA_DISABLE_JIT": "1"}
     printed = subprocess.check_output([sys.executable, "-W", "error", every_kernel.__file__], env=environment)
     assert json.loads(printed) == {case: pytest.approx(own) for case, own in every_kernel.outcomes().items()}
 
 
+@pytest.mark.slow
 def test_a_long_wait_for_the_compiler_is_explained(tmp_path):
     script = "import qswitch_env.engine.compile_notice as notice\nnotice._SECONDS_OF_SILENCE = 0.01" + SCRIPT
     run = partial(subprocess.run, env=os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}, capture_output=True, text=True)

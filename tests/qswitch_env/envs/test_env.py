@@ -117,6 +117,7 @@ def test_copies_go_on_mid_episode(make, duplicate):
     assert np.array_equal([env.step(a)[0] for a in actions[100:]], [twin.step(a)[0] for a in actions[100:]])
 
 
+@pytest.mark.slow
 def test_spawned_workers_find_the_id(tmp_path):
     script = tmp_path / "spawn.py"
     script.write_text(

@@ -80,6 +80,7 @@ def backlog_in_environment(model, name, slots, normalise=lambda seen: seen):
     return total
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("algorithm", [PPO, MaskablePPO])
 def test_a_stable_baselines3_model_from_the_random_environment_is_scored_with_its_padding(algorithm):
     keywords = {"pool": 8, "nodes": (3, 4), "max_episode_steps": 20}

@@ -26,6 +26,7 @@ def widest_side(found):
     return max(found.limit - found.interval[0], found.interval[1] - found.limit)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_a_limit_that_is_known_exactly(name):
     switch, build, exact = CASES[name]()
@@ -40,6 +41,7 @@ def holds(found, exact):
     return found.sustained < exact < (found.unstable_at or 1.01) and low <= min(exact, found.limit) and exact <= high
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", UNEVEN_CASES)
 def test_the_interval_holds_the_limit_beside_a_rare_or_slow_edge(name):
     switch, build, exact = UNEVEN_CASES[name]()
@@ -97,6 +99,7 @@ def test_precision_tightens_the_interval():
     assert found.limit == pytest.approx(exact, abs=0.002)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "agent", "separate"),
     [
@@ -123,6 +126,7 @@ def separate_pairs(demand):
     return Switch([(0, 1), (2, 3)], generation=1, decoherence=0, buffer=1, demand=demand, swap_success=0.5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("neglected_demand", [0.5, 0.002])
 def test_an_edge_that_is_never_served_makes_the_limit_zero(neglected_demand):
     def first_only(observations):
@@ -142,6 +146,7 @@ def test_a_quiet_edge_that_is_served_too_seldom_sets_the_limit():
     assert found.limit == pytest.approx(0.5, abs=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("longest", [150, 1000, 10_000])
 def test_a_scheduler_that_fails_only_at_long_queues_holds_nothing(longest):
     def gives_up(observations):
@@ -151,6 +156,7 @@ def test_a_scheduler_that_fails_only_at_long_queues_holds_nothing(longest):
     assert (found.sustained, found.limit < 0.03) == (0, True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("pace", "exact"), [(lambda told: 0.9 * told, 0), (lambda told: 0.3 + 0.5 * told, 0.6)])
 def test_a_scheduler_that_reads_the_demand_is_told_its_own_limit(pace, exact):
     class Paced(Scheduler):
@@ -193,6 +199,7 @@ def test_too_few_slots_claim_nothing_and_say_how_many_are_needed():
     assert widest_side(limit_of("bottleneck", "maxweight", slots=found.slots_needed)) <= 0.01
 
 
+@pytest.mark.slow
 def test_a_policy_in_batches_gets_the_limit_of_its_plain_run():
     switch, build, _ = CASES["hoarding, one pair"]()
     assert measure_limit(switch, build, slots=60_000) == measure_limit(switch, build, slots=60_000, plain=True)

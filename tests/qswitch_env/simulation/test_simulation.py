@@ -55,6 +55,7 @@ def test_the_warm_up_is_dropped():
     assert metrics.delay_p99 == 1
 
 
+@pytest.mark.slow
 def test_intervals_cover_the_exact_values_95_times_in_100():
     hits = []
     for seed in range(300):
@@ -68,6 +69,7 @@ def test_intervals_cover_the_exact_values_95_times_in_100():
     assert ((coverage > 0.91) & (coverage < 0.985)).all(), coverage
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("demand", "slots"), [(0.48, 20_000), (0.48, 60_000), (0.45, 20_000), (0.495, 1_000_000)])
 def test_few_runs_print_an_interval_that_misses_at_high_load(demand, slots):
     exact, seeds = demand * (1 - demand) / (0.5 - demand), 100 if slots > 10**5 else 250

@@ -121,6 +121,7 @@ def test_a_mistake_gets_one_line_and_status_2_and_writes_nothing(qswitch, line, 
     assert list(Path().iterdir()) == [Path("taken")]
 
 
+@pytest.mark.slow
 def test_only_training_imports_torch(tmp_path):
     lines = ["--help", "list", "capacity", "schedule", "solve", "show", "compare --agents ppo,lp --slots 100 --out x"]
     code = (
@@ -133,6 +134,7 @@ def test_only_training_imports_torch(tmp_path):
     assert done.returncode == 0, done.stderr
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("package", "line"), [("agents", "compare --agents ppo"), ("baselines", "capacity")])
 def test_a_foreign_package_that_hides_ours_is_named(tmp_path, package, line):
     (tmp_path / package).mkdir()

@@ -178,6 +178,7 @@ act.has_memory = False
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("line", ["compare --slots 2000 --seeds 2 --jobs 2", "stability --slots 10000"])
 def test_plain_asks_for_one_state_at_a_time_and_a_workers_warning_is_shown(qswitch, line):
     Path("single.py").write_text(COUNTING)

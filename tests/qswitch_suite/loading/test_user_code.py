@@ -51,6 +51,7 @@ def test_a_faulty_scheduler_ends_with_status_2_after_the_other_results(qswitch):
     assert "did you mean 'schedule'" in qswitch("compare --agents bad:shedule").err
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("example", "expected"),
     [
@@ -105,6 +106,7 @@ LATE = (  # it reads its edge too late for a short trial to see
 )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("code", "file", "contents"),
     [
@@ -125,6 +127,7 @@ def test_an_interrupted_agent_goes_on_unless_its_files_changed(edge_served, in_t
     assert edge_served() == (2, False)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("jobs", [1, 2])
 def test_an_interrupted_agent_goes_on_in_another_terminal_but_not_with_other_variables(edge_served, monkeypatch, jobs):
     Path("mine.py").write_text(LATE.format("os.environ['EDGE']"))
@@ -180,6 +183,7 @@ def play(make_env, num_envs):
 """
 
 
+@pytest.mark.slow
 def test_play_from_a_file_is_compared_in_workers_and_has_no_limit(qswitch):
     Path("mine.py").write_text(PLAY)
     rows = qswitch("compare --agents greedy,mine.py --load 0.5,0.7 --seeds 3 --slots 3000 --jobs 2 --json").json[
@@ -192,6 +196,7 @@ def test_play_from_a_file_is_compared_in_workers_and_has_no_limit(qswitch):
         assert (refused.status, "has no throughput limit" in refused.err) == (2, True)
 
 
+@pytest.mark.slow
 def test_a_scheduler_with_numbas_cache_runs_again_and_still_imports(tmp_path):
     (tmp_path / "fast.py").write_text(
         "import numba, numpy as np\n@numba.njit(cache=True)\ndef pick(queues):\n    return np.argsort(-queues)[:1]\n"

@@ -66,6 +66,7 @@ def test_a_file_where_a_folder_must_go_or_the_reverse(refusal, name):
     assert "must go here" in refusal(f"{COMPARE} --force")
 
 
+@pytest.mark.slow
 def test_a_sweep_goes_on_and_grows_but_other_settings_need_force(qswitch, refusal):
     assert qswitch(COMPARE).status == qswitch(STABILITY).status == 0
     for change in (
@@ -108,6 +109,7 @@ def test_a_folder_from_the_release_is_guarded_too(refusal):
         assert "did not write" in refusal(line)
 
 
+@pytest.mark.slow
 def test_a_kill_while_writing_or_a_file_that_appears_meanwhile_loses_nothing(in_tmp, monkeypatch):
     def sweep(**more):
         return compare("triangle", "greedy", slots=3000, out="x", **more)

@@ -64,6 +64,7 @@ def test_cells_are_reused_only_for_the_same_settings():
         assert without_timing(compare("triangle", "greedy,lp", out="x", slots=3000)) == without_timing(before)
 
 
+@pytest.mark.slow
 def test_a_killed_sweep_goes_on_where_it_stopped():
     command = "compare --agents gated.py --seeds 3 --slots 3000 --jobs 1 --out x"
     with subprocess.Popen([sys.executable, "-m", "qswitch_suite", *command.split()]) as process:
@@ -78,6 +79,7 @@ def test_a_killed_sweep_goes_on_where_it_stopped():
     assert without_timing(resumed) == without_timing(compare("triangle", "gated.py", seeds=3, slots=3000, jobs=2))
 
 
+@pytest.mark.slow
 def test_a_cell_that_kills_its_process_does_not_lose_the_rest():
     Path("fatal.py").write_text("import os\ndef schedule(*_):\n    os._exit(1)\n")
     found = compare("triangle", "fatal.py,greedy,random", slots=3000, jobs=2)
@@ -118,6 +120,7 @@ def test_a_cluster_without_workers_says_so_and_gives_up_in_time(qswitch):
     assert "no worker came" in err
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_that_loses_a_worker_gives_the_same_results(cluster, qswitch):
     address, workers = cluster
     line = f"compare --agents gated.py,lp,ppo --load 0.4,0.6 --seeds 2 --slots 3000 --json --cluster {address}"
