@@ -72,6 +72,7 @@ def test_the_loss_on_distinct_rows_is_the_loss_on_all_samples(name):
     assert (losses.policy_gradient_loss.item(), losses.entropy_loss.item()) == pytest.approx(plain, abs=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stride", [1, 28])
 def test_rollouts_of_long_steps_have_the_backlog_of_a_plain_run(stride):
     """With scores this large the policy serves whatever it can, as MaxWeight does on one edge."""

@@ -146,6 +146,7 @@ def test_an_agent_that_fails_on_one_task_gets_no_score(two_short_tasks):
     assert found["failures"][0]["reason"].endswith(f"(on {second})")
 
 
+@pytest.mark.slow
 def test_generalist_runs_any_switch_without_torch():
     code = (
         "import sys; from qswitch_suite import compare\n"

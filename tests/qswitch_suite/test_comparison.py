@@ -47,6 +47,7 @@ def test_the_table_says_what_it_cannot_tell(qswitch):
         assert words in short.out
 
 
+@pytest.mark.slow
 def test_names_stay_plain_text(qswitch):
     names = ["[bold]$\\x{$", "=1+1", "<b>a|b_&%", "\x1b[31m"]
     switch = {"name": "$\\x{$", "generation": 0.3, "decoherence": 0.03, "buffer": 1, "demand": 0.01}

@@ -300,6 +300,7 @@ def test_a_learner_that_hangs_is_ended_where_it_stands(qswitch, monkeypatch):
     assert re.search(r"took no step for 3 seconds.*mine.py, line 5.*on fibre-v0/10", failed.err)
 
 
+@pytest.mark.slow
 def test_some_tasks_give_a_partial_score_that_is_no_entry(qswitch):
     found = qswitch("bench --agents greedy --tasks exact-v0/7,exact-v0/2 --out x --json").json
     (row,) = found["results"]
@@ -318,6 +319,7 @@ def test_some_tasks_give_a_partial_score_that_is_no_entry(qswitch):
         assert qswitch("bench --agents greedy --tasks", tasks).status == 2
 
 
+@pytest.mark.slow
 def test_a_stable_baselines3_model_in_both_modes_and_by_its_limit(two_short_tasks):
     def learn(make_env, steps, seed):
         env = gym.Wrapper(make_env(observation="bounded"))  # an unknown wrapper is tried out, at no cost to the learner

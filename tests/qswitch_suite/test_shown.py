@@ -88,6 +88,7 @@ def test_a_fidelity_trade_without_limits_shows_its_brackets():
     assert saved.to_dataframe()["limit"].isna().all()
 
 
+@pytest.mark.slow
 def test_any_name_is_plain_text_in_latex_and_in_a_notebook(in_tmp):
     results = compare("triangle", {"ε-greedy λ=0.5 Zoë 光 $x$": "greedy"}, slots=100, out="x")
     assert r"$\varepsilon$-greedy $\lambda$=0.5 Zoë {[}U+5149{]} \$x\$" in Path("x/results.tex").read_text("utf-8")

@@ -36,6 +36,7 @@ def test_fidelity_reaches_every_table_file_and_tensorboard(qswitch, scalars):
         ]
 
 
+@pytest.mark.slow
 def test_groups_and_a_limit_through_the_commands(qswitch):
     found = qswitch("compare --switch ghz --max-swaps 1 --agents lp,lp23,priority --slots 5000 --out x --json").json
     assert ([row["fidelity"] for row in found["results"]], found["guarantee"]["lp23"]) == ([1, 1], None)

@@ -24,6 +24,7 @@ def test_the_true_load_is_at_most_about_the_one_asked_for():
     assert 0.5 < np.median(loads) < max(loads) < 0.83
 
 
+@pytest.mark.slow
 def test_fibre_has_every_feature_on_slow_links_and_its_load_is_about_the_one_asked_for():
     drawn = [random_switch(seed, "fibre", nodes=3) for seed in range(40)]
     for feature in (lambda s: s.largest_edge > 2, lambda s: s.max_swaps, lambda s: s.when_full == "keep"):

@@ -74,7 +74,16 @@ class Remembering(Arbitrary):
         return super().forward(observations + (0 if state is None else state), action_masks), observations
 
 
-@pytest.mark.parametrize("kind", ["deterministic", "sampled", "gymnasium stack", "vector stack", "memory"])
+@pytest.mark.parametrize(
+    "kind",
+    [
+        "deterministic",
+        *(
+            pytest.param(kind, marks=pytest.mark.slow)
+            for kind in ("sampled", "gymnasium stack", "vector stack", "memory")
+        ),
+    ],
+)
 @settings(max_examples=5)
 @given(seed=st.integers(0, 10**6), load=st.sampled_from([0.3, 1.5]), hides_ages=st.booleans(), by_edge=st.booleans())
 def test_every_metric_is_the_plain_runs(kind, seed, load, hides_ages, by_edge):

@@ -59,6 +59,7 @@ def test_a_rare_edge_that_sets_the_limit_is_found_and_named():
     assert found.doubt == "edge 1 (c–d) was seen too little"
 
 
+@pytest.mark.slow
 def test_a_slow_pair_with_deep_buffers_is_no_collapse():
     switch, build, exact = UNEVEN_CASES["stationary, a slow pair with deep buffers"]()
     for seed in (2, 3):
@@ -115,6 +116,7 @@ def test_open_runs_are_stable_just_below_and_grow_just_above(name, agent, separa
         assert summarize(simulate(switch, make_scheduler(agent, switch), 5_000_000)).stable is is_stable
 
 
+@pytest.mark.slow
 def test_queues_that_wait_their_turn_on_a_large_switch_are_not_taken_for_starved():
     found = limit_of("large-v0/1", "greedy")
     assert (found.doubt, found.limit > 0.9) == (None, True)
@@ -183,6 +185,7 @@ def test_very_long_queues_that_only_need_other_proportions_are_no_failure():
     assert (found.doubt, found.limit) == (None, pytest.approx(1, abs=0.03))
 
 
+@pytest.mark.slow
 def test_one_that_reads_the_demand_and_fails_only_at_long_queues_holds_nothing():
     class Paced(Scheduler):
         def schedule(self, entanglements, requests):
