@@ -81,7 +81,7 @@ class ActionForm:
             problem = "is fractional or out of range"
         else:
             rows = np.ascontiguousarray(given, np.int64).reshape(-1, 1 if self.matchings else self.edge_count)
-            if (0 <= rows.item() <= top) if rows.size == 1 else _within(rows, top):
+            if kind == "b" or ((0 <= rows.item() <= top) if rows.size == 1 else _within(rows, top)):
                 return rows
             problem = "is out of range"
         wanted = f"shape {shape} with whole numbers" if shape else "one whole number"

@@ -81,7 +81,7 @@ class QuantumSwitchVectorEnv(SpecOwner, VectorEnv[Any, Array, Array]):
         self._restarting: Array | None = None
         self._next_deadline = self._limit
         self._served = np.zeros((num_envs, batch.form.edge_count), np.int64)
-        self._everyone = np.ones(num_envs, np.bool_)
+        self._everyone, self._no_one = np.ones(num_envs, np.bool_), np.zeros(num_envs, np.bool_)
 
     def reset(
         self, *, seed: int | Sequence[int | None] | None = None, options: dict[str, Any] | None = None
@@ -121,7 +121,7 @@ class QuantumSwitchVectorEnv(SpecOwner, VectorEnv[Any, Array, Array]):
         final: dict[str, Any] = {}
         self._steps += 1
         self._restarting = None
-        truncated = np.zeros(self.num_envs, np.bool_)
+        truncated = self._no_one.copy()
         if self._steps >= self._next_deadline:
             truncated = self._deadlines <= self._steps
             if self.autoreset_mode is not AutoresetMode.SAME_STEP:
@@ -135,7 +135,8 @@ class QuantumSwitchVectorEnv(SpecOwner, VectorEnv[Any, Array, Array]):
         if self.render_mode:
             self._served = served.copy()
         seen = self._batch.view.of(observations, masks)
-        return seen, rewards, np.zeros(self.num_envs, np.bool_), truncated, self._info(masks, served) | final
+        info = self._info(masks, served)
+        return seen, rewards, self._no_one.copy(), truncated, info | final if final else info
 
     def action_masks(self) -> Array:
         """The present masks as booleans, a row for each copy."""
@@ -178,10 +179,10 @@ class QuantumSwitchVectorEnv(SpecOwner, VectorEnv[Any, Array, Array]):
         return {"final_obs": last, "_final_obs": ended.copy(), "final_info": info, "_final_info": ended.copy()}
 
     def _info(self, masks: Array, served: Array, present: Array | None = None) -> dict[str, Any]:
-        present = self._everyone if present is None else present
-        info = {"action_mask": masks, "_action_mask": present.copy(), "served": served, "_served": present.copy()}
+        flags = self._everyone if present is None else present
+        info = {"action_mask": masks, "_action_mask": flags.copy(), "served": served, "_served": flags.copy()}
         for key, rows in self._more_info().items():
-            info |= {key: rows * present[:, None], f"_{key}": present.copy()}
+            info[key], info[f"_{key}"] = rows if present is None else rows * present[:, None], flags.copy()
         return info
 
 

@@ -150,7 +150,7 @@ class _Notes:
         if place == 0 or self.slot == self._end - 1:
             self._replay()
             self._check_states(batch)
-        self._actions[:, place] = actions
+        self._actions[place] = actions
         self.slot += 1
         if self.slot == self._end:
             self._replay()
@@ -162,16 +162,19 @@ class _Notes:
         switch, slots, warmup = self._runs.switch, self._runs.slots, self._runs.warmup
         self.seeds = self._make_env.next_seeds(self, batch.copies)
         batch.follow_traffic(self.seeds)
-        self._actions = np.zeros((batch.copies, _NOTED_SLOTS, 1 if batch.form.matchings else len(switch.edges)), "f4")
+        width = 1 if batch.form.matchings else len(switch.edges)
+        self._actions = np.zeros((_NOTED_SLOTS, batch.copies, width), np.int64)
+        self._by_copy = np.zeros((batch.copies, _NOTED_SLOTS, width), np.float32)  # as the replays read them
         self._players = [
             Player(switch, _Replay(switch, batch.form, noted), seed, start_state(switch, None)[0], self._end)
-            for noted, seed in zip(self._actions, self.seeds, strict=True)
+            for noted, seed in zip(self._by_copy, self.seeds, strict=True)
         ]
         self._recorders = [Recorder(switch, slots, warmup, player) for player in self._players]
         self.first_step, self.replay_seconds = time.perf_counter(), 0.0
 
     def _replay(self) -> None:
         began = time.perf_counter()
+        self._by_copy[:] = self._actions.swapaxes(0, 1)
         for recorder in self._recorders:
             recorder.play_until(self.slot)
         self.last_step = time.perf_counter()
