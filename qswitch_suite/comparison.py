@@ -25,9 +25,9 @@ from qswitch_suite.sweeps import after_training
 from qswitch_suite.sweeps.achieved import warn_if_beyond_reach
 from qswitch_suite.sweeps.experiment import Experiment
 from qswitch_suite.sweeps.limits import limit_row
-from qswitch_suite.sweeps.runs.measurements import trace_runs
-from qswitch_suite.sweeps.runs.run_lengths import default_slots, relative_margin, slots_for_precision, slowness
-from qswitch_suite.sweeps.runs.timing import WITH_WARMUP
+from qswitch_suite.sweeps.playing.measurements import trace_runs
+from qswitch_suite.sweeps.playing.run_lengths import default_slots, relative_margin, slots_for_precision, slowness
+from qswitch_suite.sweeps.playing.timing import WITH_WARMUP
 from qswitch_suite.sweeps.sweep import Job
 
 _LEAST_GROWTH = 1.5  # a last run that fits the time left must be this much longer than the one before

@@ -9,7 +9,7 @@ from qswitch_env.simulation.trace import BATCHES
 from qswitch_suite.common.options import SweepOptions
 from qswitch_suite.loading.agent_spec import AgentSpec
 from qswitch_suite.sweeps.limits import limit_of
-from qswitch_suite.sweeps.runs.measurements import part_of, traces_of
+from qswitch_suite.sweeps.playing.measurements import part_of, traces_of
 from qswitch_suite.sweeps.workers.progress import report_share
 
 _LOADS = (0.2, 0.4, 0.6, 0.7, 0.8, 0.9, 1.0, 1.1, 1.2)

@@ -11,7 +11,7 @@ from qswitch_env.simulation.limit import PRECISION, expected_slots, measure_limi
 from qswitch_suite.common.options import SweepOptions
 from qswitch_suite.common.results import StabilityRow
 from qswitch_suite.loading.agent_spec import AgentSpec
-from qswitch_suite.sweeps.runs.run_lengths import limit_slots
+from qswitch_suite.sweeps.playing.run_lengths import limit_slots
 from qswitch_suite.sweeps.sweep import Job, Sweep
 from qswitch_suite.sweeps.workers.progress import report_share
 

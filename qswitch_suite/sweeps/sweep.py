@@ -15,8 +15,8 @@ from qswitch_suite.common.results import Problem
 from qswitch_suite.loading.agent_spec import AgentSpec
 from qswitch_suite.storage.cells import CELLS_FOLDER, Cell, Outcome, cell_path, save_outcome, saved_outcome
 from qswitch_suite.storage.unfinished import UnfinishedRuns, unfinished_folder
-from qswitch_suite.sweeps.runs.measurements import probe_behaviour
-from qswitch_suite.sweeps.runs.timing import time_agent
+from qswitch_suite.sweeps.playing.measurements import probe_behaviour
+from qswitch_suite.sweeps.playing.timing import time_agent
 from qswitch_suite.sweeps.workers.attempt import Finished
 from qswitch_suite.sweeps.workers.dispatch import Workers
 

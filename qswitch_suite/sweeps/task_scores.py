@@ -15,7 +15,7 @@ from qswitch_suite.common.results import TaskScore
 from qswitch_suite.common.scores import run_lengths, scored_run
 from qswitch_suite.loading.agent_spec import AgentSpec
 from qswitch_suite.sweeps.limits import allowed_slots, limit_job
-from qswitch_suite.sweeps.runs.measurements import runs_to_a_verdict
+from qswitch_suite.sweeps.playing.measurements import runs_to_a_verdict
 from qswitch_suite.sweeps.sweep import Job, Sweep
 
 

@@ -25,7 +25,7 @@ from qswitch_suite.loading.resolve import resolve_agents
 from qswitch_suite.storage.results_folder import fresh_folder
 from qswitch_suite.storage.run_folder import TrainingRun, exclusive, load_run
 from qswitch_suite.sweeps.achieved import warn_if_beyond_reach
-from qswitch_suite.sweeps.runs.run_lengths import default_slots, slowness
+from qswitch_suite.sweeps.playing.run_lengths import default_slots, slowness
 
 _LP_SECONDS = 30
 _SLOWER_THAN_LP = 20  # keeps a stretched run within the time limit for price and ppo too

@@ -21,8 +21,8 @@ from qswitch_suite.sweeps.learners.budget import MakeEnv, new_budget
 from qswitch_suite.sweeps.learners.ledger import Budget
 from qswitch_suite.sweeps.learners.stall import Stalled, ended_if_stalled
 from qswitch_suite.sweeps.limits import limit_of
-from qswitch_suite.sweeps.runs.measurements import runs_to_a_verdict
-from qswitch_suite.sweeps.runs.timing import time_agent
+from qswitch_suite.sweeps.playing.measurements import runs_to_a_verdict
+from qswitch_suite.sweeps.playing.timing import time_agent
 from qswitch_suite.sweeps.sweep import Job
 
 _MEASUREMENTS: dict[str, Any] = {function.__name__: function for function in (runs_to_a_verdict, limit_of)}

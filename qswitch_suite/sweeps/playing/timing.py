@@ -17,7 +17,7 @@ from qswitch_env.simulation.runner import FEWEST_BATCHED_SLOTS
 from qswitch_env.simulation.trace import BATCHES
 from qswitch_suite.common.options import SweepOptions
 from qswitch_suite.loading.agent_spec import AgentSpec
-from qswitch_suite.sweeps.runs.measurements import traces_of
+from qswitch_suite.sweeps.playing.measurements import traces_of
 
 _TRIAL_SECONDS, _SECONDS_IN_BATCHES = 0.1, 0.5  # batches gain speed as their table fills
 _MOST_GROWTH = 20
