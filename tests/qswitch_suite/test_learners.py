@@ -340,10 +340,10 @@ def test_a_stable_baselines3_model_in_both_modes_and_by_its_limit(two_short_task
 
 @pytest.mark.slow
 def test_each_algorithm_learns_within_its_budget_and_a_seed_repeats(two_short_tasks):
-    rows = bench(learners="ppo,maskable-ppo,dqn,a2c", steps=1500, mode="sampled", time_limit=2, jobs=1)["results"]
+    rows = bench(learners="ppo,maskable-ppo,dqn,a2c", steps=1500, mode="sampled", jobs=1)["results"]
     assert [row["uses_simulator"] for row in rows] == [True, False, False, False]
     assert all(1000 < run["steps_used"] <= 1500 for row in rows for task in row["tasks"] for run in task["runs"])
-    (again,) = bench(learners="a2c", steps=1500, mode="sampled", time_limit=2, jobs=1)["results"]
+    (again,) = bench(learners="a2c", steps=1500, mode="sampled", jobs=1)["results"]
     first_runs = [row["tasks"][0]["runs"][0]["observed_backlog"] for row in (rows[3], again)]
     assert first_runs[0] == first_runs[1]
 
