@@ -90,7 +90,7 @@ class SwitchVecEnv(BatchOwner, VecEnv):
         """The present masks as booleans, a row for each copy."""
         return self._batch.masks().view(np.bool_)
 
-    def sample_mask(self) -> Array:
+    def sample_mask(self) -> Any:
         """A row for each copy, as `action_space.sample` takes it."""
         return self._batch.sample_masks()
 
@@ -116,7 +116,7 @@ class SwitchVecEnv(BatchOwner, VecEnv):
         if method_name not in ("action_masks", "sample_mask"):
             raise AttributeError(f"the copies have action_masks, sample_mask and render, and no {method_name}")
         masks = getattr(self, method_name)()
-        return list(masks if indices is None else masks[self._copies(indices)])
+        return list(masks) if indices is None else [masks[copy] for copy in self._copies(indices)]
 
     def _copies(self, indices: VecEnvIndices) -> list[int]:
         chosen = range(self.num_envs) if indices is None else np.ravel(indices).tolist()  # type: ignore[arg-type]

@@ -13,7 +13,8 @@ from baselines.lp.scheduler import LpScheduler, cone_rows
 from baselines.lp.stationary import Stationary
 from baselines.rules.greedy import Greedy
 from baselines.rules.maxweight import MaxWeight
-from baselines.rules.price import PriceScheduler
+from baselines.rules.mew import MOST_SETS, Mew, set_count
+from baselines.rules.pool_price import price_scheduler
 from baselines.rules.priority import Priority
 from baselines.rules.random_matching import RandomMaximal
 from qswitch_env.catalogue.loading import SwitchSource, load_switch
@@ -38,6 +39,15 @@ def _mdp_cost(switch: Switch, frame: int) -> float:
 
 def _online_cost(switch: Switch, frame: int) -> float:
     return 1e-6 + 1.5 * sweep_cost(switch)
+
+
+def _price_cost(switch: Switch, frame: int) -> float:
+    counts = len(switch.nodes) + len(switch.edges)
+    return 8e-8 * counts + min(3e-8 * counts**2, 2e-5) * switch.is_short_of_memories
+
+
+def _mew_cost(switch: Switch, frame: int) -> float:
+    return 2e-8 * (len(switch.nodes) + len(switch.edges) + min(set_count(switch), MOST_SETS))
 
 
 class Baseline(NamedTuple):
@@ -66,8 +76,11 @@ BASELINES = {
         slot_cost=_online_cost,
         options=("memory_limit",),
     ),
-    "price": Baseline("MaxWeight less a price on each entanglement", PriceScheduler, slot_cost=_per_count(8e-8)),
+    "price": Baseline("MaxWeight less a price on each entanglement", price_scheduler, slot_cost=_price_cost),
     "maxweight": Baseline("the maximum-weight matching of servable edges", MaxWeight, slot_cost=_per_count(2e-8)),
+    "mew": Baseline(
+        "MaxWeight, with the shares of a pool that promise the heaviest next matching", Mew, slot_cost=_mew_cost
+    ),
     "greedy": Baseline("longest queue first", Greedy),
     "random": Baseline("a random maximal matching of servable edges", RandomMaximal),
     "priority": Baseline("a fixed order: larger groups first, then by index", Priority),
@@ -80,6 +93,11 @@ BASELINES = {
         options=("frame", "solver"),
     ),
 }
+
+
+def baselines_for(switch: Switch) -> list[str]:
+    """All their names, but for `mew` where it is `maxweight`."""
+    return [name for name in BASELINES if name != "mew" or switch.is_short_of_memories]
 
 
 def make_scheduler(

@@ -62,7 +62,7 @@ def main() -> None:
     for (tasks, score), line in SWEEPS.items() if {"scheduler", "network"} & set(tracks) else ():
         run(f"qswitch bench --tasks {tasks} --score {score} --agents {line} --out {FOLDER}/{tasks}-{score}")
     if "scheduler" in tracks:
-        enter_built_in("scheduler", {name: baseline.about for name, baseline in BASELINES.items()})
+        enter_built_in("scheduler", {name: each.about for name, each in BASELINES.items() if name != "mew"})
     if "network" in tracks:
         enter_built_in("network", GENERALISTS)
         run("python examples/graph_ppo.py")

@@ -9,11 +9,13 @@ from baselines.exact.throughput.capacity import CAPACITY
 from baselines.exact.throughput.fixed_weight import FIXED_WEIGHT
 from baselines.lp.coherence import GUARANTEE
 from baselines.lp.decomposition import DECOMPOSITION
-from baselines.lp.rates import LP
+from baselines.lp.rates import LP, LP_BOUND
 from baselines.registry import BASELINES
+from baselines.rules.pool_price import PoolPriceScheduler
 from qswitch_env.common.model_values import NO_LIMIT, VALUES, Value
 from qswitch_env.engine.graphs import GRAPH
 from qswitch_env.engine.model import SIMULATOR
+from qswitch_env.envs.random_batch import RANDOM_ENVIRONMENT
 from qswitch_env.support import Support
 
 
@@ -37,8 +39,20 @@ def values_table(is_the_papers: bool) -> str:
 
 
 def declarations() -> dict[str, Support]:
-    others = SIMULATOR, GRAPH, LEAST_BACKLOG, CAPACITY, FIXED_WEIGHT, LP, DECOMPOSITION, GUARANTEE
-    schedulers = {f"`{name}`": getattr(each.build, "func", each.build).support for name, each in BASELINES.items()}
+    others = (
+        SIMULATOR,
+        RANDOM_ENVIRONMENT,
+        GRAPH,
+        LEAST_BACKLOG,
+        CAPACITY,
+        FIXED_WEIGHT,
+        LP_BOUND,
+        LP,
+        DECOMPOSITION,
+        GUARANTEE,
+    )
+    classes = {name: getattr(each.build, "func", each.build) for name, each in BASELINES.items()}
+    schedulers = {f"`{name}`": each.support for name, each in (classes | {"price": PoolPriceScheduler}).items()}
     networks = LearnedScheduler.support, StockScheduler.support
     return {each.name: each for each in others} | schedulers | {each.name: each for each in networks}
 

@@ -19,12 +19,17 @@ EACH = 10
 ROWS = unfinished_rows("price")
 
 
+def connected_graph(rng: np.random.Generator, size: int) -> nx.Graph:
+    while not nx.is_connected(graph := nx.gnp_random_graph(size, 0.55, seed=int(rng.integers(2**31)))):
+        pass
+    return graph
+
+
 def small_switch(seed: int) -> Switch:
     """A connected graph of 3 to 5 nodes, with its demand scaled to the exact capacity."""
     rng = np.random.default_rng(seed)
     size = int(rng.integers(3, 6))
-    while not nx.is_connected(graph := nx.gnp_random_graph(size, 0.55, seed=int(rng.integers(2**31)))):
-        pass
+    graph = connected_graph(rng, size)
     switch = Switch(
         graph.edges,
         nodes=range(size),

@@ -8,11 +8,12 @@ from typing import Any
 from joblib import Parallel, delayed
 from pages import IMAGES, ROOT, publish
 from policy_map import draw_policy_map
-from problem_picture import draw_problem
+from problem_picture import draw_pictures
 
 from baselines import capacity_slice
+from baselines.registry import BASELINES, baselines_for
 from qswitch_env import SCENARIOS, Switch, from_fibre
-from qswitch_suite import compare, fidelity_trade, stability
+from qswitch_suite import compare, fidelity_trade, memory_trade, stability
 from qswitch_suite.loading import resolve
 from qswitch_suite.reports import figures, paper_study
 from qswitch_suite.reports.figures import draw_trade
@@ -33,12 +34,13 @@ SLOTS = {
     "ghz": (5_000_000, 1_000_000),
     "hub": (5_000_000, 1_000_000),
     "expiry": (5_000_000, 500_000),
+    "pool": (5_000_000, 500_000),
     "fibre": (100_000_000, 20_000_000),
 }
 HEADLINE = ("optimal", "ppo", "generalist", "price", "maxweight", "lp")
 LIMIT_COLUMNS = (
     ("optimal", "ppo", "generalist", "price", "maxweight", "greedy"),
-    ("mdp", "mdp-online", "random", "priority", "stationary"),
+    ("mdp", "mdp-online", "mew", "random", "priority", "stationary"),
     ("lp", "lp's guarantee", "lp23", "lp23's guarantee"),
 )
 LIMIT_SECONDS = {"k8": 30, "k32": 30, "metro": 30}  # the others take less
@@ -47,11 +49,15 @@ SEED = 2000
 Cells = dict[str, dict[str, str]]  # by agent and column
 
 
+def agents_on(name: str) -> list[str]:
+    return [agent for agent in AGENTS if agent not in BASELINES or agent in baselines_for(SCENARIOS[name])]
+
+
 def measure(name: str) -> tuple[Cells, dict[str, Any]]:
     """In one process, so that the exact solutions are found once."""
     switch = SCENARIOS[name]
     slow = ["mdp", "mdp-online", *(["lp", "lp23"] if len(switch.edges) > 15 else [])]
-    groups = [agent for agent in AGENTS if agent not in slow], ["optimal", *slow]
+    groups = [agent for agent in agents_on(name) if agent not in slow], ["optimal", *slow]
     cells: Cells = {}
     for group, agents, slots in zip(("quick", "slow"), groups, SLOTS[name], strict=True):
         results = compare(switch, agents, slots=slots, seed=SEED, out=FOLDER / name / group, force=True, jobs=1)
@@ -77,7 +83,7 @@ def limits_on(name: str) -> dict[str, str]:
     """By agent."""
     seconds = LIMIT_SECONDS.get(name, 3600)
     found = stability(
-        name, list(AGENTS), seed=SEED, time_limit=seconds, out=FOLDER / name / "stability", force=True, jobs=1
+        name, agents_on(name), seed=SEED, time_limit=seconds, out=FOLDER / name / "stability", force=True, jobs=1
     )
     if found["failures"]:
         raise SystemExit(found["failures"])
@@ -122,7 +128,7 @@ def section(name: str, cells: Cells, context: dict[str, Any]) -> str:
     facts = f"Load {1 / context['capacity']:.2f} of {basis}." + (
         "" if guarantee is None else f" Guarantee Γ: {guarantee:.2g}."
     )
-    if missing := [f"`{agent}`" for agent in AGENTS if agent not in cells]:
+    if missing := [f"`{agent}`" for agent in agents_on(name) if agent not in cells]:
         facts += f" Too large for {', '.join(missing)}."
     columns = {
         "backlog": "backlog",
@@ -152,7 +158,8 @@ def draw_figures() -> None:
     )
     campus = Switch([("a", "b"), ("b", "c")], **link, buffer=1, demand=0.1, name="campus")
     draw_trade(fidelity_trade(campus, "price,maxweight,lp"), IMAGES / "fidelity.png")
-    draw_problem(IMAGES / "problem.png")
+    draw_trade(memory_trade("pool", seed=SEED), IMAGES / "memories.png")
+    draw_pictures()
     draw_policy_map(IMAGES / "policy.png")
     paper_study.draw_slice(SCENARIOS["triangle"], (0, 1), capacity_slice("triangle"), IMAGES / "regions.png")
     study = paper_study.parameter_study(paper_study.hardware_grid(), paper_study.BUFFERS, 0.5)

@@ -34,8 +34,8 @@ class Support(NamedTuple):
 
 
 def features_of(switch: Switch) -> list[str]:
-    """Groups, and each value that is not its default; a word as name=word."""
-    changed = [VALUES[name] for name in switch.changed_values()]
+    """Groups, and each value that is not its default; a word as name=word. A pool counts if it can be filled."""
+    changed = [VALUES[name] for name in switch.changed_values() if name != "memories" or switch.is_short_of_memories]
     names = [
         f"{each.name}={getattr(switch, each.name)}" if isinstance(each.allowed, Words) else each.name
         for each in changed

@@ -63,6 +63,8 @@ class Switch:
         when_full: "replace" lets a newcomer push out the oldest of a full buffer; "keep" loses the newcomer.
         fidelity: by node: that of a new entanglement, above 1/4 and at most 1.
         memory_time: by node: the time constant, in slots, of a stored entanglement's depolarisation.
+        memories: the size of a pool that the nodes share. The scheduler then gives each its share of it in every
+            slot, up to its `buffer`. None is no pool.
         nodes: the first nodes, in order. The others follow in order of first mention.
         name: a label for reports. Equality ignores it.
         positions: (x, y) for some or all nodes, by node, in any unit. Only drawings use them.
@@ -86,6 +88,7 @@ class Switch:
     when_full: str
     fidelity: Floats
     memory_time: Floats
+    memories: int | None
     positions: Mapping[Hashable, tuple[float, float]]
 
     def __init__(
@@ -104,6 +107,7 @@ class Switch:
         when_full: str = "replace",
         fidelity: Values = 1.0,
         memory_time: Values = None,
+        memories: int | None = None,
         nodes: Iterable[Hashable] = (),
         name: str = "switch",
         positions: Mapping[Any, Sequence[float]] | None = None,
@@ -159,6 +163,11 @@ class Switch:
         return bool(np.isfinite(self.cutoff).any())
 
     @cached_property
+    def is_short_of_memories(self) -> bool:
+        """Whether it has a pool that its buffers can fill. Any other pool limits nothing."""
+        return self.memories is not None and self.memories < int(self.buffer.sum())
+
+    @cached_property
     def loses_fidelity(self) -> bool:
         """Whether a served request's fidelity can be below 1."""
         return bool((self.fidelity < 1).any() or np.isfinite(self.memory_time).any())
@@ -200,7 +209,7 @@ class Switch:
         return np.split(np.asarray(lifetimes), np.cumsum(self.buffer * np.isfinite(self.cutoff))[:-1], axis=-1)
 
     def has_spaces_of(self, other: Switch) -> bool:
-        """Whether `other` has the same edges, buffers, cut-offs and limit, and so the same observations and actions."""
+        """Whether `other` has the same edges, buffers, cut-offs and limits, and so the same observations and actions"""
         return self._spaces == other._spaces
 
     @staticmethod
@@ -281,7 +290,8 @@ class Switch:
 
     @cached_property
     def _spaces(self) -> tuple[object, ...]:
-        return tuple(map(frozenset, self.members)), self.buffer.tobytes(), self.cutoff.tobytes(), self.max_swaps
+        by_node = self.buffer.tobytes(), self.cutoff.tobytes()
+        return tuple(map(frozenset, self.members)), *by_node, self.max_swaps, self.memories
 
     @cached_property
     def _identity(self) -> tuple[object, ...]:

@@ -1,3 +1,4 @@
+import gc
 import json
 import math
 import os
@@ -12,6 +13,12 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 os.environ.setdefault("OMP_NUM_THREADS", "1")  # the tests already run on every core
+
+
+def pytest_collection_finish():
+    """torch and Numba hold millions of objects, which every full collection would go through again."""
+    gc.freeze()
+    gc.set_threshold(20_000)
 
 
 @pytest.fixture(autouse=True, scope="session")

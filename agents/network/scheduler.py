@@ -116,7 +116,7 @@ class LearnedScheduler(MatchingScheduler):
     """
 
     decide = _decide
-    support = Support("our network", uses=f"{PAPER} {MATCHINGS} {AGES}", ignores=FIDELITY)
+    support = Support("our network", uses=f"{PAPER} {MATCHINGS} {AGES}", ignores=f"{FIDELITY} memories")
     policy_mode = "deterministic"
     reads_lifetimes = True
 

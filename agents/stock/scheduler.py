@@ -6,6 +6,7 @@ from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
+from gymnasium import spaces
 
 from agents.stock.settings import StockSettings
 from qswitch_env.common.arrays import Array, Ints
@@ -73,6 +74,21 @@ def _answer_by_edge(network: _Network) -> None:
 
 
 @small_kernel
+def _answer_by_entry(network: _Network) -> None:
+    """An action by edge with shares has a logit for each value of each entry."""
+    first = 0
+    for entry, count in enumerate(network.chooser.choices):
+        logits, best = network.layers[3][first : first + count], 0
+        for value in range(count):
+            best = value if logits[value] > logits[best] else best
+        for value in range(count if network.samples else 0):
+            network.answer[first + value] = math.exp(logits[value] - logits[best])
+        if not network.samples:
+            network.answer[entry] = best
+        first += count
+
+
+@small_kernel
 def _answer_by_matching(network: _Network, edges: Array, levels: Ints, requests: Ints) -> None:
     logits, matchings, best = network.layers[3], network.chooser.matchings, 0
     for action in range(len(logits)):
@@ -91,6 +107,8 @@ def _decide(
     _forward(network, levels, requests, lifetimes)
     if len(network.chooser.matchings):
         _answer_by_matching(network, edges, levels, requests)
+    elif network.chooser.share_count:
+        _answer_by_entry(network)
     else:
         _answer_by_edge(network)
     return choose(network.chooser, network.answer, slot, levels, requests, matching)
@@ -99,7 +117,9 @@ def _decide(
 class StockScheduler(CompiledScheduler):
     decide = _decide
     support = Support(
-        "a stock network", uses=f"{MATCHINGS} cutoff", ignores=f"{PAPER} use=youngest when_full=keep {FIDELITY}"
+        "a stock network",
+        uses=f"{MATCHINGS} cutoff memories",
+        ignores=f"{PAPER} use=youngest when_full=keep {FIDELITY}",
     )
     reads_lifetimes = True
 
@@ -110,7 +130,8 @@ class StockScheduler(CompiledScheduler):
         super().__init__(switch, actions=actions)
         self._settings, self._arrays, self.policy_mode, self._form = settings, weights, mode, action_form(switch)
         self._tops, self._is_masked = observation_bounds(switch).astype(np.float32), settings.algo == "maskable-ppo"
-        outputs = self._form.mask_size if self._is_masked or self._form.matchings else len(switch.edges)
+        self._has_bits = isinstance(self._form.space(), spaces.MultiBinary)
+        outputs = len(switch.edges) if self._has_bits and not self._is_masked else self._form.mask_size
         self._sizes = len(self._tops), settings.width, settings.width, outputs
         layers = _DQN_LAYERS if settings.algo == "dqn" else _ACTOR_LAYERS
         self._weights, self._biases = (
@@ -128,7 +149,7 @@ class StockScheduler(CompiledScheduler):
         return StockScheduler(self.switch, self._settings, self._arrays, mode, actions=self.actions)
 
     def new_policy(self, stream: int) -> _Network:
-        is_dqn, listed = self._settings.algo == "dqn", len(self._form.matchings or ())
+        is_dqn, form = self._settings.algo == "dqn", self._form
         samples = self.policy_mode == "sampled" and not is_dqn  # its values are no distribution
         return _Network(
             weights=self._weights,
@@ -139,5 +160,5 @@ class StockScheduler(CompiledScheduler):
             samples=samples,
             chooser=new_chooser(self.switch, self._form, stream),
             layers=tuple(np.zeros(size, np.float32) for size in self._sizes),
-            answer=np.zeros((listed if samples else 1) if listed else len(self.edges), np.float32),
+            answer=np.zeros(form.mask_size if samples and not self._has_bits else len(form.choices), np.float32),
         )

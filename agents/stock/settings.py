@@ -9,7 +9,7 @@ from typing import Any, ClassVar, Literal
 from pydantic import BaseModel, ConfigDict, Field
 
 from agents.settings import validated
-from qswitch_env.engine.actions import list_matchings
+from qswitch_env.engine.actions import action_form
 from qswitch_env.errors import TooLargeError
 from qswitch_env.switch import Switch
 
@@ -85,8 +85,8 @@ KINDS: dict[str, type[StockSettings]] = {"maskable-ppo": MaskablePPOSettings, "d
 
 def stock_settings_for(algo: str, switch: Switch, changes: Mapping[str, Any]) -> StockSettings:
     """Those tuned at the budget that is nearest in ratio, with shorter rollouts where the run is very short."""
-    if algo == "dqn" and list_matchings(switch) is None:
-        raise TooLargeError(f"dqn needs a value for each matching, and {switch.name} has too many; use another algo")
+    if algo == "dqn" and not action_form(switch).matchings:
+        raise TooLargeError(f"dqn needs a value for each action, and {switch.name} has too many; use another algo")
     by_budget = json.loads(TUNED_FILE.read_bytes())["tuned"][algo]
 
     def changed(values: Mapping[str, Any]) -> StockSettings:

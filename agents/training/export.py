@@ -43,7 +43,7 @@ def _as_maskable_ppo(checkpoint: Checkpoint, settings: Settings) -> Any:
         warnings.filterwarnings("ignore", message="You have specified a mini-batch size")
         model: Any = MaskablePPO(
             SharedPolicy,
-            SwitchVecEnv(checkpoint.switch),
+            SwitchVecEnv(checkpoint.switch.replace(memories=None)),
             learning_rate=LinearSchedule(settings.learning_rate, 0.0, 1.0),
             policy_kwargs=policy_arguments(checkpoint.switch, settings, checkpoint.features_version),
             device="cpu",

@@ -50,7 +50,7 @@ def new_policy(
     kind: type[SharedPolicy] = SharedPolicy,
 ) -> SharedPolicy:
     """Untrained, in the action form that training uses."""
-    env = SwitchVecEnv(switch, actions="edges")
+    env = SwitchVecEnv(switch.replace(memories=None), actions="edges")
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(seed)
         return kind(
@@ -76,4 +76,10 @@ class Collector:
 
 
 def policy_arguments(switch: Switch, settings: Settings, features: int) -> dict[str, Any]:
-    return {"switch": switch.to_dict(), "width": settings.width, "features": features, "init": settings.init}
+    """The policy chooses edges alone, so it is that of the switch without a pool."""
+    return {
+        "switch": switch.replace(memories=None).to_dict(),
+        "width": settings.width,
+        "features": features,
+        "init": settings.init,
+    }

@@ -21,6 +21,8 @@ from qswitch_env.engine.dynamics import advance, is_servable
 from qswitch_env.engine.layout import parts_of, split_state
 from qswitch_env.engine.model import Model, build_model
 from qswitch_env.engine.randomness import SCALE, stream_of, uniform
+from qswitch_env.engine.share_rule import ShareRule, new_share_rule, settle_shares
+from qswitch_env.engine.shares import new_decision
 from qswitch_env.engine.states import observation_bounds, start_state
 from qswitch_env.switch import Switch
 
@@ -54,7 +56,9 @@ class _Loop(NamedTuple):
     watched: Ints  # by node: the stock up to which a change calls for a decision
     swap_success: Floats
     attempts: Ints  # by edge, in this rollout
-    matching: Ints
+    matching: Ints  # a decision
+    shares: Ints | None
+    share_rule: ShareRule | None
     served: Array
     fidelities: Floats
 
@@ -94,7 +98,9 @@ class Rollouts:
             watched=np.where(switch.generation * settings.slots_a_step <= 1, switch.buffer, 1),
             swap_success=np.array(switch.swap_success),
             attempts=np.empty(edges, np.int64),
-            matching=np.empty(edges, np.int64),
+            matching=new_decision(switch),
+            shares=np.zeros(len(switch.nodes), np.int64) if switch.memories else None,
+            share_rule=new_share_rule(switch) if switch.memories else None,
             served=np.empty(edges, np.int8),
             fidelities=np.empty(edges),
         )
@@ -121,6 +127,7 @@ class Rollouts:
 def _play(model: Model, sampler: Sampler, loop: _Loop, states: Ints, streams: Ints, out: Rollout) -> None:
     n, m, steps, observed = len(model.nodes), len(model.edges), out.costs.shape[1], out.observations.shape[1]
     row, decisions, spare_rows = 0, 0, len(out.steps) - out.first_rows.size
+    shares, served = loop.shares, loop.served
     for copy in range(len(states)):
         state, stream = states[copy], streams[copy]
         levels, requests, lifetimes = parts_of(state, n, m)
@@ -145,7 +152,8 @@ def _play(model: Model, sampler: Sampler, loop: _Loop, states: Ints, streams: In
                 last_situation, matching = situation, loop.matching[:size]
                 _settle_swaps(model, loop, stream, matching)
                 slot = loop.first_slot + step * loop.slots_a_step + i
-                advance(model, stream, slot, levels, requests, lifetimes, matching, loop.served, loop.fidelities)
+                settle_shares(loop.share_rule, loop.matching, size, levels, requests, lifetimes, shares)
+                advance(model, stream, slot, levels, requests, lifetimes, matching, shares, served, loop.fidelities)
                 cost += _total(requests)
             out.costs[copy, step] = cost / loop.slots_a_step
         out.first_rows[copy, steps], out.backlogs[copy, steps] = row, _total(requests)

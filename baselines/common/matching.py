@@ -130,17 +130,31 @@ def finish(matcher: Matcher, edges: Array, matching: Ints) -> int:
 
 def _finish_pairs(matcher: Matcher, edges: Array, matching: Ints) -> int:
     live = matcher.live[: matcher.counts[_LIVE]]
-    u, v = edges["members"][live, :2].T
-    weights = matcher.weights[live] - matcher.paid[u] - matcher.paid[v]
-    # rustworkx takes integers; a power of two keeps whole weights exact.
-    whole = np.ldexp(weights, 52 - math.frexp(weights.max())[1]).astype(np.int64).tolist()
-    nodes, renumbered = np.unique(np.concatenate([u, v]), return_inverse=True)
-    graph = rustworkx.PyGraph()
-    graph.add_nodes_from(range(len(nodes)))
-    graph.add_edges_from(list(zip(*renumbered.reshape(2, -1).tolist(), range(len(live)), strict=True)))
+    rows, graph = np.empty((4, len(live)), np.int64), rustworkx.PyGraph()
+    graph.add_nodes_from(range(_write_graph(matcher, edges, live, rows)))
+    *ends_and_places, whole = rows.tolist()
+    graph.add_edges_from(list(zip(*ends_and_places, strict=True)))
     chosen = [graph.get_edge_data(*pair) for pair in rustworkx.max_weight_matching(graph, weight_fn=whole.__getitem__)]
     matching[: len(chosen)] = live[sorted(chosen)]
     return _unfold(matcher, edges, matching, len(chosen))
+
+
+@kernel
+def _write_graph(matcher: Matcher, edges: Array, live: Ints, rows: Ints) -> int:
+    """The edges' two ends, numbered without gaps; their places; and their weights. Returns the number of nodes."""
+    numbers, nodes, heaviest = matcher.marks, 0, 0.0
+    for e in live:
+        heaviest = max(heaviest, _unpaid(matcher, edges, e))
+        for v in members_of(edges, e):
+            numbers[v] = 1
+    for v in range(len(numbers)):
+        numbers[v], nodes = nodes, nodes + numbers[v]
+    exponent = 52 - math.frexp(heaviest)[1]  # rustworkx takes integers; a power of two keeps whole weights exact
+    for place, e in enumerate(live):
+        rows[0, place], rows[1, place] = numbers[edges[e]["members"][0]], numbers[edges[e]["members"][1]]
+        rows[2, place], rows[3, place] = place, math.ldexp(_unpaid(matcher, edges, e), exponent)
+    numbers[:] = 0
+    return nodes
 
 
 class MatchingScheduler(CompiledScheduler):
@@ -149,7 +163,7 @@ class MatchingScheduler(CompiledScheduler):
     def new_matcher(self) -> Matcher:
         return new_matcher(self.edges, self.max_swaps)
 
-    def decide_in_python(self, slot: int, entanglements: Ints, requests: Ints, matching: Ints) -> int:
+    def decide_in_python(self, slot: int, entanglements: Ints, requests: Ints, lifetimes: Ints, matching: Ints) -> int:
         matcher = self.policy.matcher
         size = finish(matcher, self.edges, matching)
         if matcher.counts[_CALLS_OF_HIGHS] == _SLOW_SLOTS:

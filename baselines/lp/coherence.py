@@ -78,7 +78,8 @@ def coherence_factor(switch: SwitchSource, *, scaled: bool = False) -> float | N
 
     Returns:
         A share of the capacity. `lp` is stable at any load below Γ, and `lp23` below (2/3)Γ′, given long enough
-        frames. Zero means no guarantee, not no throughput. None with cut-offs, which the theorem does not cover.
+        frames. Zero means no guarantee, not no throughput. None with cut-offs or a pool of memories, which the theorem
+        does not cover.
     """
     switch = load_switch(switch)
     if GUARANTEE.refused(switch) or (scaled and switch.largest_edge > 2 and switch.max_swaps):
@@ -87,6 +88,14 @@ def coherence_factor(switch: SwitchSource, *, scaled: bool = False) -> float | N
     return max(
         float((incidence.over_members(np.add, node_availabilities(switch, scaled)) - (incidence.sizes - 1)).min()), 0.0
     )
+
+
+def beyond_the_guarantee(switch: Switch) -> str | None:
+    """A sentence on what it does not cover."""
+    refused = GUARANTEE.refused(switch)
+    if "memories" in refused:
+        return "The paper's schedulers and their guarantee know no pool of memories."
+    return f"The paper's guarantee does not cover {refused[0].replace('cutoff', 'cut-offs')}." if refused else None
 
 
 def guaranteed_load(switch: Switch, scaled: bool = False) -> float | None:

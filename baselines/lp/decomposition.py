@@ -23,7 +23,7 @@ ACCURACY = 1e-8
 _ZERO = 1e-12
 _FEW_EDGES = 40
 _Mixture = tuple[Floats, Array]  # probabilities, and a row of booleans by edge for each
-DECOMPOSITION = Support("the decomposition", uses=MATCHINGS, ignores=f"{PAPER} {AGES} {FIDELITY}")
+DECOMPOSITION = Support("the decomposition", uses=MATCHINGS, ignores=f"{PAPER} {AGES} {FIDELITY} memories")
 
 
 @dataclass(frozen=True, eq=False)

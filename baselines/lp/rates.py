@@ -1,5 +1,6 @@
 """The LP's answers for any switch: the best rates for given weights, and the most demand that it allows."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -10,12 +11,22 @@ from baselines.lp.group_program import GroupProgram, largest_multiple
 from baselines.lp.linear_program import LpSolution, RateProgram
 from baselines.lp.odd_sets import inside, odd_sets_are_redundant, violated_odd_sets
 from qswitch_env.catalogue.loading import SwitchSource, load_switch
-from qswitch_env.errors import QSwitchError
+from qswitch_env.engine.shares import usable_memories
+from qswitch_env.errors import InputWarning, QSwitchError
 from qswitch_env.support import AGES, FIDELITY, MATCHINGS, REQUESTS, Support
 from qswitch_env.switch import Switch
 
 LEAST_DEMAND = 1e-100  # far below any real rate, and far above where a capacity overflows
-LP = Support("the LP", uses=f"swap_success {MATCHINGS}", ignores=f"{REQUESTS} {AGES} {FIDELITY}")
+LP = Support("the LP", uses=f"swap_success {MATCHINGS}", ignores=f"{REQUESTS} {AGES} {FIDELITY} memories")
+LP_BOUND = Support("the LP bound", uses=f"swap_success {MATCHINGS} memories", ignores=f"{REQUESTS} {AGES} {FIDELITY}")
+
+
+def warn_of_a_pool(switch: Switch) -> None:
+    if switch.is_short_of_memories:
+        message = (
+            f"the paper's LP knows no pool of memories, so it plans as if each node of {switch.name} had its buffer"
+        )
+        warnings.warn(message, InputWarning, stacklevel=3)
 
 
 def rate_program(switch: Switch, scaled: bool, solver: Any) -> RateProgram | GroupProgram:
@@ -40,13 +51,14 @@ def solve_lp(switch: SwitchSource, weights: ArrayLike, *, scaled: bool = False, 
     """
     switch = LP.checked(load_switch(switch))
     checked = by_edge(switch, weights)
+    warn_of_a_pool(switch)
     solution = rate_program(switch, scaled, solver).solve(checked)
     return LpSolution(solution.value, solution.rates * (checked > 0))
 
 
 def lp_bound(switch: SwitchSource) -> float:
     """The largest multiple of the demand of `switch` that the LP allows: an upper bound on the capacity."""
-    switch = LP.checked(load_switch(switch))
+    switch = LP_BOUND.checked(load_switch(switch))
     attempts = switch.demand / switch.swap_success
     if not attempts.any():
         raise QSwitchError("demand is 0 on every edge, so there is no capacity or load; give some edge a demand")
@@ -56,6 +68,8 @@ def lp_bound(switch: SwitchSource) -> float:
     with np.errstate(over="ignore"):
         bound = float((switch.generation[used > 0] / used[used > 0]).min())
         bound = min(bound, (switch.max_swaps or np.inf) / float(attempts.sum()))
+    if switch.is_short_of_memories and bound:  # a node generates only in the slots in which it has a memory
+        bound = min(bound, usable_memories(switch) / float((used[used > 0] / switch.generation[used > 0]).sum()))
     if switch.largest_edge > 2:
         return bound * largest_multiple(switch, bound * attempts)
     while not odd_sets_are_redundant(switch) and (cuts := violated_odd_sets(switch.ends, bound * attempts)):

@@ -9,7 +9,7 @@ from baselines.common.solvers import pulp_solver
 from baselines.lp.decomposition import decompose_rates, draw_matching
 from baselines.lp.group_program import FEW_MATCHINGS, GroupProgram
 from baselines.lp.linear_program import RateProgram, scaling
-from baselines.lp.rates import rate_program
+from baselines.lp.rates import rate_program, warn_of_a_pool
 from qswitch_env.catalogue.loading import SwitchSource
 from qswitch_env.common.arrays import Array, Floats, Ints
 from qswitch_env.engine.actions import list_matchings
@@ -92,7 +92,7 @@ class LpScheduler(CompiledScheduler):
     """
 
     decide = _decide
-    support = Support("lp", uses=f"swap_success {MATCHINGS}", ignores=f"{REQUESTS} {AGES} {FIDELITY}")
+    support = Support("lp", uses=f"swap_success {MATCHINGS}", ignores=f"{REQUESTS} {AGES} {FIDELITY} memories")
 
     def __init__(
         self,
@@ -105,6 +105,7 @@ class LpScheduler(CompiledScheduler):
     ) -> None:
         super().__init__(switch, actions=actions)
         pulp_solver(solver)  # a wrong name fails now, not in the first slot
+        warn_of_a_pool(self.switch)
         self._frame, self._scaled, self._solver = frame_code(frame), scaled, solver
         self._program: RateProgram | GroupProgram | None = None
         if scaled:
@@ -132,7 +133,7 @@ class LpScheduler(CompiledScheduler):
             matchings=np.zeros((kept, matchings, matchings), np.uint32),
         )
 
-    def decide_in_python(self, slot: int, entanglements: Ints, requests: Ints, matching: Ints) -> int:
+    def decide_in_python(self, slot: int, entanglements: Ints, requests: Ints, lifetimes: Ints, matching: Ints) -> int:
         plans = self.policy
         self._program = self._program or rate_program(self.switch, self._scaled, self._solver)
         cumulative, table = self._table(self._program.solve(plans.weights).rates)

@@ -29,7 +29,7 @@ class Stationary(CompiledScheduler):
     """Attempts each edge at the largest multiple of its demand that the LP allows, whatever the queues hold."""
 
     decide = _stationary
-    support = Support("stationary", uses=f"swap_success {MATCHINGS}", ignores=f"{REQUESTS} {AGES} {FIDELITY}")
+    support = Support("stationary", uses=f"swap_success {MATCHINGS}", ignores=f"{REQUESTS} {AGES} {FIDELITY} memories")
 
     @cached_property
     def _tables(self) -> tuple[Floats, Array]:

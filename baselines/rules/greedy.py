@@ -21,7 +21,7 @@ class Greedy(CompiledScheduler):
     """Longest queue first; ties go to the lowest index."""
 
     decide = _greedy
-    support = Support("greedy", uses=MATCHINGS, ignores=f"{PAPER} {AGES} {FIDELITY}")
+    support = Support("greedy", uses=MATCHINGS, ignores=f"{PAPER} {AGES} {FIDELITY} memories")
 
     def new_policy(self, stream: int) -> tuple[int, Ints]:
         return self.max_swaps, np.zeros(len(self.switch.nodes), np.int64)

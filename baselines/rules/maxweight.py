@@ -29,7 +29,7 @@ class MaxWeight(MatchingScheduler):
     """The matching with the largest sum of queue length × swap success."""
 
     decide = _max_weight
-    support = Support("maxweight", uses=f"swap_success {MATCHINGS}", ignores=f"{REQUESTS} {AGES} {FIDELITY}")
+    support = Support("maxweight", uses=f"swap_success {MATCHINGS}", ignores=f"{REQUESTS} {AGES} {FIDELITY} memories")
 
     def new_policy(self, stream: int) -> _MaxWeightPolicy:
         return _MaxWeightPolicy(self.new_matcher(), np.array(self.switch.swap_success))

@@ -12,6 +12,7 @@ from qswitch_env.common.arrays import Array, Floats, Ints
 from qswitch_env.engine.compilation import kernel, small_kernel
 from qswitch_env.engine.dynamics import is_servable
 from qswitch_env.engine.model import extended_kernel, is_extended, members_of
+from qswitch_env.engine.shares import usable_memories
 from qswitch_env.support import AGES, FIDELITY, MATCHINGS, REQUESTS, Support
 from qswitch_env.switch import Switch
 
@@ -22,7 +23,7 @@ _AVERAGING = 0.05  # the weight of the latest slot in a node's recent means
 # The node MDPs assume endless queues, so full prices hoard while queues are short. An edge pays this share
 # of them with no backlog around it, and half of the rest at this backlog.
 _LEAST_SHARE, _HALF_FADE = 0.55, 60
-_EAGERNESS = 0.5  # added to each queue: near a tie, a request served now beats one expected later
+EAGERNESS = 0.5  # added to each queue: near a tie, a request served now beats one expected later
 
 
 class _Market(NamedTuple):
@@ -122,7 +123,7 @@ def _decide(
                 backlog += market.waiting[v] - requests[e]
                 prices += _present_price(market, edges, np.int64(v), levels, lifetimes)
             share = _LEAST_SHARE + (1 - _LEAST_SHARE) * backlog / (backlog + _HALF_FADE)
-            market.matcher.weights[e] = (requests[e] + _EAGERNESS) * market.swap_success[e] - share * prices
+            market.matcher.weights[e] = (requests[e] + EAGERNESS) * market.swap_success[e] - share * prices
     return match(market.matcher, edges, matching)
 
 
@@ -136,7 +137,7 @@ class PriceScheduler(MatchingScheduler):
     def new_policy(self, stream: int) -> _Market:
         switch, ages = self.switch, age_layout(self.switch)
         by_ages = (ages.cutoffs > 0) & np.array([count <= _PRICED_SETS for count in node_state_counts(switch)])
-        chains = [node_chain(switch, v) if exact else _by_count(switch, v) for v, exact in enumerate(by_ages)]
+        chains = [node_chain(switch, v) if exact else chain_by_count(switch, v) for v, exact in enumerate(by_ages)]
         top = np.array([len(chain.spent) - 1 for chain in chains])
         moves = np.zeros((len(top), top.max() + 1, top.max() + 1))
         left = np.zeros(moves.shape[:2], np.int64)
@@ -164,7 +165,8 @@ class PriceScheduler(MatchingScheduler):
         )
 
 
-def _by_count(switch: Switch, v: int) -> NodeChain:
+def chain_by_count(switch: Switch, v: int) -> NodeChain:
     """A cut-off counts as decay at half its inverse, since most entanglements are used well before it."""
     decay = switch.decoherence[v] + (1 - switch.decoherence[v]) / (2 * switch.cutoff[v])
-    return count_chain(entanglement_matrix(switch.generation[v], decay, int(min(switch.buffer[v], _PRICED_LEVELS))))
+    top = min(int(switch.buffer[v]), usable_memories(switch), _PRICED_LEVELS)
+    return count_chain(entanglement_matrix(switch.generation[v], decay, top))

@@ -32,7 +32,7 @@ class Priority(CompiledScheduler):
     """Larger groups first, then by index. Each servable edge is taken if it still fits."""
 
     decide = _priority
-    support = Support("priority", uses=MATCHINGS, ignores=f"{PAPER} {AGES} {FIDELITY}")
+    support = Support("priority", uses=MATCHINGS, ignores=f"{PAPER} {AGES} {FIDELITY} memories")
 
     def new_policy(self, stream: int) -> tuple[Ints, int, Ints]:
         order = np.argsort(-self.edges["size"], kind="stable")

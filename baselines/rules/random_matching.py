@@ -36,7 +36,7 @@ class RandomMaximal(CompiledScheduler):
     """The servable edges in random order, each taken if it still fits."""
 
     decide = _random
-    support = Support("random", uses=MATCHINGS, ignores=f"{PAPER} {AGES} {FIDELITY}")
+    support = Support("random", uses=MATCHINGS, ignores=f"{PAPER} {AGES} {FIDELITY} memories")
 
     def new_policy(self, stream: int) -> tuple[int, int, Ints]:
         return stream, self.max_swaps, np.zeros(len(self.switch.nodes), np.int64)

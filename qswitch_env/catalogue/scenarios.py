@@ -80,6 +80,15 @@ _FIBRE = Switch(
     swap_success=0.5,
     name="fibre",
 )
+_POOL = Switch(
+    [("a", "b"), ("b", "c"), ("c", "d")],
+    generation=[0.8, 0.5, 0.9, 0.2],
+    decoherence=[0.15, 0.05, 0.4, 0.02],
+    buffer=2,
+    demand=[0.18, 0.18, 0.12],
+    memories=3,
+    name="pool",
+)
 _WITH_PURPOSE = (
     (_complete("triangle", 3, 0.3, 0.03, 5, 0.1), "the paper's regime; everything is exactly solvable"),
     (_BOTTLENECK, "b should save itself for c: MaxWeight is not throughput-optimal"),
@@ -93,6 +102,7 @@ _WITH_PURPOSE = (
     (_HUB, "one analyser, and a pair that cannot wait for it"),
     (_EXPIRY, "b should save an entanglement for c, until it is about to expire"),
     (_FIBRE, "slow links, and swaps that succeed half the time"),
+    (_POOL, "four users share three memories"),
 )
 
 SCENARIOS: Mapping[str, Switch] = MappingProxyType({switch.name: switch for switch, _ in _WITH_PURPOSE})

@@ -94,6 +94,10 @@ _TABLE = (
         "when_full", "switch", Words("rule", ("replace", "keep")), default="replace", version=3,
         label="{}s when full", meaning="whether a full buffer drops its oldest entanglement, or keeps it",
     ),
+    Value(
+        "memories", "switch", _whole("a whole number, 1 or more", math.inf), default=NO_LIMIT, version=4,
+        label="memories {}", meaning="the size of a pool of quantum memories that all nodes share",
+    ),
 )  # fmt: skip
 
 VALUES = {value.name: value for value in _TABLE}

@@ -35,7 +35,8 @@ def render_state(mode: str | None, switch: Switch, counts: Ints, served: Array) 
 def _as_text(switch: Switch, entanglements: Ints, requests: Ints, served: Array, lifetimes: list[list[int]]) -> str:
     edge_names = [printable(name) for name in switch.edge_names]
     width = max(map(len, edge_names))
-    lines = ["entanglements stored / buffer"]
+    in_pool = f" ({entanglements.sum()} in a pool of {switch.memories} memories)" if switch.memories else ""
+    lines = [f"entanglements stored / buffer{in_pool}"]
     for node, level, size, life in zip(switch.nodes, entanglements, switch.buffer, lifetimes, strict=True):
         bar = "#" * level + "." * (size - level) if size <= _LONGEST_BAR else ""
         left = "  slots left: " + " ".join(map(str, life[:_LONGEST_BAR])) if life else ""

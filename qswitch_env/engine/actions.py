@@ -1,4 +1,4 @@
-"""The two action forms, and how each stands for a matching."""
+"""The two action forms, and how each stands for a matching and its shares."""
 
 from collections.abc import Sequence
 from functools import lru_cache
@@ -12,7 +12,8 @@ from qswitch_env.common.limits import MAX_LISTED_MATCHINGS
 from qswitch_env.engine.compilation import kernel, small_kernel
 from qswitch_env.engine.dynamics import is_servable
 from qswitch_env.engine.model import members_of
-from qswitch_env.errors import QSwitchError, SchedulerError, TooLargeError, brief, unknown
+from qswitch_env.engine.shares import Split, list_splits, usable_memories
+from qswitch_env.errors import QSwitchError, TooLargeError, brief, unknown
 from qswitch_env.switch import Switch
 
 Matching = tuple[int, ...]
@@ -34,6 +35,10 @@ def list_matchings(switch: Switch, limit: int = MAX_LISTED_MATCHINGS) -> tuple[M
     return tuple(matching for matching, _ in found)
 
 
+def nodes_of(switch: Switch, matching: Matching) -> tuple[int, ...]:
+    return tuple(v for e in matching for v in switch.members[e])
+
+
 def matching_table(matchings: Sequence[Matching]) -> Array:
     """Matchings as kernels read them: a row for each, with its size and then its edges."""
     table = np.zeros((len(matchings), 1 + max(map(len, matchings), default=0)), np.uint32)
@@ -43,33 +48,64 @@ def matching_table(matchings: Sequence[Matching]) -> Array:
 
 
 class ActionForm:
-    """An action space: a choice among the listed `matchings`, or without them a 0 or 1 for each edge."""
+    """An action space: a choice among the listed `matchings`, or without them a 0 or 1 for each edge.
 
-    def __init__(self, edge_count: int, matchings: tuple[Matching, ...] | None = None) -> None:
-        self.edge_count, self.matchings = edge_count, matchings
-        self.name = "edges" if matchings is None else "matching"
+    With a pool it has the nodes' `buffer`. Each of the `splits` then comes with every matching; or without them, a
+    share for each node follows the edges.
+    """
+
+    def __init__(
+        self, edge_count: int, matchings: tuple[Matching, ...] = (), buffer: Sequence[int] = (),
+        splits: tuple[Split, ...] = ((),),
+    ) -> None:  # fmt: skip
+        self.edge_count, self.share_count = edge_count, len(buffer)
+        self.name = "matching" if matchings else "edges"
+        self.matchings = matchings * len(splits) or None
+        self.shares = tuple(split for split in splits for _ in matchings if split) or None
+        # For each entry of an action, the number of its values
+        self.choices = np.array([len(self.matchings)] if self.matchings else [2] * edge_count + [b + 1 for b in buffer])
+        self.mask_size = int(self.choices.sum())
+        self._top = int(self.choices.max()) - 1
+        self._index = {matching: action for action, matching in enumerate(matchings)}
+        self._first_actions = {split: place * len(matchings) for place, split in enumerate(splits)}
+        # Each row goes on with its shares. It ends with the action that lacks its last edge, on which its mask builds.
         listed = self.matchings or ()
-        self.mask_size = len(listed) or 2 * self.edge_count
-        self._index = {matching: action for action, matching in enumerate(listed)}
-        # Each row ends with the action that lacks the matching's last edge, on which its mask builds.
+        shares = np.array(self.shares or (), np.uint32).reshape(len(listed), self.share_count)
         shorter = np.array([self._index[matching[:-1]] for matching in listed], np.uint32)
-        self.table = np.column_stack([matching_table(listed), shorter])
+        self.table = np.column_stack([matching_table(listed), shares, shorter])
         self.listing = self.table if listed else None
 
     def space(self) -> spaces.Space[Any]:
-        return spaces.Discrete(len(self.matchings)) if self.matchings else spaces.MultiBinary(self.edge_count)
-
-    def encode(self, matching: Sequence[int] | Array) -> Array:
-        """The action that serves `matching`."""
         if self.matchings:
-            return np.array(self._index[tuple(sorted(matching))], np.int64)
-        action = np.zeros(self.edge_count, np.int8)
+            return spaces.Discrete(len(self.matchings))
+        return spaces.MultiDiscrete(self.choices) if self.share_count else spaces.MultiBinary(self.edge_count)
+
+    def for_sampling(self, masks: Array) -> Any:
+        """A row for each copy, as the space's `sample` takes it. `MultiBinary` reads 0 as never, and 2 as at random."""
+        if self.matchings:
+            return masks
+        if self.share_count:
+            return [tuple(np.split(mask, np.cumsum(self.choices)[:-1])) for mask in masks]
+        return 2 * masks[:, 1::2]
+
+    def encode(self, matching: Sequence[int] | Array, shares: Ints | None = None) -> Array:
+        """The action that serves `matching`. Without `shares` it has any."""
+        if self.matchings:
+            first = 0 if shares is None else self._first_actions.get(tuple(shares.tolist()))
+            if first is None:
+                raise QSwitchError(
+                    f"the shares {brief(shares)} leave memories unused, which no action of actions='matching' does; "
+                    "give both the environment and the scheduler actions='edges'"
+                )
+            return np.array(first + self._index[tuple(sorted(matching))], np.int64)
+        action = np.zeros(len(self.choices), np.int64 if self.share_count else np.int8)
         action[list(matching)] = 1
+        action[self.edge_count :] = 0 if shares is None else shares
         return action
 
     def checked(self, actions: object, batch_shape: tuple[int, ...] = ()) -> Ints:
         """`actions` as one row of integers for each copy, or an error that says what is wanted."""
-        shape, top = (batch_shape, len(self.matchings) - 1) if self.matchings else ((*batch_shape, self.edge_count), 1)
+        shape, top = batch_shape if self.matchings else (*batch_shape, len(self.choices)), self._top
         try:
             given = np.asarray(actions)
         except ValueError:
@@ -80,12 +116,14 @@ class ActionForm:
         elif kind == "f" and not np.isin(given, np.arange(top + 1)).all():
             problem = "is fractional or out of range"
         else:
-            rows = np.ascontiguousarray(given, np.int64).reshape(-1, 1 if self.matchings else self.edge_count)
-            if kind == "b" or ((0 <= rows.item() <= top) if rows.size == 1 else _within(rows, top)):
+            rows = np.ascontiguousarray(given, np.int64).reshape(-1, len(self.choices))
+            if kind == "b" or ((0 <= rows.item() <= top) if rows.size == 1 else _within(rows, self.choices)):
                 return rows
             problem = "is out of range"
-        wanted = f"shape {shape} with whole numbers" if shape else "one whole number"
-        raise QSwitchError(f"action {brief(actions)} {problem}; actions={self.name!r} takes {wanted} from 0 to {top}")
+        wanted = f"shape {shape} with whole numbers from 0 to {top}" if shape else f"one whole number from 0 to {top}"
+        if self.share_count and not self.matchings:
+            wanted = f"shape {shape}: 0 or 1 for each edge, and then for each node a share from 0 to its buffer"
+        raise QSwitchError(f"action {brief(actions)} {problem}; actions={self.name!r} takes {wanted}")
 
 
 def action_form(switch: Switch, name: str | None = None) -> ActionForm:
@@ -94,43 +132,47 @@ def action_form(switch: Switch, name: str | None = None) -> ActionForm:
         raise QSwitchError("actions: " + unknown("form", name, FORMS))
     form = _shared_form(switch, name == "edges")
     if name == "matching" and form.matchings is None:
-        raise TooLargeError(f"actions: {switch.name} has over {MAX_LISTED_MATCHINGS:,} matchings; use actions='edges'")
+        listed = "pairs of a matching and a split" if switch.memories else "matchings"
+        raise TooLargeError(f"actions: {switch.name} has over {MAX_LISTED_MATCHINGS:,} {listed}; use actions='edges'")
     return form
+
+
+def form_name_of(space: Any) -> str:
+    return "edges" if isinstance(space, spaces.MultiBinary | spaces.MultiDiscrete) else "matching"
+
+
+def switch_of_space(space: Any, switch: Switch) -> Switch:
+    """The switch as a policy with that action space knows it: without its pool, if the actions have no shares."""
+    if not switch.memories:
+        return switch
+    without_pool = switch.replace(memories=None)
+    has_no_shares = isinstance(space, spaces.MultiBinary) or space == action_form(without_pool).space()
+    return without_pool if has_no_shares else switch
 
 
 @lru_cache(maxsize=32)
 def _shared_form(switch: Switch, by_edge: bool) -> ActionForm:
-    return ActionForm(len(switch.edges), None if by_edge else list_matchings(switch))
+    matchings = () if by_edge else list_matchings(switch) or ()
+    if not switch.memories:
+        return ActionForm(len(switch.edges), matchings)
+    buffer = switch.buffer.tolist()
+    splits = list_splits(buffer, usable_memories(switch), MAX_LISTED_MATCHINGS // len(matchings)) if matchings else None
+    return ActionForm(len(switch.edges), matchings if splits else (), buffer, splits or ())
 
 
-def checked_matching(switch: Switch, chosen: Any) -> Ints:
-    """What a scheduler returned, as edge indexes. Raises unless it is a matching."""
-    try:
-        edges = list(chosen)
-    except TypeError:
-        raise SchedulerError(f"it returned {brief(chosen)}; return a list of edge indexes") from None
-    busy = set()
-    for e in edges:
-        if isinstance(e, bool) or not isinstance(e, int | np.integer) or not 0 <= e < len(switch.edges):
-            raise SchedulerError(f"it returned {brief(chosen)}; return edge indexes from 0 to {len(switch.edges) - 1}")
-        for node in switch.edges[e]:
-            if node in busy:
-                listed = brief([int(e) if isinstance(e, np.integer) else e for e in edges])
-                raise SchedulerError(f"it returned {listed}, which uses node {brief(node)} twice; return a matching")
-            busy.add(node)
-    if len(edges) > (switch.max_swaps or len(edges)):
-        listed = brief([int(e) for e in edges])
-        raise SchedulerError(
-            f"it returned {listed}, but max_swaps is {switch.max_swaps}; return no more edges than that"
-        )
-    return np.array(edges, np.int64)
+@small_kernel
+def write_listed_shares(row: Array, shares: Ints) -> None:
+    """From a row of an action form's table."""
+    for v in range(len(shares)):
+        shares[v] = row[len(row) - 1 - len(shares) + v]
 
 
 @kernel
-def _within(rows: Ints, top: int) -> bool:
+def _within(rows: Ints, choices: Ints) -> bool:
     outside = False
-    for value in rows.flat:
-        outside |= bool((value < 0) | (value > top))
+    for entry, count in enumerate(choices):
+        for value in rows[:, entry]:
+            outside |= bool((value < 0) | (value >= count))
     return not outside
 
 

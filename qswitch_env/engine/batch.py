@@ -58,6 +58,7 @@ class Batch:
         self._reward_kind = 0 if callable(reward) else REWARDS.index(reward)
         self._clocks = np.zeros((self.copies, 2), np.int64)
         self._scratch = None if form.matchings else np.zeros(models.nodes.shape[1] + form.edge_count, np.int64)
+        self._shares = np.zeros(form.share_count, np.int64) if form.share_count else None
         self._no_copy = np.zeros(self.copies, np.bool_)
 
     @property
@@ -102,9 +103,8 @@ class Batch:
     def masks(self) -> Array:
         return action_masks_of(self._models, self.form, self.counts)
 
-    def sample_masks(self) -> Array:
-        """As the action space's `sample` takes them. `MultiBinary` reads 0 as never, and 2 as at random."""
-        return self.masks() if self.form.matchings else 2 * self.masks()[:, 1::2]
+    def sample_masks(self) -> Any:
+        return self.form.for_sampling(self.masks())
 
     def step(self, actions: Ints, restarting: Array | None = None) -> tuple[Array, Floats, Array, Array]:
         """Raw observations, rewards, edges served and masks. A `restarting` copy empties and plays no slot."""
@@ -122,8 +122,8 @@ class Batch:
         served = np.zeros((self.copies, self.form.edge_count), np.int64)  # wide, since users add these up
         masks = np.empty((self.copies, self.form.mask_size), np.int8)
         step_copies(
-            *self._models, self.form.listing, self._scratch, self._reward_kind, self.counts, self._clocks,
-            actions, restarting, observations, rewards, served, self.fidelities, masks,
+            *self._models, self.form.listing, self._scratch, self._shares, self._reward_kind, self.counts,
+            self._clocks, actions, restarting, observations, rewards, served, self.fidelities, masks,
         )  # fmt: skip
         if self._reward_function:
             after = self._for_reward(observations.copy())
@@ -174,8 +174,8 @@ class SwitchBatch(Batch):
             raise QSwitchError("it changed the switch or its demand; an environment from make_env keeps its task")
         if not self.switch.has_spaces_of(first):
             raise QSwitchError(
-                f"{first.name} has other edges or buffers than {self.switch.name}, or other cut-offs or max_swaps; "
-                "make a new environment"
+                f"{first.name} has other edges or buffers than {self.switch.name}, or other cut-offs, max_swaps or "
+                "memories; make a new environment"
             )
         if first.is_wide != self.switch.is_wide or (lifetime_layout(first)[0] != lifetime_layout(self.switch)[0]).any():
             raise QSwitchError(f"{first.name} keeps other ages than {self.switch.name}; make a new environment")

@@ -47,7 +47,11 @@ def vector_kernel(function: Function) -> Function:
 
 
 def view_kernel(function: Function) -> Function:
-    """A `kernel` that returns a view of an array. Only kernels may call it, and its source is copied into them."""
+    """A `kernel` that returns a view of an array. Only kernels may call it, and its source is copied into them.
+
+    Numba then drops their stores that look unused, and loses track of an array that is named in an assignment of four
+    or more. So give an array that is written to an assignment of its own.
+    """
     _digest(function.__module__)
     return cast(Function, numba.njit(**_OPTIONS, inline="always")(function))
 

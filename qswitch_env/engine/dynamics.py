@@ -1,4 +1,4 @@
-"""One slot of the switch: service, decoherence, ageing, arrivals. Every environment and simulation runs this."""
+"""One slot of the switch: service, decoherence, ageing, shares, arrivals. All environments and simulations run it."""
 
 import math
 
@@ -23,12 +23,13 @@ def is_servable(edges: Array, e: int, entanglements: Ints, requests: Ints) -> bo
 @small_kernel
 def advance(
     model: Model, stream: int, slot: int, entanglements: Ints, requests: Ints, lifetimes: Ints,
-    matching: Array, served: Array, fidelities: Floats,
+    matching: Array, shares: Ints | None, served: Array, fidelities: Floats,
 ) -> tuple[int, int, int, int, int, int]:  # fmt: skip
     """Play `matching` (edge indexes) on the state, in place: the paper's equations (1) and (2), and ages.
 
-    Sets `served[e]`, and beyond the paper's model `fidelities[e]`, for the edges of the matching only. Returns how
-    many entanglements were generated, used, decohered, lost to a full buffer and expired, and how many there were.
+    With a pool, `shares` stand in for the buffers. Sets `served[e]`, and beyond the paper's model `fidelities[e]`, for
+    the edges of the matching only. Returns how many entanglements were generated, used, decohered, lost for want of
+    room and expired, and how many there were.
     """
     nodes, edges = model.nodes, model.edges
     first_draw = slot * (len(nodes) + len(edges))
@@ -58,11 +59,12 @@ def advance(
             level -= decayed
             decohered += decayed
         arrived = arrival_draw < nodes[v]["generation"]
+        room = nodes[v]["buffer"] if shares is None else shares[v]
         if has_ages:
-            too_old = _age(model, v, life, entanglements[v], level, arrived)
+            too_old = _age(model, v, life, entanglements[v], level, room, arrived)
             level -= too_old
             expired += too_old
-        entanglements[v] = min(level + arrived, nodes[v]["buffer"])
+        entanglements[v] = min(level + arrived, room)
         generated += arrived
         overflowed += level + arrived - entanglements[v]
 
@@ -72,11 +74,17 @@ def advance(
 
 
 @extended_kernel
-def _age(model: Model, v: int, life: Ints, before_decay: int, after_decay: int, arrived: bool) -> int:
-    """Let the node's entanglements grow a slot older, and store a new one. Returns how many expired."""
+def _age(model: Model, v: int, life: Ints, before_decay: int, after_decay: int, room: int, arrived: bool) -> int:
+    """Let the node's entanglements grow a slot older, drop the oldest beyond its `room`, and store a new one.
+
+    Returns how many expired.
+    """
     expired = grow_older(life, before_decay)
-    if arrived and not (model.nodes[v]["keeps"] and after_decay - expired == len(life)):
-        store(life, after_decay - expired, model.nodes[v]["life"])
+    level = after_decay - expired
+    for place in range(room, level):
+        life[place] = 0
+    if arrived and room and not (model.nodes[v]["keeps"] and level >= room):
+        store(life[:room], level, model.nodes[v]["life"])
     return expired
 
 

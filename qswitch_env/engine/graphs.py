@@ -9,6 +9,7 @@ from gymnasium import spaces
 from qswitch_env.common.arrays import Array
 from qswitch_env.common.limits import MAX_GROUP
 from qswitch_env.engine.compilation import kernel
+from qswitch_env.engine.shares import usable_memories
 from qswitch_env.support import FIDELITY, MATCHINGS, PAPER, Support
 from qswitch_env.switch import Switch
 
@@ -17,8 +18,11 @@ KEYS = {"nodes", "lifetimes", "edges", "members", "switch", "node_mask", "edge_m
 USUAL_BUFFER = 10  # "lifetimes" is at least this wide, so that one network fits every task
 _STORED, _GENERATION, _BUFFER, _CUTOFF = 0, 1, 3, 4
 _REQUESTS, _SERVABLE, _DEMAND = range(3)
+_SWITCH_ENTRIES = 4  # without the pool's
 GRAPH = Support(
-    "the graph observation", uses=f"{PAPER} {MATCHINGS} cutoff use=youngest {FIDELITY}", ignores="when_full=keep"
+    "the graph observation",
+    uses=f"{PAPER} {MATCHINGS} cutoff use=youngest {FIDELITY} memories",
+    ignores="when_full=keep",
 )
 
 
@@ -28,19 +32,22 @@ class Padding(NamedTuple):
     nodes: int
     edges: int
     buffer: int
+    shows_pool: bool = False  # as one more entry of "switch"
 
     @staticmethod
     def of_switch(switch: Switch, least: "Padding | None" = None) -> "Padding":
         own = len(switch.nodes), len(switch.edges), int(switch.buffer[np.isfinite(switch.cutoff)].max(initial=0))
-        return Padding(*map(max, own, least or (0, 0, USUAL_BUFFER)))
+        least = least or Padding(0, 0, USUAL_BUFFER, bool(switch.memories))
+        nodes, edges, buffer = map(max, own, least[:3])
+        return Padding(nodes, edges, buffer, least.shows_pool)
 
     @staticmethod
     def of_space(space: Any) -> "Padding | None":
         """None unless the space is a graph observation's."""
         if not isinstance(space, spaces.Dict) or set(space.spaces) != KEYS:
             return None
-        nodes, edges, lifetimes = (space[key].shape or () for key in ("nodes", "edges", "lifetimes"))
-        return Padding(nodes[0], edges[0], lifetimes[-1])
+        nodes, edges, lifetimes, whole = (space[key].shape or () for key in ("nodes", "edges", "lifetimes", "switch"))
+        return Padding(nodes[0], edges[0], lifetimes[-1], whole[-1] > _SWITCH_ENTRIES)
 
 
 class Graphs:
@@ -53,8 +60,8 @@ class Graphs:
         self.empty: Graph = {key: np.zeros((rows, *part.shape), part.dtype) for key, part in self.space().items()}  # type: ignore[misc]
 
     def space(self) -> spaces.Dict:
-        n, m, buffer = self.padding
-        shapes = {"nodes": (n, 7), "lifetimes": (n, buffer), "edges": (m, 4), "switch": (4,)}
+        n, m, buffer, shows_pool = self.padding
+        shapes = {"nodes": (n, 7), "lifetimes": (n, buffer), "edges": (m, 4), "switch": (_SWITCH_ENTRIES + shows_pool,)}
         parts: dict[str, spaces.Space[Any]] = {key: spaces.Box(0, 2.0**63, shape) for key, shape in shapes.items()}
         parts["members"] = spaces.Box(-1, n - 1, (m, MAX_GROUP), np.int64)
         return spaces.Dict(parts | {"node_mask": spaces.MultiBinary(n), "edge_mask": spaces.MultiBinary(m)})
@@ -73,7 +80,8 @@ class Graphs:
         )
         seen["edges"][:m, _DEMAND:] = np.transpose([switch.demand, switch.swap_success])
         processes = switch.requests == "poisson", switch.requests == "geometric"
-        seen["switch"][:] = switch.max_swaps or 0, switch.use == "youngest", *processes
+        seen["switch"][:_SWITCH_ENTRIES] = switch.max_swaps or 0, switch.use == "youngest", *processes
+        seen["switch"][_SWITCH_ENTRIES:] = usable_memories(switch) if switch.memories else 0
         seen["members"][:], seen["node_mask"][:n], seen["edge_mask"][:m] = -1, 1, 1
         for row, members in zip(seen["members"], switch.members, strict=False):
             row[: len(members)] = members

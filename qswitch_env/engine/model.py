@@ -15,6 +15,7 @@ from qswitch_env.common.model_values import REQUEST_PROCESSES
 from qswitch_env.engine.compilation import Function, by_type, small_kernel
 from qswitch_env.engine.layout import lifetime_layout
 from qswitch_env.engine.randomness import SCALE
+from qswitch_env.engine.shares import usable_memories
 from qswitch_env.physics.fidelity import fresh_werners
 from qswitch_env.support import AGES, FIDELITY, MATCHINGS, PAPER, Support
 from qswitch_env.switch import Switch
@@ -31,7 +32,7 @@ NODE = np.dtype([
 # Beside an edge's members: their number, the chance that a slot brings no request, and the edge's own values.
 _RATES = [("size", "i8"), ("no_request", "i8"), ("swap_success", "i8"), ("demand", "f8")]
 _PAIR, EXTENDED_EDGE = (np.dtype([("members", "u4", (width,)), *_RATES]) for width in (2, MAX_GROUP))
-SIMULATOR = Support("the simulator", uses=f"{PAPER} {MATCHINGS} {AGES} {FIDELITY}")
+SIMULATOR = Support("the simulator", uses=f"{PAPER} {MATCHINGS} {AGES} {FIDELITY} memories")
 
 
 class Model(NamedTuple):
@@ -41,6 +42,7 @@ class Model(NamedTuple):
     process: int  # an index of `REQUEST_PROCESSES`
     max_swaps: int
     uses_youngest: bool
+    memories: int  # those that the buffers can use
 
 
 def build_model(switch: Switch, extended: bool = False) -> Model:
@@ -68,6 +70,7 @@ def build_model(switch: Switch, extended: bool = False) -> Model:
         process=REQUEST_PROCESSES.index(switch.requests),
         max_swaps=most_swaps(switch),
         uses_youngest=switch.use == "youngest",
+        memories=usable_memories(switch),
     )
     set_demand(model, switch.demand)
     return model

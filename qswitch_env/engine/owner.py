@@ -1,12 +1,15 @@
 """What the environments share: their switch, and attributes as each copy would have them."""
 
 from collections.abc import Mapping
+from copy import deepcopy
+from functools import partial
 from typing import Any
 
 from qswitch_env.catalogue.loading import SwitchSource, load_switch
 from qswitch_env.common.arrays import Array
 from qswitch_env.engine.batch import Batch
 from qswitch_env.engine.observations import ObservationForm
+from qswitch_env.engine.shares import Split
 from qswitch_env.errors import QSwitchError
 from qswitch_env.switch import Switch
 
@@ -26,6 +29,11 @@ class BatchOwner:
         self._batch.change_switch(source)
 
     @property
+    def shares(self) -> tuple[Split, ...] | None:
+        """With a pool and `actions="matching"`, each action's share for each node."""
+        return self._batch.form.shares
+
+    @property
     def view(self) -> ObservationForm:
         """The form of its observations."""
         return self._batch.view
@@ -42,7 +50,7 @@ class BatchOwner:
         if name == "demand":
             return [switch.demand for switch in self._by_copy("switch")]
         if name in ("action_masks", "sample_mask"):
-            return [row.copy for row in getattr(self, name)()]
+            return [partial(deepcopy, row) for row in getattr(self, name)()]
         return [getattr(self, name)] * batch.copies
 
     def _set_by_copy(self, name: str, values: Mapping[int, Any]) -> None:

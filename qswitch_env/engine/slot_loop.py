@@ -12,6 +12,8 @@ from qswitch_env.engine.compilation import kernel, small_kernel, specialised
 from qswitch_env.engine.dynamics import advance, request_arrivals
 from qswitch_env.engine.layout import split_state
 from qswitch_env.engine.model import Model, is_extended
+from qswitch_env.engine.share_rule import ShareRule, new_share_rule, settle_shares
+from qswitch_env.engine.shares import new_decision
 from qswitch_env.switch import Switch
 
 NEEDS_PYTHON = -1
@@ -27,7 +29,9 @@ class RunState(NamedTuple):
     entanglements: Ints
     requests: Ints
     lifetimes: Ints
-    matching: Ints
+    decision: Ints
+    shares: Ints | None  # this and the next are None without a pool
+    share_rule: ShareRule | None
     just_served: Array
     just_fidelity: Floats
     backlog: Floats  # by edge, the sum over slots
@@ -40,9 +44,6 @@ class RunState(NamedTuple):
     fidelity: Floats  # by edge, the sum over served requests
     infidelities: Ints  # a histogram of 1 − fidelity, rounded up to steps of 1 / FIDELITY_BINS
 
-    def mapped(self, function: Callable[[Any], Any]) -> "RunState":
-        return RunState(*map(function, self))
-
 
 def new_run(switch: Switch, state: Ints, slots: int) -> RunState:
     """For a run of at most `slots` slots."""
@@ -52,7 +53,9 @@ def new_run(switch: Switch, state: Ints, slots: int) -> RunState:
         entanglements=entanglements,
         requests=requests,
         lifetimes=lifetimes,
-        matching=np.zeros(edges, np.int64),
+        decision=new_decision(switch),
+        shares=np.zeros_like(entanglements) if switch.memories else None,
+        share_rule=new_share_rule(switch) if switch.memories else None,
         just_served=np.zeros(edges, np.int8),
         just_fidelity=np.zeros(edges),
         backlog=np.zeros(edges),
@@ -65,6 +68,10 @@ def new_run(switch: Switch, state: Ints, slots: int) -> RunState:
         fidelity=np.zeros(edges),
         infidelities=np.zeros(FIDELITY_BINS * switch.loses_fidelity + 1, np.int64),
     )
+
+
+def state_of(run: RunState) -> Ints:
+    return np.concatenate([run.entanglements, run.requests, run.lifetimes])
 
 
 def delay_of_bin(index: int) -> float:
@@ -81,8 +88,18 @@ def _bin_of_delay(delay: int) -> int:
 
 
 @small_kernel
+def play_decision(model: Model, run: RunState, stream: int, slot: int, size: int) -> tuple[int, ...]:
+    """The first `size` edges of `run.decision`, with its shares or the built-in rule's. Returns as `advance` does."""
+    levels, requests, lifetimes, matching = run.entanglements, run.requests, run.lifetimes, run.decision[:size]
+    settle_shares(run.share_rule, run.decision, size, levels, requests, lifetimes, run.shares)
+    return advance(
+        model, stream, slot, levels, requests, lifetimes, matching, run.shares, run.just_served, run.just_fidelity
+    )
+
+
+@small_kernel
 def play_slot(model: Model, run: RunState, stream: int, slot: int, size: int) -> None:
-    """Play the first `size` edges of `run.matching`, and add the slot to the totals."""
+    """As `play_decision`, and add the slot to the totals."""
     total = 0
     for e in range(len(run.requests)):
         total += run.requests[e]
@@ -91,11 +108,7 @@ def play_slot(model: Model, run: RunState, stream: int, slot: int, size: int) ->
         run.backlog_squared[e] += queue * queue
         run.oldest_slot[e] = max(run.oldest_slot[e], -1 if queue else slot - 1)
     run.backlog_squared[len(run.requests)] += float(total) ** 2
-    matching = run.matching[:size]
-    fates = advance(
-        model, stream, slot, run.entanglements, run.requests, run.lifetimes,
-        matching, run.just_served, run.just_fidelity,
-    )  # fmt: skip
+    matching, fates = run.decision, play_decision(model, run, stream, slot, size)
     for fate in range(len(fates)):
         run.fates[fate] += fates[fate]
     for i in range(size):
@@ -126,7 +139,7 @@ def _decide(*arguments: Any) -> int:
 
 def _run_slots(policy: Any, model: Model, run: RunState, stream: int, slot: int, stop: int) -> int:
     while slot < stop:
-        size = _decide(policy, model.edges, slot, run.entanglements, run.requests, run.lifetimes, run.matching)
+        size = _decide(policy, model.edges, slot, run.entanglements, run.requests, run.lifetimes, run.decision)
         if size == NEEDS_PYTHON:
             break
         play_slot(model, run, stream, slot, size)

@@ -36,6 +36,7 @@ def checked_state(
             f"entanglements {brief(entanglements)} and requests {brief(requests)} are no state of {switch.name}; "
             f"give whole numbers for its {len(switch.nodes)} nodes, then for its {len(switch.edges)} edges"
         )
+    _check_pool(switch, levels)
     if lifetimes is None and needs_lifetimes and switch.has_cutoffs:
         raise QSwitchError(f"{switch.name} has cut-offs, and this scheduler reads them; pass lifetimes too")
     lives = levels[:0] if lifetimes is None else checked_counts(lifetimes, most_life)
@@ -59,6 +60,7 @@ def checked_observations(switch: Switch, observations: Any) -> Ints:
         raise QSwitchError(
             f"observation {brief(observations)} is no state of {switch.name}; pass its {len(top)} raw counts"
         )
+    _check_pool(switch, split_state(switch, rows)[0])
     return np.atleast_2d(rows)
 
 
@@ -93,7 +95,16 @@ def start_state(switch: Switch, options: Mapping[str, Any] | None, copies: int =
             levels[copy, v] = len(ages)
             if life[v]:
                 lifetimes[copy, starts[v] : starts[v] + len(ages)] = life[v] - ages
+    _check_pool(switch, levels)
     return state
+
+
+def _check_pool(switch: Switch, levels: Ints) -> None:
+    if switch.memories and (most := int(levels.sum(axis=-1).max())) > switch.memories:
+        raise QSwitchError(
+            f"entanglements {brief(levels.squeeze().tolist())} are {most} in all, but memories is {switch.memories}; "
+            "give no more than the pool holds"
+        )
 
 
 def random_observations(switch: Switch, count: int) -> Iterator[Ints]:
@@ -101,6 +112,8 @@ def random_observations(switch: Switch, count: int) -> Iterator[Ints]:
     rng, most_levels = np.random.default_rng(0), np.minimum(switch.buffer, switch.cutoff).astype(np.int64)
     for longest in np.geomspace(2, 1000, count).astype(int):
         levels, queues = rng.integers(0, most_levels + 1), rng.integers(0, longest, len(switch.edges))
+        if switch.memories and int(levels.sum()) > switch.memories:
+            levels = rng.multivariate_hypergeometric(levels, switch.memories)
         nodes = zip(switch.nodes, switch.cutoff, levels, strict=True)
         ages = {node: rng.choice(int(cutoff), level, replace=False) for node, cutoff, level in nodes if cutoff < np.inf}
         state = start_state(switch, {"entanglements": levels, "requests": queues, "ages": ages})[0]

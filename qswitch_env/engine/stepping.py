@@ -6,16 +6,17 @@ from typing import NamedTuple
 import numpy as np
 
 from qswitch_env.common.arrays import Array, Floats, Ints, unsigned
-from qswitch_env.engine.actions import ActionForm, longest_first
+from qswitch_env.engine.actions import ActionForm, longest_first, write_listed_shares
 from qswitch_env.engine.compilation import kernel, small_kernel
 from qswitch_env.engine.dynamics import advance, is_servable
 from qswitch_env.engine.layout import parts_of
 from qswitch_env.engine.model import Model, is_extended
+from qswitch_env.engine.shares import cut_to_pool
 
 REWARDS = ("backlog", "throughput", "weighted", "fidelity")
 _BACKLOG, _THROUGHPUT, _WEIGHTED, _FIDELITY = range(4)
 _STREAM, _SLOT = range(2)
-_NODES, _EDGES, _PROCESS, _MAX_SWAPS, _USES_YOUNGEST = range(5)
+_NODES, _EDGES, _PROCESS, _MAX_SWAPS, _USES_YOUNGEST, _MEMORIES = FACTS = range(6)
 
 
 class Models(NamedTuple):
@@ -38,28 +39,33 @@ class Models(NamedTuple):
 
 
 def _facts(model: Model) -> Ints:
-    return np.array([len(model.nodes), len(model.edges), model.process, model.max_swaps, model.uses_youngest], np.int64)
+    facts = len(model.nodes), len(model.edges), model.process, model.max_swaps, model.uses_youngest, model.memories
+    return np.array(facts, np.int64)
 
 
 def action_masks_of(models: Models, form: ActionForm, states: Ints) -> Array:
     """As int8, with a row for each state. Edges that the form has beyond a switch's own are never servable."""
     masks = np.empty((len(states), form.mask_size), np.int8)
-    _write_all_masks(models.edges, models.facts, form.listing, states, masks)
+    _write_all_masks(models.edges, models.facts, form.listing, form.edge_count, states, masks)
     return masks
 
 
 @kernel
 def step_copies(
     all_nodes: Array, all_edges: Array, survival: Ints, facts: Ints, table: Array | None, scratch: Ints | None,
-    reward_kind: int, states: Ints, clocks: Ints, actions: Ints, restarting: Array,
+    shares: Ints | None, reward_kind: int, states: Ints, clocks: Ints, actions: Ints, restarting: Array,
     observations: Array, rewards: Floats, served: Array, fidelities: Floats, masks: Array,
 ) -> None:  # fmt: skip
-    """Listed matchings come with a `table`, and actions by edge with `scratch`. What is None is not compiled."""
+    """Listed matchings come with a `table`, actions by edge with `scratch`, and a pool with room for `shares`.
+
+    What is None is not compiled.
+    """
     copies_a_model = len(states) // len(facts)
     for own in range(len(facts)):
         n, m, max_swaps = facts[own, _NODES], facts[own, _EDGES], facts[own, _MAX_SWAPS]
         nodes, edges = all_nodes[own, :n], all_edges[own, :m]
-        model = Model(nodes, edges, survival[own], facts[own, _PROCESS], max_swaps, facts[own, _USES_YOUNGEST] > 0)
+        process, uses_youngest, memories = facts[own, _PROCESS], facts[own, _USES_YOUNGEST] > 0, facts[own, _MEMORIES]
+        model = Model(nodes, edges, survival[own], process, max_swaps, uses_youngest, memories)
         for copy in range(own * copies_a_model, (own + 1) * copies_a_model):
             state, done, quality = states[copy], served[copy], fidelities[copy]
             entanglements, requests, lifetimes = parts_of(state, n, m)
@@ -78,11 +84,17 @@ def step_copies(
                         old_requests[e] = requests[e]
                 if table is not None:
                     row = table[unsigned(actions[copy, 0])]
-                    advance(model, stream, slot, entanglements, requests, lifetimes, row[1 : 1 + row[0]], done, quality)
+                    if shares is not None:
+                        write_listed_shares(row, shares)
+                    listed = row[1 : 1 + row[0]]
+                    advance(model, stream, slot, entanglements, requests, lifetimes, listed, shares, done, quality)
                 if scratch is not None:
-                    busy, matching = scratch[:n], scratch[n:]
-                    size = longest_first(edges, max_swaps, actions[copy], entanglements, requests, busy, matching)
-                    advance(model, stream, slot, entanglements, requests, lifetimes, matching[:size], done, quality)
+                    if shares is not None:
+                        cut_to_pool(actions[copy, len(done) :], memories, shares)
+                    busy, chosen = scratch[:n], scratch[n:]
+                    size = longest_first(edges, max_swaps, actions[copy], entanglements, requests, busy, chosen)
+                    matching = chosen[:size]
+                    advance(model, stream, slot, entanglements, requests, lifetimes, matching, shares, done, quality)
                 if reward_kind == _BACKLOG:
                     backlog = 0
                     for e in range(m):
@@ -94,17 +106,21 @@ def step_copies(
                         worth = quality[e] if is_extended(edges) and reward_kind == _FIDELITY else worth
                         reward += done[e] * worth
             rewards[copy] = reward
-            _write_mask(edges, table, entanglements, requests, masks[copy])
+            _write_mask(edges, table, len(done), entanglements, requests, masks[copy])
             for i in range(observations.shape[1]):
                 observations[copy, i] = state[i]
 
 
 @small_kernel
-def _write_mask(edges: Array, table: Array | None, entanglements: Ints, requests: Ints, mask: Array) -> None:
+def _write_mask(
+    edges: Array, table: Array | None, edge_count: int, entanglements: Ints, requests: Ints, mask: Array
+) -> None:
     if table is None:
-        for e in range(len(mask) // 2):
+        for e in range(edge_count):
             mask[2 * e] = 1
             mask[2 * e + 1] = e < len(edges) and is_servable(edges, unsigned(e), entanglements, requests)
+        for share in range(2 * edge_count, len(mask)):
+            mask[share] = 1
         return
     mask[0] = 1
     for e in range(len(edges)):
@@ -112,13 +128,15 @@ def _write_mask(edges: Array, table: Array | None, entanglements: Ints, requests
     for action in range(1 + len(edges), len(table)):
         row = table[action]
         last_edge, without_it = row[row[0]], row[-1]
-        mask[action] = mask[without_it] & mask[1 + last_edge]
+        mask[action] = mask[without_it] & mask[1 + last_edge] | (row[0] == 0)
 
 
 @kernel
-def _write_all_masks(all_edges: Array, facts: Ints, table: Array | None, states: Ints, masks: Array) -> None:
+def _write_all_masks(
+    all_edges: Array, facts: Ints, table: Array | None, edge_count: int, states: Ints, masks: Array
+) -> None:
     for copy in range(len(states)):
         own = min(copy, len(facts) - 1)
         n, m = facts[own, _NODES], facts[own, _EDGES]
         entanglements, requests, _ = parts_of(states[copy], n, m)
-        _write_mask(all_edges[own, :m], table, entanglements, requests, masks[copy])
+        _write_mask(all_edges[own, :m], table, edge_count, entanglements, requests, masks[copy])

@@ -18,14 +18,16 @@ from qswitch_env.engine.model import EXTENDED_EDGE, NODE, Model, build_model
 from qswitch_env.engine.observations import ObservationForm
 from qswitch_env.engine.randomness import stream_of
 from qswitch_env.engine.states import checked_counts
-from qswitch_env.engine.stepping import Models
+from qswitch_env.engine.stepping import FACTS, Models
 from qswitch_env.envs.random_switches import most_edges, random_switch, size_range
 from qswitch_env.errors import QSwitchError, brief
+from qswitch_env.support import AGES, FIDELITY, MATCHINGS, PAPER, Support
 from qswitch_env.switch import Switch
 
 _FIRST_SEED = 2**32  # the benchmark's tasks were drawn with smaller ones
 _USUAL_NODES = 5
 _MOST_IN_A_POOL = 10**6
+RANDOM_ENVIRONMENT = Support("the random environment", uses=f"{PAPER} {MATCHINGS} {AGES} {FIDELITY}")
 
 
 class _Drawn(NamedTuple):
@@ -71,7 +73,7 @@ class RandomBatch(Batch):
             nodes=np.zeros((copies, n), NODE),
             edges=np.zeros((copies, m), EXTENDED_EDGE),
             survival=np.zeros((copies, n * (buffer + 1)), np.int64),
-            facts=np.zeros((copies, 5), np.int64),
+            facts=np.zeros((copies, len(FACTS)), np.int64),
         )
         states = np.zeros((copies, n + m + n * buffer), np.int64)
         view = ObservationForm(self._graphs, form.mask_size, with_mask)
@@ -147,9 +149,9 @@ class RandomBatch(Batch):
         return self._pool[member]
 
     def _prepared(self, seed: int) -> _Drawn:
-        switch = load_switch(self._draw(seed))
+        switch = RANDOM_ENVIRONMENT.checked(load_switch(self._draw(seed)))
         sizes = len(switch.nodes), len(switch.edges), int(switch.buffer.max())
-        for name, size, room in zip(Padding._fields, sizes, self._graphs.padding, strict=True):
+        for name, size, room in zip(Padding._fields, sizes, self._graphs.padding, strict=False):
             if size > room:
                 raise QSwitchError(f"{switch.name} needs max_{name}={size}, and it is {room}; raise it")
         return _Drawn(switch, build_model(switch, extended=True), self._graphs.of_empty(switch))

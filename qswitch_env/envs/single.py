@@ -33,6 +33,7 @@ class QuantumSwitchEnv(SpecOwner, gym.Env[Any, Any]):
         - "edges": requests, whether it is servable, demand, swap success.
         - "members": by edge, its nodes' indexes, and then -1.
         - "switch": max_swaps (0 for none); and whether it uses the youngest, has Poisson requests, has geometric ones.
+          With a pool, a fifth entry has the memories that the buffers can use.
         - "node_mask", "edge_mask": which are real, and which are padding.
     - `with_mask="tianshou"` or `"rllib"`: a `Dict` of the observation and the action mask, under that library's keys.
 
@@ -43,7 +44,13 @@ class QuantumSwitchEnv(SpecOwner, gym.Env[Any, Any]):
       then the lowest index, up to `max_swaps`. The mask has two entries an edge (may be 0, may be 1), as
       sb3-contrib wants.
 
-    The default is "matching" up to 10,000 matchings. `action_masks()` gives the mask as booleans and
+    With a pool of `memories` an action also gives each node its share, which is its buffer for that slot.
+    - `actions="matching"`: action i has the shares `shares[i]`. Every matching comes with every split that uses all
+      the memories that it can.
+    - `actions="edges"`: `MultiDiscrete`; after the edges, each node has a share from 0 to its buffer. While those
+      exceed the pool, the largest loses one, and of equal ones the last node's. The mask allows every share.
+
+    The default is "matching" up to 10,000 actions. `action_masks()` gives the mask as booleans and
     `info["action_mask"]` as int8. `info["served"]` is 0 or 1 by edge. `sample_mask()` is the mask for
     `action_space.sample`.
 
@@ -123,7 +130,7 @@ class QuantumSwitchEnv(SpecOwner, gym.Env[Any, Any]):
         """The present mask as booleans, as sb3-contrib takes it."""
         return self._batch.masks()[0].view(np.bool_)
 
-    def sample_mask(self) -> Array:
+    def sample_mask(self) -> Any:
         """The present mask as `action_space.sample` takes it, in either action form."""
         return self._batch.sample_masks()[0]
 

@@ -7,10 +7,9 @@ import numpy as np
 from qswitch_env.common.arrays import Floats, Ints
 from qswitch_env.engine.actions import longest_first
 from qswitch_env.engine.compilation import kernel
-from qswitch_env.engine.dynamics import advance
 from qswitch_env.engine.model import Model, build_model
 from qswitch_env.engine.randomness import uniform
-from qswitch_env.engine.slot_loop import RunState, new_run
+from qswitch_env.engine.slot_loop import RunState, new_run, play_decision
 from qswitch_env.engine.states import start_state
 from qswitch_env.switch import Switch
 
@@ -46,9 +45,7 @@ def _trial(
                 requests[e] = max(math.ceil(allowed - run.served[e] / shares[e]), 0)
             else:
                 requests[e] = 1 + int(1000 * ranks[e] * uniform(2, slot * edges + e))
-        matching = run.matching[
-            : longest_first(model.edges, model.max_swaps, wanted, levels, requests, busy, run.matching)
-        ]
-        advance(model, 0, slot, levels, requests, run.lifetimes, matching, run.just_served, run.just_fidelity)
-        for e in matching:
+        size = longest_first(model.edges, model.max_swaps, wanted, levels, requests, busy, run.decision)
+        play_decision(model, run, 0, slot, size)
+        for e in run.decision[:size]:
             run.served[e] += run.just_served[e]

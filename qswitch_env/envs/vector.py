@@ -147,7 +147,7 @@ class QuantumSwitchVectorEnv(SpecOwner, VectorEnv[Any, Array, Array]):
         states = zip(self._by_copy("switch"), self._batch.counts, self._served, strict=True)
         return tuple(render_state(self.render_mode, *state) for state in states)
 
-    def sample_mask(self) -> Array:
+    def sample_mask(self) -> Any:
         """A row for each copy, as `single_action_space.sample` takes it."""
         return self._batch.sample_masks()
 

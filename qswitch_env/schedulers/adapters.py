@@ -1,6 +1,6 @@
 """Functions, plain objects and trained policies as schedulers."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from numbers import Real
 from typing import Any
 
@@ -9,6 +9,7 @@ from qswitch_env.common.arrays import Ints
 from qswitch_env.errors import QSwitchError
 from qswitch_env.schedulers.base import Scheduler
 from qswitch_env.schedulers.compiled import CompiledScheduler
+from qswitch_env.schedulers.decisions import Decision
 from qswitch_env.schedulers.introspection import (
     accepts,
     is_play,
@@ -29,14 +30,14 @@ NO_LIMIT_OF_PLAY = (
 
 
 class _FunctionScheduler(Scheduler):
-    def __init__(self, switch: Switch, function: Callable[..., Iterable[int]], actions: str | None) -> None:
+    def __init__(self, switch: Switch, function: Callable[..., Decision], actions: str | None) -> None:
         super().__init__(switch, actions=actions)
         self._function, self._takes_lifetimes = function, takes_lifetimes(function)
 
     def on(self, switch: Switch) -> "_FunctionScheduler":
         return _FunctionScheduler(switch, self._function, self.actions)
 
-    def schedule(self, entanglements: Ints, requests: Ints, lifetimes: Ints | None = None) -> Iterable[int]:
+    def schedule(self, entanglements: Ints, requests: Ints, lifetimes: Ints | None = None) -> Decision:
         return self._function(self.switch, entanglements, requests, **_if_wanted(self._takes_lifetimes, lifetimes))
 
 
@@ -52,7 +53,7 @@ class _ObjectScheduler(Scheduler):
             arguments = [seed] if accepts(self._object.reset, seed) else []
             self._object.reset(*arguments)
 
-    def schedule(self, entanglements: Ints, requests: Ints, lifetimes: Ints | None = None) -> Iterable[int]:
+    def schedule(self, entanglements: Ints, requests: Ints, lifetimes: Ints | None = None) -> Decision:
         return self._object.schedule(entanglements, requests, **_if_wanted(self._takes_lifetimes, lifetimes))
 
 
@@ -75,7 +76,8 @@ def as_scheduler(
 
     Args:
         source: a `Scheduler`, or any object with its `schedule` method; such a class, which is called with the
-            switch; a function `(switch, entanglements, requests) -> edge indexes`; or a policy. That is a
+            switch; a function `(switch, entanglements, requests) -> edge indexes`, or with a pool
+            `-> (edges, shares)`; or a policy. That is a
             Stable-Baselines3 model or any object with its `predict`, a torch module, or a function
             `observation -> action`.
         switch: anything that `qswitch_env.load_switch` takes.
@@ -138,8 +140,8 @@ def adapted(
     own = source.switch
     if not own.has_spaces_of(switch):
         raise QSwitchError(
-            f"the scheduler is for {own.name}, whose edges or buffers differ from {switch.name}'s, or whose cut-offs "
-            "or max_swaps do"
+            f"the scheduler is for {own.name}, whose edges or buffers differ from {switch.name}'s, or whose cut-offs, "
+            "max_swaps or memories do"
         )
     if isinstance(source, CompiledScheduler):
         source.support.checked(switch)

@@ -1,12 +1,12 @@
 """The scheduler interface."""
 
-from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
 from qswitch_env.catalogue.loading import SwitchSource, load_switch
 from qswitch_env.common.arrays import Array, Ints
+from qswitch_env.schedulers.decisions import Decision
 from qswitch_env.schedulers.prediction import RowSchedulers
 
 
@@ -31,7 +31,7 @@ class Scheduler:
         self.rng = np.random.default_rng(seed)
         self._was_reset = True
 
-    def schedule(self, entanglements: Ints, requests: Ints) -> Iterable[int]:
+    def schedule(self, entanglements: Ints, requests: Ints) -> Decision:
         """Decide one slot. Add a parameter named `lifetimes` to get the rest of the observation too.
 
         Args:
@@ -39,7 +39,8 @@ class Scheduler:
             requests: how many wait on each edge, in the order of `switch.edges`.
 
         Returns:
-            The indexes of the edges to serve: no two at one node, and at most `switch.max_swaps`.
+            The indexes of the edges to serve: no two at one node, and at most `switch.max_swaps`. With a pool of
+            memories, `(edges, shares)` gives each node its share too. Otherwise a built-in rule chooses them.
         """
         raise NotImplementedError
 

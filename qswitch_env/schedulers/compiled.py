@@ -4,16 +4,16 @@ import copy
 from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
-import numpy as np
-
 from qswitch_env.catalogue.loading import SwitchSource
 from qswitch_env.common.arrays import Ints
 from qswitch_env.engine.model import build_model, most_swaps
 from qswitch_env.engine.randomness import SCHEDULER, stream_of
+from qswitch_env.engine.shares import new_decision
 from qswitch_env.engine.slot_loop import NEEDS_PYTHON
 from qswitch_env.engine.states import checked_state
 from qswitch_env.errors import QSwitchError
 from qswitch_env.schedulers.base import Scheduler
+from qswitch_env.schedulers.decisions import Decision, as_returned
 from qswitch_env.support import Support
 
 
@@ -21,7 +21,8 @@ class CompiledScheduler(Scheduler):
     """A scheduler whose rule is a kernel, so that a simulation needs no Python call in each slot.
 
     `decide(policy, edges, slot, entanglements, requests, lifetimes, matching)` writes edge indexes and returns
-    their number, or `NEEDS_PYTHON` to have `decide_in_python` finish that slot.
+    their number, or `NEEDS_PYTHON` to have `decide_in_python` finish that slot. With a pool it may also
+    write `shares_in(matching, edges)`.
     `policy` is the tuple of arrays that `new_policy` makes for each run.
     """
 
@@ -54,7 +55,7 @@ class CompiledScheduler(Scheduler):
     def new_policy(self, stream: int) -> Any:
         raise NotImplementedError
 
-    def decide_in_python(self, slot: int, entanglements: Ints, requests: Ints, matching: Ints) -> int:
+    def decide_in_python(self, slot: int, entanglements: Ints, requests: Ints, lifetimes: Ints, matching: Ints) -> int:
         raise NotImplementedError
 
     def reset(self, seed: int = 0) -> None:
@@ -62,13 +63,14 @@ class CompiledScheduler(Scheduler):
         self.policy = self.new_policy(stream_of(seed, SCHEDULER))
         self.slot = 0
 
-    def schedule(self, entanglements: Ints, requests: Ints, lifetimes: Ints | None = None) -> Ints:
+    def schedule(self, entanglements: Ints, requests: Ints, lifetimes: Ints | None = None) -> Decision:
         if self.policy is None:
             self.reset()
         state = checked_state(self.switch, entanglements, requests, lifetimes, self.reads_lifetimes)
-        matching = np.empty(len(self.edges), np.int64)
-        size = type(self).decide(self.policy, self.edges, self.slot, *state, matching)
+        decision = new_decision(self.switch)
+        size = type(self).decide(self.policy, self.edges, self.slot, *state, decision)
         if size == NEEDS_PYTHON:
-            size = self.decide_in_python(self.slot, *state[:2], matching)
+            size = self.decide_in_python(self.slot, *state, decision)
         self.slot += 1
-        return np.sort(matching[:size])
+        decision[:size].sort()
+        return as_returned(self.switch, decision, size)

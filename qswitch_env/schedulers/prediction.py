@@ -6,10 +6,12 @@ from typing import Any
 import numpy as np
 
 from qswitch_env.common.arrays import Array
-from qswitch_env.engine.actions import action_form, checked_matching
+from qswitch_env.engine.actions import action_form
 from qswitch_env.engine.layout import split_state
+from qswitch_env.engine.share_rule import new_share_rule, share_out
 from qswitch_env.engine.states import checked_observations
 from qswitch_env.errors import QSwitchError, brief
+from qswitch_env.schedulers.decisions import checked_decision
 from qswitch_env.schedulers.introspection import takes_lifetimes
 
 
@@ -19,6 +21,7 @@ class RowSchedulers:
     def __init__(self, first: Any) -> None:
         self._schedulers = [first]
         self._episodes = 0
+        self._share_rule = new_share_rule(first.switch) if first.switch.memories else None
         self._takes_lifetimes = takes_lifetimes(first.schedule)
         if not getattr(first, "_was_reset", False):
             first.reset(0)
@@ -35,7 +38,11 @@ class RowSchedulers:
             levels, queues, lives = split_state(switch, row)
             scheduler = self._for_row(index, start)
             chosen = scheduler.schedule(levels, queues, **({"lifetimes": lives} if self._takes_lifetimes else {}))
-            actions.append(form.encode(checked_matching(switch, chosen)))
+            matching, shares = checked_decision(switch, chosen)
+            if self._share_rule and shares is None:
+                shares = np.zeros_like(levels)
+                share_out(self._share_rule, matching, levels, queues, lives, shares)
+            actions.append(form.encode(matching, shares))
         return np.stack(actions) if np.ndim(observation) == 2 else actions[0]
 
     def _for_row(self, index: int, new_episode: bool) -> Any:

@@ -15,7 +15,7 @@ import numpy as np
 from qswitch_env.common.arrays import Ints
 from qswitch_env.common.generators import global_generators_state
 from qswitch_env.engine.model import Model
-from qswitch_env.engine.slot_loop import RunState, loop_for
+from qswitch_env.engine.slot_loop import RunState, loop_for, state_of
 from qswitch_env.engine.states import observation_bounds
 from qswitch_env.errors import InputWarning
 from qswitch_env.schedulers.policies.answers import Answers
@@ -68,9 +68,7 @@ class BatchedRun:
             self._check(self._table, _ROWS_OF_THE_LAST_CHECK)
 
     def _play_singly(self, slot: int) -> None:
-        run = self._run
-        state = np.concatenate([run.entanglements, run.requests, run.lifetimes])
-        self._latest_states.append(state[: len(observation_bounds(self._policy.switch))])
+        self._latest_states.append(state_of(self._run)[: len(observation_bounds(self._policy.switch))])
         self._play_plainly(slot, slot + 1)
         if slot == 0:  # a first call may set things up
             self._generators = global_generators_state()

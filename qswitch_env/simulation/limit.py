@@ -19,6 +19,7 @@ from qswitch_env.simulation.limit_search import (
 )
 from qswitch_env.simulation.pace import round_slots
 from qswitch_env.simulation.saturation import Rates, sway_of, typical_demand
+from qswitch_env.simulation.trace import shares_by_of
 from qswitch_env.switch import Switch
 
 PRECISION = 0.01
@@ -39,6 +40,7 @@ class Limit(NamedTuple):
     slots_played: int
     slots_needed: int | None  # for the precision, if they ran out
     doubt: str | None  # why the interval is wide
+    shares_by: str | None  # as in `Metrics`
 
 
 def measure_limit(
@@ -161,6 +163,7 @@ def _limit(runs: LimitRuns, found: Finding, precision: float) -> Limit:
         slots_played=runs.slots_played,
         slots_needed=needed,
         doubt=", and ".join(reasons) or None,
+        shares_by=shares_by_of([run.shares_by for run in runs.played]),
     )
 
 

@@ -4,16 +4,16 @@ Where an answer is missing, the copy guesses it from a similar state, and goes o
 this decides how fast it goes, and nothing else.
 """
 
+from copy import deepcopy
 from typing import NamedTuple
 
 import numpy as np
 
-from qswitch_env.common.arrays import Array, Floats, Ints
+from qswitch_env.common.arrays import Ints
 from qswitch_env.engine.actions import longest_first
 from qswitch_env.engine.compilation import kernel
-from qswitch_env.engine.dynamics import advance
 from qswitch_env.engine.model import Model
-from qswitch_env.engine.slot_loop import RunState
+from qswitch_env.engine.slot_loop import RunState, play_decision
 from qswitch_env.schedulers.policies.answers import choose
 from qswitch_env.simulation.answer_table import (
     ANSWERED,
@@ -33,13 +33,8 @@ _BATCHES_REMEMBERED = 16
 
 
 class _Copy(NamedTuple):
-    entanglements: Ints
-    requests: Ints
-    lifetimes: Ints
+    run: RunState
     history: Ints
-    matching: Ints  # this and the rest are work space
-    served: Array
-    fidelities: Floats
     every_edge: Ints
 
 
@@ -49,9 +44,7 @@ class LookAhead:
     def __init__(self, table: AnswerTable, model: Model, run: RunState, stream: int, slot: int, end: int) -> None:
         self._table, self._model, self._stream, self._end = table, model, stream, end
         self._last_slot, self._slots_a_batch = slot, 1.0
-        self._original = run.entanglements, run.requests, run.lifetimes, table.history
-        work_space = run.matching, run.just_served, run.just_fidelity, np.ones_like(run.requests)
-        self._copy = _Copy(*map(np.copy, (*self._original, *work_space)))
+        self._run, self._copy = run, _Copy(deepcopy(run), table.history.copy(), np.ones_like(run.requests))
 
     def has_room(self) -> bool:
         """In the table, for the largest batch."""
@@ -62,8 +55,9 @@ class LookAhead:
         self._slots_a_batch += (slot - self._last_slot - self._slots_a_batch) / _BATCHES_REMEMBERED
         self._last_slot = slot
         rows = min(max(int(_ROWS_A_SLOT * self._slots_a_batch), _FEWEST_ROWS), self._most_rows())
-        for copied, original in zip(self._copy, self._original, strict=False):
-            copied[:] = original
+        for name in ("entanglements", "requests", "lifetimes"):
+            getattr(self._copy.run, name)[:] = getattr(self._run, name)
+        self._copy.history[:] = self._table.history
         stop = min(slot + _SLOTS_A_ROW * rows, self._end)
         _play_ahead(self._table, self._model, self._copy, self._stream, slot, stop, self._table.counts[FILLED] + rows)
 
@@ -74,7 +68,12 @@ class LookAhead:
 @kernel
 def _play_ahead(table: AnswerTable, model: Model, copy: _Copy, stream: int, first: int, stop: int, filled: int) -> None:
     """Until `stop`, or until so many rows are `filled`."""
-    levels, queues, lifetimes, matching = copy.entanglements, copy.requests, copy.lifetimes, copy.matching
+    levels, queues, lifetimes, matching = (
+        copy.run.entanglements,
+        copy.run.requests,
+        copy.run.lifetimes,
+        copy.run.decision,
+    )
     for slot in range(first, stop):
         write_latest(copy.history, table.observed, levels, queues, lifetimes)
         row = row_for(table, copy.history, slot, levels, queues)
@@ -87,5 +86,5 @@ def _play_ahead(table: AnswerTable, model: Model, copy: _Copy, stream: int, firs
             size = longest_first(model.edges, model.max_swaps, copy.every_edge, levels, queues, busy, matching)
         else:
             size = choose(table.chooser, table.answers[row], slot, levels, queues, matching)
-        advance(model, stream, slot, levels, queues, lifetimes, matching[:size], copy.served, copy.fidelities)
+        play_decision(model, copy.run, stream, slot, size)
         drop_oldest(copy.history, table.observed)

@@ -10,7 +10,7 @@ from qswitch_env.common.arrays import Floats, Ints
 from qswitch_env.engine.slot_loop import FIDELITY_BINS, delay_of_bin
 from qswitch_env.errors import QSwitchError
 from qswitch_env.simulation.intervals import Interval, queue_interval, rate_interval, share_interval, student_margin
-from qswitch_env.simulation.trace import Trace
+from qswitch_env.simulation.trace import Trace, shares_by_of
 from qswitch_env.simulation.verdict import judge
 
 
@@ -35,6 +35,7 @@ class Metrics:
         fidelity_intervals_by_edge: 95% (low, high).
         fidelity_p5: 95% of served requests have at least this, to 1e-4.
         stored: the mean of all entanglements held at a slot's start.
+        shares_by: with a pool, who chose the shares: the "scheduler", or in any slot the "built-in rule".
     """
 
     stable: bool | None
@@ -56,6 +57,7 @@ class Metrics:
     fidelity_intervals_by_edge: list[Interval | None] = field(default_factory=list)
     fidelity_p5: float | None = None
     stored: float | None = None
+    shares_by: str | None = None
 
 
 class PairedDifference(TypedDict):
@@ -134,6 +136,7 @@ class PooledRuns:
             fidelity_intervals_by_edge=[interval for _, interval in by_edge],
             fidelity_p5=None if fidelity is None else self._fidelity_p5(),
             stored=sum(stored) / self.slots if len(stored) == len(self.runs) else None,
+            shares_by=shares_by_of([run.shares_by for run in self.runs]),
         )
 
     def minus(self, other: "PooledRuns") -> PairedDifference:

@@ -162,7 +162,7 @@ class _Notes:
         switch, slots, warmup = self._runs.switch, self._runs.slots, self._runs.warmup
         self.seeds = self._make_env.next_seeds(self, batch.copies)
         batch.follow_traffic(self.seeds)
-        width = 1 if batch.form.matchings else len(switch.edges)
+        width = len(batch.form.choices)
         self._actions = np.zeros((_NOTED_SLOTS, batch.copies, width), np.int64)
         self._by_copy = np.zeros((batch.copies, _NOTED_SLOTS, width), np.float32)  # as the replays read them
         self._players = [

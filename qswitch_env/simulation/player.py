@@ -4,23 +4,22 @@ from collections.abc import Callable
 from contextlib import nullcontext, suppress
 from typing import Any, TypeVar
 
-import numpy as np
-
 from qswitch_env.common.arrays import Ints
 from qswitch_env.common.user_errors import cause_of
-from qswitch_env.engine.actions import checked_matching
 from qswitch_env.engine.layout import split_state
 from qswitch_env.engine.model import build_model
 from qswitch_env.engine.randomness import stream_of
-from qswitch_env.engine.slot_loop import loop_for, new_run, play_one_slot
+from qswitch_env.engine.slot_loop import loop_for, new_run, play_one_slot, state_of
 from qswitch_env.engine.states import observation_bounds
 from qswitch_env.errors import SchedulerError, brief
 from qswitch_env.schedulers.base import Scheduler
 from qswitch_env.schedulers.compiled import CompiledScheduler
+from qswitch_env.schedulers.decisions import checked_decision
 from qswitch_env.schedulers.introspection import takes_lifetimes
 from qswitch_env.schedulers.policies.declarations import OR_PLAY
 from qswitch_env.schedulers.policies.scheduler import PolicyScheduler
 from qswitch_env.simulation.batched_run import BatchedRun, MustPlayPlainly
+from qswitch_env.simulation.trace import BUILT_IN_RULE
 from qswitch_env.switch import Switch
 
 Result = TypeVar("Result")
@@ -39,7 +38,7 @@ class Player:
         self.play = self._play_compiled if is_compiled else self._play_plainly
         # Load or compile the kernels before any clock starts.
         self.play(0, 0)
-        play_one_slot(self.model, self.run.mapped(np.copy), self._stream, 0, 0)
+        play_one_slot(self.model, new_run(switch, state, 1), self._stream, 0, 0)
         self.batches = (
             BatchedRun(scheduler, self.model, self.run, self._stream, slots, self.play) if in_batches else None
         )
@@ -48,12 +47,18 @@ class Player:
 
     @property
     def state(self) -> Ints:
-        return np.concatenate([self.run.entanglements, self.run.requests, self.run.lifetimes])
+        return state_of(self.run)
+
+    @property
+    def shares_by(self) -> str | None:
+        """Who chose the shares so far: "scheduler", or in any slot the "built-in rule". None without a pool."""
+        rule = self.run.share_rule
+        return None if rule is None else BUILT_IN_RULE if rule.uses[0] else "scheduler"
 
     def _play_compiled(self, slot: int, stop: int) -> None:
         scheduler, run, loop = self._scheduler, self.run, loop_for(type(self._scheduler).decide)
         while (slot := loop(scheduler.policy, self.model, run, self._stream, slot, stop)) < stop:
-            size = scheduler.decide_in_python(slot, run.entanglements, run.requests, run.matching)
+            size = scheduler.decide_in_python(slot, run.entanglements, run.requests, run.lifetimes, run.decision)
             play_one_slot(self.model, run, self._stream, slot, size)
             slot += 1
 
@@ -64,12 +69,14 @@ class Player:
         for now in range(slot, stop):
             try:
                 more = {} if lifetimes is None else {"lifetimes": lifetimes.copy()}
-                matching = checked_matching(
+                matching, shares = checked_decision(
                     self._switch, schedule(run.entanglements.copy(), run.requests.copy(), **more)
                 )
             except (Exception, SystemExit) as error:
                 raise self._failure(now, error) from error
-            run.matching[: len(matching)] = matching
+            run.decision[: len(matching)] = matching
+            if shares is not None:
+                run.decision[len(run.requests) :] = shares
             play_one_slot(self.model, run, self._stream, now, len(matching))
 
     def _failure(self, slot: int, error: BaseException) -> SchedulerError:

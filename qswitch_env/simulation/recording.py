@@ -86,4 +86,5 @@ class Recorder:
             fidelity=self._by_batch["fidelity"] if is_lossy else None,
             infidelities=np.trim_zeros(sums["infidelities"], "b") if is_lossy else None,
             window_fidelity=self._timeline[:, 2] if is_lossy else None,
+            shares_by=self._player.shares_by,
         )

@@ -32,15 +32,17 @@ def play_recurrent(policy: PolicyScheduler, seeds: Sequence[int], make_env: Any,
             else:
                 chosen = found.mode()
             actions = chosen.cpu().numpy().astype(np.int64)
-            states, _, _, truncated, _ = envs.step(
-                actions[:, : len(policy.switch.edges)] if actions.ndim > 1 else actions
-            )
+            unpadded = actions[:, : envs.action_space.shape[1]] if actions.ndim > 1 else actions
+            states, _, _, truncated, _ = envs.step(unpadded)
 
 
 def _drawn(found: Any, row: int, generator: Any) -> Any:
     """As the distribution's own `sample` draws for a batch of one."""
     import torch
 
+    if isinstance(found.distribution, list):  # an action with shares has one for each entry
+        by_entry = (entry.probs[row : row + 1].cpu() for entry in found.distribution)
+        return torch.cat([torch.multinomial(chances, 1, True, generator=generator) for chances in by_entry], 1)
     chances = found.distribution.probs[row : row + 1].cpu()
     if isinstance(found.distribution, torch.distributions.Bernoulli):
         return torch.bernoulli(chances, generator=generator)

@@ -38,6 +38,7 @@ class Rates(NamedTuple):
     queues: Floats  # by edge, the mean over the last batches
     slots: int
     seconds: float
+    shares_by: str | None = None
 
     def lows(self, margins: float = 1) -> Floats:
         return np.where(self.is_seen, np.maximum(self.by_edge - margins * self.margin_by_edge, 0), 0)
@@ -138,6 +139,7 @@ class SaturatedRun:
             queues=queues[-BATCHES // 4 :].mean(axis=0),
             slots=self._slots,
             seconds=time.perf_counter() - self._began,
+            shares_by=self._player.shares_by,
         )
 
 

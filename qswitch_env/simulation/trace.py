@@ -1,5 +1,6 @@
 """What one simulation records."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from typing import Any
 
@@ -8,6 +9,7 @@ import numpy as np
 from qswitch_env.common.arrays import Array, Floats, Ints
 
 BATCHES, WINDOWS_PER_BATCH = 20, 10
+BUILT_IN_RULE = "built-in rule"
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,10 +35,11 @@ class Trace:
     significant_edges: Array | None = None  # by edge: whether a verdict needs to have seen its requests
     expired: int = 0  # entanglements that reached their cut-off
     stored: int | None = None  # entanglements, summed over the measured slots
-    # The last three are None where every request has fidelity 1.
+    # The next three are None where every request has fidelity 1.
     fidelity: Floats | None = None  # summed over the batch's served requests
     infidelities: Ints | None = None  # a histogram of 1 − fidelity
     window_fidelity: Floats | None = None  # the sum a slot
+    shares_by: str | None = None  # as in `Metrics`
 
     @property
     def slots(self) -> int:
@@ -49,3 +52,7 @@ class Trace:
     def from_dict(stored: dict[str, Any]) -> "Trace":
         values: dict[str, Any] = {k: np.array(v) if isinstance(v, list) else v for k, v in stored.items()}
         return Trace(**values)
+
+
+def shares_by_of(by_run: Sequence[str | None]) -> str | None:
+    return BUILT_IN_RULE if BUILT_IN_RULE in by_run else by_run[0]

@@ -11,13 +11,13 @@ from qswitch_suite.cli import (
     capacity,
     coherence,
     compare,
-    fidelity,
     leaderboard,
     list_names,
     schedule,
     show,
     solve,
     stability,
+    trades,
     train,
 )
 from qswitch_suite.cli.console import say_error, user_messages
@@ -32,7 +32,7 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
 )
 for _command in (
-    train.train, bench.bench, compare.compare, stability.stability, fidelity.fidelity, capacity.capacity,
+    train.train, bench.bench, compare.compare, stability.stability, trades.fidelity, trades.memories, capacity.capacity,
     schedule.schedule, solve.solve, coherence.coherence, show.show, leaderboard.entry, leaderboard.leaderboard,
 ):  # fmt: skip
     app.command()(_command)

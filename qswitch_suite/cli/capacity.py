@@ -26,7 +26,7 @@ def capacity(
     """The exact capacity or what is achieved, the LP bound and the paper's guarantee."""
     import baselines
     from baselines.exact.throughput.capacity import affordable_capacity
-    from baselines.lp.coherence import guaranteed_load, node_availabilities
+    from baselines.lp.coherence import beyond_the_guarantee, guaranteed_load, node_availabilities
     from qswitch_env import TooLargeError
     from qswitch_suite.reports.tables import Table, digits
 
@@ -54,7 +54,7 @@ def capacity(
         "lp_bound": bound,
         "gamma": baselines.coherence_factor(switch),
         "gamma_scaled": baselines.coherence_factor(switch, scaled=True),
-        "availability": None if switch.has_cutoffs else availabilities,
+        "availability": None if beyond_the_guarantee(switch) else availabilities,
         "inside": inside,
     }
     share = f"{switch.largest_edge}/{switch.largest_edge**2 - switch.largest_edge + 1}"
@@ -75,7 +75,7 @@ def capacity(
     emit(
         document,
         as_json,
-        [Table([switch.name, ""], rows), "The guarantee does not cover cut-offs." if switch.has_cutoffs else nodes],
+        [Table([switch.name, ""], rows), beyond_the_guarantee(switch) or nodes],
     )
     for note in notes:
         say(note)

@@ -75,6 +75,7 @@ class SwitchOptions:
     ] = None
     fidelity: Annotated[str | None, _by("node", "Fidelity of a new entanglement")] = None
     memory_time: Annotated[str | None, _by("node", "Time constant of its depolarisation, in slots")] = None
+    memories: Annotated[str | None, Option(metavar="N", help="The pool of memories that nodes share, or none.")] = None
     min_fidelity: Annotated[
         float | None, Option(metavar="F", help="Set the cut-offs so that every request gets this fidelity.")
     ] = None
@@ -133,6 +134,11 @@ class CompareOptions(BenchOptions):
 @dataclass(frozen=True)
 class FidelityOptions(CompareOptions):
     agents: Agents = "maxweight,price"
+
+
+@dataclass(frozen=True)
+class MemoriesOptions(CompareOptions):
+    agents: Agents = "maxweight,mew,price"
 
 
 def with_option_groups(command: Callable[..., None]) -> Callable[..., None]:

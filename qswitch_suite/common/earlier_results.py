@@ -9,7 +9,8 @@ def with_later_keys(results: Mapping[str, Any]) -> dict[str, Any]:
     complete = {
         "comparison": _comparison_row,
         "stability": _limit_row,
-        "fidelity": _fidelity_point,
+        "fidelity": _trade_point,
+        "memories": _trade_point,
         "bench": _bench_row,
     }
     rows = [complete[results["kind"]](row) for row in results["results"]]
@@ -23,7 +24,7 @@ def with_later_keys(results: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _comparison_row(row: Mapping[str, Any]) -> dict[str, Any]:
-    unknown = dict.fromkeys(("mode", "precision", "slots_needed", "stored", "fidelity", "fidelity_p5"))
+    unknown = dict.fromkeys(("mode", "precision", "slots_needed", "stored", "fidelity", "fidelity_p5", "shares_by"))
     by_edge = dict.fromkeys(("fidelity_by_edge", "fidelity_intervals_by_edge"), [None] * len(row["throughput_by_edge"]))
     inner = {"intervals": {"fidelity": None} | row["intervals"], "entanglements": {"expired": 0} | row["entanglements"]}
     return unknown | by_edge | dict(row) | inner
@@ -31,11 +32,11 @@ def _comparison_row(row: Mapping[str, Any]) -> dict[str, Any]:
 
 def _limit_row(row: Mapping[str, Any]) -> dict[str, Any]:
     """Before 0.3.0 a limit was only bracketed."""
-    unknown = dict.fromkeys(("mode", "limit", "slots_played", "slots_needed", "doubt"))
+    unknown = dict.fromkeys(("mode", "limit", "slots_played", "slots_needed", "doubt", "shares_by"))
     return unknown | {"interval": [row["sustained"], row["unstable_at"] or 1.0]} | dict(row)
 
 
-def _fidelity_point(point: Mapping[str, Any]) -> dict[str, Any]:
+def _trade_point(point: Mapping[str, Any]) -> dict[str, Any]:
     return {**point, "agents": [{"limit_rate": None} | _limit_row(row) for row in point["agents"]]}
 
 

@@ -56,6 +56,7 @@ class StabilityRow(TypedDict):
     slots_played: int
     slots_needed: int | None  # for the precision, if they ran out
     doubt: str | None  # why the interval is wide
+    shares_by: str | None  # with a pool: "scheduler" or "built-in rule"
 
 
 class ServedByLoad(TypedDict):
@@ -110,14 +111,30 @@ class FidelityPoint(TypedDict):
     agents: list[dict[str, Any]]  # a `StabilityRow` each, with the "rate" that it surely holds and its "limit_rate"
 
 
-class FidelityResults(TypedDict):
+class MemoryPoint(TypedDict):
+    """The switch with a pool of one size. The keys that `FidelityPoint` has too mean the same."""
+
+    memories: int
+    capacity: float
+    load_basis: Literal["exact", "lp_bound"]
+    rate: float
+    agents: list[dict[str, Any]]
+    fixed_capacity: float | None  # of the best fixed split; None if that is too large to solve
+    fixed_rate: float | None
+    fixed_split: dict[str, int] | None  # by node; None too where no split serves the demand
+
+
+class TradeResults(TypedDict):
     format_version: int
-    kind: Literal["fidelity"]
+    kind: Literal["fidelity", "memories"]
     switch: dict[str, Any]
-    results: list[FidelityPoint]
+    results: list[FidelityPoint] | list[MemoryPoint]
     left_out: list[Problem]
     failures: list[Problem]
     versions: dict[str, str]
+
+
+TRADED = {"fidelity": "min_fidelity", "memories": "memories"}  # by kind: the key that tells the points apart
 
 
 class TaskScore(TypedDict):

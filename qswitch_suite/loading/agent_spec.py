@@ -15,6 +15,7 @@ from baselines.exact.backlog.estimate import solve_cost
 from baselines.exact.throughput.fixed_weight import check_fits
 from baselines.lp.linear_program import scaling
 from baselines.registry import BASELINES, make_scheduler
+from baselines.rules.mew import check_listable
 from qswitch_env import InputWarning, QSwitchError, Scheduler, Switch, as_scheduler
 from qswitch_env.common.storage import digest_of
 from qswitch_env.errors import brief
@@ -145,6 +146,8 @@ class AgentSpec:
             check_fits(switch, options.memory_limit)
         if self.kind == "baseline" and self.source == "lp23":
             scaling(switch)
+        if self.kind == "baseline" and self.source == "mew":
+            check_listable(switch)
         return seconds
 
     def slot_seconds(self, switch: Switch, options: SweepOptions) -> float:

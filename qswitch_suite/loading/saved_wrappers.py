@@ -15,6 +15,7 @@ import yaml
 
 from qswitch_env import InputWarning, QSwitchError, Switch
 from qswitch_env.catalogue.scenarios import DEFAULT_ID
+from qswitch_env.engine.actions import form_name_of, switch_of_space
 from qswitch_env.envs.random_envs import RANDOM_ID
 from qswitch_env.errors import brief
 from qswitch_env.schedulers.policies.training_view import form_of_space, padding_of, space_shapes, was_normalised
@@ -121,11 +122,12 @@ def _normalised(env: Any, file: Path, stack: Wrap) -> Any:
 
 
 def _bare_env(model: Any, switch: Switch, **forms: Any) -> Any:
-    actions = "edges" if isinstance(model.action_space, gym.spaces.MultiBinary) else None
-    if actions and (padding := padding_of(model.observation_space)):  # only the random environment is padded
-        sizes = {f"max_{name}": size for name, size in padding._asdict().items()}
+    switch, actions = switch_of_space(model.action_space, switch), form_name_of(model.action_space)
+    padding = padding_of(model.observation_space)
+    if padding and isinstance(model.action_space, gym.spaces.MultiBinary):  # only the random environment is padded
+        sizes = {"max_nodes": padding.nodes, "max_edges": padding.edges, "max_buffer": padding.buffer}
         return gym.make(RANDOM_ID, draw=lambda _: switch, with_mask=forms.get("with_mask"), **sizes)
-    return gym.make(DEFAULT_ID, switch=switch, actions=actions, **forms)
+    return gym.make(DEFAULT_ID, switch=switch, actions=actions if actions == "edges" else None, **forms)
 
 
 def _wrapped(env: Any, entries: Any) -> Any:

@@ -8,21 +8,22 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from matplotlib.ticker import EngFormatter
+from matplotlib.ticker import EngFormatter, MaxNLocator
 
 from qswitch_env.common.arrays import Floats
 from qswitch_env.errors import printable
 from qswitch_suite.common.results import (
+    TRADED,
     ComparisonResults,
     ComparisonRow,
-    FidelityResults,
     StabilityResults,
     StabilityRow,
     SwitchResults,
+    TradeResults,
 )
-from qswitch_suite.reports.fidelity import labels_of
 from qswitch_suite.reports.plotting import colours_for, drawing, plain_log_axis
 from qswitch_suite.reports.summaries import VERDICTS, limit_text, limits_of, loads_of, served_at
+from qswitch_suite.reports.trades import TITLES, labels_of
 
 # The paper's schedulers wait so long that their lines would flatten all others on the backlog's axis.
 _LEVELS = {
@@ -225,29 +226,25 @@ def _legend(figure: Figure, results: SwitchResults, endings: Mapping[str, str] |
     figure.legend(handles, labels, loc="outside right center")
 
 
-def draw_trade(results: FidelityResults, place: Path) -> None:
-    points, colours = results["results"], colours_for(labels_of(results))
+def draw_trade(results: TradeResults, place: Path) -> None:
+    points: list[Any] = list(results["results"])
+    key, colours = TRADED[results["kind"]], colours_for(labels_of(results))
     with drawing(place, 8, 4.5) as figure:
         axes = figure.subplots()
         for basis, label, style in (("exact", "exact capacity", "o-"), ("lp_bound", "LP bound (not solved)", "v:")):
-            if own := [point for point in points if point["load_basis"] == basis]:
-                rates = [point["rate"] for point in own]
-                axes.plot([point["min_fidelity"] for point in own], rates, style, color="black", label=label)
+            if own := [(point[key], point["rate"]) for point in points if point["load_basis"] == basis]:
+                axes.plot(*zip(*own, strict=True), style, color="black", label=label)
+        if fixed := [(point[key], point["fixed_rate"]) for point in points if point.get("fixed_rate") is not None]:
+            axes.plot(*zip(*fixed, strict=True), "s--", color="grey", label="best fixed split", clip_on=False)
         for position, (label, colour) in enumerate(colours.items()):
             held = [
-                (point["min_fidelity"], row["limit_rate"])
-                for point in points
-                for row in point["agents"]
-                if row["agent"] == label
+                (each[key], row["limit_rate"]) for each in points for row in each["agents"] if row["agent"] == label
             ]
-            axes.plot(
-                *zip(*held, strict=True),
-                "o-",
-                color=colour,
-                markersize=5 - 2 * position / len(colours),
-                linewidth=1.2,
-                label=f"held by {printable(label)}",
-            )
-        axes.set(title=f"{printable(results['switch']['name'])}: rate against fidelity", ylim=(0, None))
-        axes.set(xlabel="the least fidelity that any request may get", ylabel="requests served a slot")
+            look: Any = {"color": colour, "markersize": 5 - 2 * position / len(colours), "linewidth": 1.2}
+            axes.plot(*zip(*held, strict=True), "o-", **look, label=f"held by {printable(label)}")
+        title = f"{printable(results['switch']['name'])}: {TITLES[results['kind']].lower()}"
+        axes.set(title=title, ylim=(0, None), ylabel="requests served a slot")
+        if key == "memories":
+            axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+        axes.set_xlabel("memories in the pool" if key == "memories" else "the least fidelity that any request may get")
         figure.legend(loc="outside right center")

@@ -1,13 +1,13 @@
 """Results as flat tables, for CSV files and DataFrames."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from qswitch_suite.common.results import (
+    TRADED,
     BenchResults,
     BenchRow,
     ComparisonResults,
-    FidelityResults,
     StabilityResults,
     StabilityRow,
 )
@@ -19,7 +19,7 @@ def tables_of(results: Any) -> dict[str, list[dict[str, Any]]]:
     if results["kind"] == "bench":
         return _bench_tables(results)
     if results["kind"] != "comparison":
-        return {"results": (_stability_records if results["kind"] == "stability" else _fidelity_records)(results)}
+        return {"results": (_stability_records if results["kind"] == "stability" else _trade_records)(results)}
     tables = {"results": _comparison_records(results), "edges": _edge_records(results)}
     curves = [{"agent": agent, **point} for agent, curve in results.get("curves", {}).items() for point in curve]
     return tables | ({"curves": curves} if curves else {})
@@ -39,6 +39,7 @@ def _comparison_records(results: ComparisonResults) -> list[dict[str, Any]]:
         | {"fidelity_p5": row["fidelity_p5"], "expired": row["entanglements"]["expired"]}
         | {metric.key: row[metric.key] for metric in METRICS}
         | (_limit_columns(limits.get(row["agent"])) if limits else {})
+        | _shares_column(row)
         for row in results["results"]
     ]
 
@@ -67,6 +68,7 @@ def _stability_records(results: StabilityResults) -> list[dict[str, Any]]:
         {"agent": row["agent"], "sustained": row["sustained"], "unstable_at": row["unstable_at"], "slots": row["slots"]}
         | {"format_version": results["format_version"], "mode": row["mode"]}
         | _limit_columns(row)
+        | _shares_column(row)
         for row in results["results"]
     ]
 
@@ -75,12 +77,19 @@ def _limit_columns(row: StabilityRow | None) -> dict[str, float | None]:
     return {"limit": row["limit"] if row else None} | _ends("limit", row["interval"] if row else None)
 
 
-def _fidelity_records(results: FidelityResults) -> list[dict[str, Any]]:
+def _shares_column(row: Mapping[str, Any]) -> dict[str, str]:
+    return {"shares_by": row["shares_by"]} if row.get("shares_by") else {}
+
+
+def _trade_records(results: Any) -> list[dict[str, Any]]:
+    key = TRADED[results["kind"]]
     return [
-        {"min_fidelity": point["min_fidelity"], "load_basis": point["load_basis"], "capacity_rate": point["rate"]}
+        {key: point[key], "load_basis": point["load_basis"], "capacity_rate": point["rate"]}
         | {key: row.get(key) for key in ("agent", "mode", "sustained", "unstable_at", "rate")}
         | {"format_version": results["format_version"]}
         | {key: row.get(key) for key in ("limit", "limit_rate")}
+        | ({"fixed_rate": point["fixed_rate"]} if "fixed_rate" in point else {})
+        | ({"shares_by": row.get("shares_by")} if key == "memories" or "memories" in results["switch"] else {})
         for point in results["results"]
         for row in point["agents"] or [{}]
     ]

@@ -2,7 +2,7 @@
 
 from typing import Any, NamedTuple
 
-from qswitch_suite.reports import bench, fidelity, summaries
+from qswitch_suite.reports import bench, summaries, trades
 from qswitch_suite.reports.tables import Table
 
 
@@ -24,8 +24,9 @@ def report_of(results: Any) -> Report:
             "By task": bench.task_table(bench.with_distinct_names(results)),
         }
         heading, remarks = bench.heading(results), bench.remarks(results)
-    elif results["kind"] == "fidelity":
-        heading, tables, remarks = [], {"Rate against fidelity": fidelity.fidelity_table(results)}, [fidelity.LEGEND]
+    elif results["kind"] in trades.TITLES:
+        tables = {trades.TITLES[results["kind"]]: trades.trade_table(results)}
+        heading, remarks = [], trades.remarks(results)
     else:
         heading, remarks = summaries.heading(results), summaries.remarks(results)
         is_comparison = results["kind"] == "comparison"

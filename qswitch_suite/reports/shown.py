@@ -16,7 +16,7 @@ _NO_FORMULAS = "tex2jax_ignore mathjax_ignore"  # or a notebook typesets $…$ i
 
 
 class Results(dict[str, Any]):
-    """What `compare`, `stability`, `bench`, `train` and `fidelity_trade` return: the dict that `--json` prints.
+    """What `compare`, `stability`, `bench`, `train` and the two trades return: the dict that `--json` prints.
 
     A notebook shows it as the command's table. `Results(json.load(file))` makes one of saved `results`.
     """

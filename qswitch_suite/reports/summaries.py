@@ -4,6 +4,9 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from baselines.lp.coherence import beyond_the_guarantee
+from qswitch_env import Switch
+from qswitch_env.simulation.trace import BUILT_IN_RULE
 from qswitch_suite.common.results import (
     ComparisonResults,
     ComparisonRow,
@@ -51,7 +54,8 @@ def heading(results: SwitchResults) -> list[str]:
     switch, capacity = results["switch"], results["capacity"]
     basis = "Exact capacity" if results["load_basis"] == "exact" else "LP bound (too large for the exact capacity)"
     lines = [
-        f"{switch['name']}: {len(switch['nodes'])} nodes, {len(switch['edges'])} edges, {switch['requests']} requests",
+        f"{switch['name']}: {len(switch['nodes'])} nodes, {len(switch['edges'])} edges, {switch['requests']} requests"
+        + (f", a pool of {switch['memories']} memories" if "memories" in switch else ""),
         f"{basis}: {digits(capacity, 4)} × the demand. That is load 1.",
         _guarantee_line(results),
     ]
@@ -68,7 +72,7 @@ def heading(results: SwitchResults) -> list[str]:
 def _guarantee_line(results: SwitchResults) -> str:
     lp, lp23 = (results["guarantee"][agent] for agent in ("lp", "lp23"))
     if lp is None:
-        return "The paper's guarantee does not cover cut-offs."
+        return str(beyond_the_guarantee(Switch.from_dict(results["switch"])))
     is_ours = "max_swaps" in results["switch"] or any(len(edge["between"]) > 2 for edge in results["switch"]["edges"])
     scaled = "" if lp23 is None else f", and lp23 holds {digits(lp23, 2, 2)}"
     whose = "The paper's guarantee, as we extend it" if is_ours else "The paper's guarantee"
@@ -77,7 +81,12 @@ def _guarantee_line(results: SwitchResults) -> str:
 
 def remarks(results: SwitchResults) -> list[str]:
     lines = _comparison_remarks(results) if results["kind"] == "comparison" else _stability_remarks(results)
-    return lines + mode_lines(results["results"])
+    return lines + mode_lines(results["results"]) + shares_lines(results["results"])
+
+
+def shares_lines(rows: Sequence[Mapping[str, Any]]) -> list[str]:
+    labels = dict.fromkeys(row["agent"] for row in rows if row.get("shares_by") == BUILT_IN_RULE)
+    return [f"The built-in rule chose the shares of the pool for: {', '.join(labels)}."] if labels else []
 
 
 def mode_lines(rows: Sequence[Mapping[str, Any]]) -> list[str]:

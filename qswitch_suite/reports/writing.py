@@ -52,4 +52,5 @@ _OWN_FILES = {
     "bench": _of_bench,
     "stability": lambda results, folder: figures.draw_stability(results, folder / "stability"),
     "fidelity": lambda results, folder: figures.draw_trade(results, folder / "fidelity"),
+    "memories": lambda results, folder: figures.draw_trade(results, folder / "memories"),
 }

@@ -32,7 +32,7 @@ FILES = {
         *("tasks.csv", "edges.csv", "scores.npz"),
         *(name + ending for name in ("profile", "tasks") for ending in _FIGURE),
     ],
-    **{kind: [kind + ending for ending in (*_TABLES, *_FIGURE)] for kind in ("stability", "fidelity")},
+    **{kind: [kind + ending for ending in (*_TABLES, *_FIGURE)] for kind in ("stability", "fidelity", "memories")},
 }
 
 

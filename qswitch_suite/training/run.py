@@ -9,7 +9,7 @@ from typing import Any
 from agents.algorithms import changed_settings, default_settings
 from baselines.common.frames import DEFAULT_FRAME
 from baselines.exact.throughput.load_scale import LoadScale
-from baselines.registry import BASELINES
+from baselines.registry import BASELINES, baselines_for
 from qswitch_env import QSwitchError, Switch
 from qswitch_env.catalogue.loading import SwitchSource, load_switch
 from qswitch_env.common.limits import MAX_SEEDS, MAX_SLOTS
@@ -90,7 +90,7 @@ def train(
     settings = changed_settings(old.settings, changes) if old else default_settings(algo or "ppo", switch, changes)
     first = checked_count("seed", (old.seeds[0] if old else 0) if seed is None else seed, least=0)
     count = checked_count("seeds", (len(old.seeds) if old else 1) if seeds is None else seeds, most=MAX_SEEDS)
-    rivals = _rivals(agents or (old.agents if old else list(BASELINES)), settings.algo, switch)
+    rivals = _rivals(agents or (old.agents if old else baselines_for(switch)), settings.algo, switch)
     if load is not None:
         switch = LoadScale.of(switch, options.memory_limit).at_load(load)
     scale = LoadScale.of(switch, options.memory_limit)

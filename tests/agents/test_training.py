@@ -235,10 +235,11 @@ def test_bad_settings(changes, message):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("algo", "name"),
-    [("maskable-ppo", "expiry"), ("maskable-ppo", "k32"), ("a2c", "ghz"), ("a2c", "k32"), ("dqn", "bottleneck")],
-)
+    [("maskable-ppo", "expiry"), ("maskable-ppo", "k32"), ("a2c", "ghz"), ("a2c", "k32"), ("dqn", "bottleneck"),
+     ("maskable-ppo", "pool"), ("maskable-ppo", "k8"), ("a2c", "k8")],
+)  # fmt: skip
 def test_a_compiled_stock_network_decides_as_the_library_does(algo, name):
-    switch = load_switch(name)
+    switch = load_switch(name, memories=12 if name == "k8" else None)
     settings = default_settings(algo, switch, {"width": 16, "n_envs": 2})
     policy = training_from(new_checkpoint(switch, settings, seed=0)).policy
     with torch.no_grad():

@@ -25,8 +25,10 @@ def measure(switch, agent, slots, load=None, **options):
 CASES = [(agent, name) for agent in BASELINES for name in ("bottleneck", "hub", "expiry")] + [
     (agent, name) for agent in ("lp", "maxweight", "price", "random") for name in ("pentagon", "k32", "ghz")
 ]
+CASES += [pytest.param(agent, "pool", marks=pytest.mark.slow) for agent in BASELINES]
 
 
+@pytest.mark.filterwarnings("ignore:the paper's LP knows no pool")
 @pytest.mark.parametrize(("agent", "name"), CASES)
 def test_compiled_plain_and_environment_runs_are_one_trajectory(agent, name):
     switch, slots = SCENARIOS[name], 400 if name == "k32" else 3000

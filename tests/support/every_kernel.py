@@ -40,6 +40,17 @@ def outcomes():
     for switch in (AGEING.scaled(8), TANGLED, load_switch("k8", demand=0.1)):
         for name in BASELINES.keys() - {*EXACT, "lp23"}:
             found[f"{name} {len(switch.edges)}"] = figures(switch, baselines.make_scheduler(name, switch))
+    pool = SMALL.replace(buffer=2, memories=2, demand=0.1)
+    found["mdp with a pool"] = figures(pool, baselines.make_scheduler("mdp-online", pool))
+    for switch in (pool, AGEING.scaled(8).replace(memories=4), TANGLED.replace(memories=4)):
+        for name in ("maxweight", "mew", "price"):
+            found[f"{name}, {switch.memories} of {len(switch.nodes)}"] = figures(
+                switch, baselines.make_scheduler(name, switch), 30
+            )
+    found["a pool's capacity"] = [baselines.exact_capacity(pool.replace(demand=[0.1, 0.2])).value]
+    found["listed shares"], found["shares by node"] = (
+        episode(switch="pool", actions=form) for form in ("matching", "edges")
+    )
     for mode in ("deterministic", "sampled"):
         found[mode] = figures("ghz", as_scheduler(agents.load_agent("ghz"), "ghz", mode=mode), 30)
     everything = as_scheduler(lambda observations: np.ones((len(observations), 2), int), SMALL, has_memory=False)

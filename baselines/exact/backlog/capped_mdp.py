@@ -14,9 +14,10 @@ from typing import Any
 import numpy as np
 
 from baselines.common.node_chain import count_chain, request_matrix
+from baselines.common.pool_chain import pool_actions
 from baselines.exact.solver.factored import (
-    Action,
     FactoredMdp,
+    Service,
     Values,
     action_in,
     build_mdp,
@@ -27,10 +28,16 @@ from baselines.exact.solver.lattice import along_axes, interpolation
 from baselines.exact.solver.queue_level import QueueLevel, queue_level_bytes
 from baselines.exact.solver.value_iteration import check_memory, has_room_for_steps, iterate, within_memory
 from baselines.exact.throughput.capacity import exact_capacity
-from baselines.exact.throughput.fixed_weight import chain_bytes, node_chains, state_count
+from baselines.exact.throughput.fixed_weight import (
+    POOL_OUTCOME_BYTES,
+    chain_bytes,
+    node_chains,
+    pool_outcomes,
+    state_count,
+)
 from qswitch_env.common.arrays import Floats, Ints
 from qswitch_env.common.waiting import log
-from qswitch_env.engine.actions import Matching, list_matchings
+from qswitch_env.engine.actions import Matching, list_matchings, nodes_of
 from qswitch_env.engine.compilation import kernel, small_kernel
 from qswitch_env.engine.randomness import uniform
 from qswitch_env.errors import QSwitchError, TooLargeError
@@ -48,7 +55,7 @@ _LONGEST_TRIAL = 20  # times its usual slots
 # With many states at the first cap, value iteration is the faster for as long as a cap needs so few sweeps.
 _MANY_AT_FIRST, _QUICK_SWEEPS = 100_000, 120
 _INSTEAD = "the price scheduler"
-LEAST_BACKLOG = Support("the least backlog", uses=f"{PAPER} {MATCHINGS} {AGES}", ignores=FIDELITY)
+LEAST_BACKLOG = Support("the least backlog", uses=f"{PAPER} {MATCHINGS} {AGES} memories", ignores=FIDELITY)
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,20 +83,21 @@ def rising_caps(switch: Switch, tolerance: float, max_sweeps: int, memory_limit:
     """The optimum at each of the caps in turn."""
     least_cap = _least_telling_cap(LEAST_BACKLOG.checked(switch), check_solvable(switch, memory_limit))
     matchings, chains = _matchings(switch), node_chains(switch)
-    actions = [_action(switch, matching) for matching in matchings]
+    services = [_service(switch, matching, len(chains)) for matching in matchings]
+    pool = pool_actions(switch, [nodes_of(switch, matching) for matching in matchings])
     caps, history, neglected, lowest = first_caps(switch, memory_limit), [0.0], 0.0, 0.0
-    queues, start = QueueLevel(switch, chains, matchings), np.zeros(capped_states(switch, caps))
-    quick_sweeps = _QUICK_SWEEPS * (len(start) > _MANY_AT_FIRST)
+    queues, start = QueueLevel(switch, chains, matchings, pool), np.zeros(capped_states(switch, caps))
+    quick_sweeps = _QUICK_SWEEPS * (len(start) > _MANY_AT_FIRST and not pool)
     while True:
         requests = [
             count_chain(request_matrix(switch.requests, *edge)) for edge in zip(switch.demand, caps, strict=True)
         ]
-        mdp = build_mdp([*chains, *requests], actions, range(len(chains), len(chains) + len(caps)))
+        mdp = build_mdp([*chains, *requests], services, range(len(chains), len(chains) + len(caps)), pool)
         values = Values(start, np.zeros(len(start)), np.zeros(len(start)))
         label = f"least backlog of {switch.name}, cap {caps.max()}"
         sweeps_first = quick_sweeps if _has_room_for_steps(switch, caps, memory_limit) else max_sweeps
         gain, sweeps = iterate(
-            mdp, np.zeros(len(actions)), values, label, tolerance / 5, max_sweeps, sweeps_first, math.inf, queues
+            mdp, np.zeros(len(services)), values, label, tolerance / 5, max_sweeps, sweeps_first, math.inf, queues
         )
         quick_sweeps *= sweeps <= quick_sweeps
         expect(mdp.axes, values)
@@ -156,7 +164,7 @@ def _next_caps(switch: Switch, caps: Ints, mdp: FactoredMdp, values: Values) -> 
         return larger, 0.0
     at_caps = np.zeros(len(mdp.axes.sizes))
     _count_visits_to_caps(mdp, np.zeros(len(mdp.row_needs)), values.after_service, 5 * trial_slots(switch), at_caps)
-    at_caps = at_caps[len(switch.nodes) :] * (caps > 0)
+    at_caps = at_caps[-len(caps) :] * (caps > 0)
     grows = at_caps >= _WORTH_GROWING * at_caps.max()
     return np.where(grows, larger, caps), float(at_caps[~grows].sum() / max(at_caps[grows].sum(), 1))
 
@@ -202,9 +210,9 @@ def remainder_after(history: list[float], tolerance: float) -> float:
     return last * last / (before - last) if before > last and len(history) > 3 else math.inf
 
 
-def _action(switch: Switch, matching: Matching) -> Action:
+def _service(switch: Switch, matching: Matching, first_edge: int) -> Service:
     """An attempt always takes its entanglements, and takes the request if its swap succeeds."""
-    nodes, first_edge = [v for e in matching for v in switch.members[e]], len(switch.nodes)
+    nodes = [] if switch.is_short_of_memories else list(nodes_of(switch, matching))  # a pool's moves take them
     swaps: list[Sequence[tuple[float, list[int]]]] = [
         ((switch.swap_success[e], [first_edge + e]), (1 - switch.swap_success[e], [])) for e in matching
     ]
@@ -212,7 +220,7 @@ def _action(switch: Switch, matching: Matching) -> Action:
         (math.prod(chance for chance, _ in swap), nodes + [axis for _, axes in swap for axis in axes])
         for swap in product(*swaps)
     ]
-    return Action(nodes + [first_edge + e for e in matching], [outcome for outcome in outcomes if outcome[0] > 0])
+    return Service(nodes + [first_edge + e for e in matching], [outcome for outcome in outcomes if outcome[0] > 0])
 
 
 def _stretched(relative: Floats, caps: Ints, larger: Ints) -> Floats:
@@ -232,15 +240,23 @@ def capped_states(switch: Switch, caps: Ints) -> int:
     return state_count(switch) * math.prod((caps + 1).tolist())
 
 
+def _table_bytes(switch: Switch) -> int:
+    if not switch.is_short_of_memories:
+        return chain_bytes(switch)
+    failing = [(matching, int((switch.swap_success[list(matching)] < 1).sum())) for matching in _matchings(switch)]
+    services = tuple(nodes_of(switch, matching) for matching, swaps in failing for _ in range(2**swaps))
+    return POOL_OUTCOME_BYTES * pool_outcomes(switch, services)
+
+
 def check_caps_fit(switch: Switch, caps: Ints, memory_limit: float) -> None:
     what = f"the least-backlog MDP of {switch.name}, with queues up to {caps.max()},"
-    check_memory(what, capped_states(switch, caps), memory_limit, _INSTEAD, arrays=5, extra=chain_bytes(switch))
+    check_memory(what, capped_states(switch, caps), memory_limit, _INSTEAD, arrays=5, extra=_table_bytes(switch))
     if caps.max() > _LARGEST_CAP or list_matchings(switch) is None or len(switch.nodes) + len(switch.edges) > 62:
         raise TooLargeError(f"{what} is past the solver's reach; use {_INSTEAD}")
 
 
 def _has_room_for_steps(switch: Switch, caps: Ints, memory_limit: float) -> bool:
-    extra = chain_bytes(switch) + queue_level_bytes(state_count(switch), caps)
+    extra = _table_bytes(switch) + queue_level_bytes(state_count(switch), caps)
     return has_room_for_steps(capped_states(switch, caps), memory_limit, 3, extra)
 
 

@@ -8,7 +8,7 @@ from scipy.optimize import brentq
 
 from baselines.exact.backlog import capped_mdp
 from baselines.exact.backlog.capped_mdp import TOLERANCE, CappedOptimum, capped_states, grown
-from baselines.rules.price import PriceScheduler
+from baselines.rules.pool_price import price_scheduler
 from qswitch_env.common.arrays import Ints
 from qswitch_env.simulation.runner import simulate
 from qswitch_env.switch import Switch
@@ -16,6 +16,7 @@ from qswitch_env.switch import Switch
 _TRIAL_SPREADS = 10
 _TRIED_STATES, _TRIED_CAPS, _TRIED_SWEEPS = 300_000, 7, 5000
 _SWEEP_SECONDS, _STATE_SECONDS, _ENTRY_SECONDS = 2e-4, 4e-9, 7e-10  # the last is for each entry of an axis' row
+_POOL_SECONDS = 2e-10  # for each outcome of a state's actions
 _UNTRIED_STATE_SECONDS = 1e-6
 
 
@@ -23,7 +24,7 @@ def expected_caps(switch: Switch, memory_limit: float) -> Ints:
     """Roughly, from the queues in a short run of `price`. Raises if the solver could not come near them."""
     capped_mdp.check_solvable(switch, memory_limit)
     slots = capped_mdp.trial_slots(switch)
-    trace = simulate(switch, PriceScheduler(switch), slots)
+    trace = simulate(switch, price_scheduler(switch), slots)
     means = trace.backlog.sum(axis=0) / slots
     spreads = np.sqrt(np.maximum(trace.backlog_squared / slots - means**2, 0))
     caps: Ints = np.ceil(means + _TRIAL_SPREADS * spreads).astype(np.int64)
@@ -62,7 +63,9 @@ def _seconds(like: CappedOptimum, states: int) -> float:
     """For as many sweeps as `like` took, and matrices as full as its own."""
     axes = like.mdp.axes
     entries = np.diff(axes.row_starts[np.append(axes.first_row, axes.sizes.sum())]) / axes.sizes
-    return float(like.sweeps * (_SWEEP_SECONDS + states * (_STATE_SECONDS + _ENTRY_SECONDS * entries.sum())))
+    in_a_pool = _POOL_SECONDS * len(like.mdp.outcome_chances) / axes.sizes[0] if len(like.mdp.pool.ranks) else 0
+    a_state = _STATE_SECONDS + _ENTRY_SECONDS * entries.sum() + in_a_pool
+    return float(like.sweeps * (_SWEEP_SECONDS + states * a_state))
 
 
 def _decay(caps: list[int], values: list[float]) -> float | None:

@@ -16,6 +16,7 @@ from baselines.exact.solver.factored import (
     action_value,
     entanglement_state,
     further_back,
+    write_shares_of,
 )
 from baselines.exact.solver.value_iteration import MAX_SWEEPS, MEMORY_LIMIT, Solution
 from baselines.exact.throughput.fixed_weight import warn_unless_converged
@@ -26,7 +27,7 @@ from qswitch_env.common.values import checked_positive
 from qswitch_env.common.waiting import log
 from qswitch_env.engine.actions import matching_table
 from qswitch_env.engine.compilation import small_kernel
-from qswitch_env.engine.model import members_of
+from qswitch_env.engine.shares import shares_in
 from qswitch_env.errors import TooLargeError
 from qswitch_env.schedulers.compiled import CompiledScheduler
 from qswitch_env.simulation.pace import slots_holding
@@ -42,7 +43,7 @@ class _Policy(NamedTuple):
     mdp: FactoredMdp
     values: Values
     no_rewards: Floats
-    matchings: Array  # by action: size, then edges
+    matchings: Array  # by service: size, then edges
     trusted: Ints  # by edge
     fallback: MdpPolicy
     swap_success: Floats
@@ -50,36 +51,44 @@ class _Policy(NamedTuple):
 
 
 @small_kernel
+def _value_of_fallback(policy: _Policy, state: int, first_edge: int, requests: Ints, matching: Ints) -> float:
+    """The expected next h. The fallback's states are ours without the queues."""
+    axes, theirs, action = policy.mdp.axes, policy.fallback.problem.mdp, policy.fallback.action[0]
+    queue_states, expected = axes.strides[first_edge - 1], 0.0
+    back = further_back(theirs, state // queue_states // len(theirs.block_cost), action)
+    for successes in range(1 << len(matching)):
+        served, chance = state, 1.0
+        for i, e in enumerate(matching):
+            success = successes >> i & 1
+            served -= axes.strides[first_edge + e] * (success and requests[e] < axes.sizes[first_edge + e])
+            chance *= policy.swap_success[e] if success else 1 - policy.swap_success[e]
+        for outcome in range(theirs.outcome_starts[action], theirs.outcome_starts[action + 1]):
+            landing = served - (back + theirs.outcome_offsets[outcome]) * queue_states
+            expected += chance * theirs.outcome_chances[outcome] * policy.values.after_service[landing]
+    return expected
+
+
+@small_kernel
 def _decide(
     policy: _Policy, edges: Array, slot: int, levels: Ints, requests: Ints, lifetimes: Ints, matching: Ints
 ) -> int:
-    axes, n = policy.mdp.axes, len(levels)
-    state, trusted = entanglement_state(axes, policy.fallback.ages, levels, lifetimes), True
+    mdp, axes, first_edge = policy.mdp, policy.mdp.axes, len(policy.mdp.axes.sizes) - len(edges)
+    state, trusted = entanglement_state(mdp, policy.fallback.ages, levels, lifetimes), True
     for e in range(len(edges)):
-        state += min(requests[e], axes.sizes[n + e] - 1) * axes.strides[n + e]
+        state += min(requests[e], axes.sizes[first_edge + e] - 1) * axes.strides[first_edge + e]
         trusted &= requests[e] <= policy.trusted[e]
     after = policy.values.after_service
     if trusted:
-        action = action_in(policy.mdp, policy.no_rewards, after, state)
-        size = policy.matchings[action, 0]
+        action = action_in(mdp, policy.no_rewards, after, state)
+        listed = policy.matchings[mdp.service_of[action]]
+        size = listed[0]
         for i in range(size):
-            matching[i] = policy.matchings[action, 1 + i]
-        back = further_back(policy.mdp, state // len(policy.mdp.block_cost), action)
-        expected = action_value(policy.mdp, after, state - back, action)
+            matching[i] = listed[1 + i]
+        write_shares_of(mdp, action, shares_in(matching, edges))
+        expected = action_value(mdp, after, state - further_back(mdp, state // len(mdp.block_cost), action), action)
     else:
         size = decide_by_mdp(policy.fallback, edges, slot, levels, requests, lifetimes, matching)
-        expected, spent = 0.0, state
-        for e in matching[:size]:
-            for v in members_of(edges, e):
-                own = state // axes.strides[v] % axes.sizes[v]
-                spent -= (own - axes.spent[axes.first_row[v] + own]) * axes.strides[v]
-        for successes in range(1 << size):
-            landing, chance = spent, 1.0
-            for i, e in enumerate(matching[:size]):
-                success = successes >> i & 1
-                landing -= axes.strides[n + e] * (success and requests[e] < axes.sizes[n + e])
-                chance *= policy.swap_success[e] if success else 1 - policy.swap_success[e]
-            expected += chance * after[landing]
+        expected = _value_of_fallback(policy, state, first_edge, requests, matching[:size])
     policy.correction[0] += expected - policy.values.relative[state]
     return size
 
@@ -115,7 +124,7 @@ class OptimalScheduler(CompiledScheduler):
 
     def new_policy(self, stream: int) -> _Policy:
         mdp, matchings = self.optimum.mdp, self.optimum.matchings
-        trusted = (_TRUSTED_SHARE * (mdp.axes.sizes[len(self.switch.nodes) :] - 1)).astype(np.int64)
+        trusted = (_TRUSTED_SHARE * (mdp.axes.sizes[-len(self.edges) :] - 1)).astype(np.int64)
         return _Policy(
             mdp=mdp,
             values=self.optimum.values,

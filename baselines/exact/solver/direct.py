@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
+from baselines.common.pool_chain import ranges
 from baselines.exact.solver.factored import FactoredMdp
 from qswitch_env.common.arrays import Array, Floats
 
@@ -18,7 +19,7 @@ def suits(mdp: FactoredMdp, node_axes: int) -> bool:
     sizes = mdp.axes.sizes.tolist()
     entries = math.prod(np.diff(mdp.axes.row_starts[np.append(mdp.axes.first_row, sum(sizes))]).tolist())
     is_narrow = entries <= _MOST_ENTRIES and math.prod(sizes) <= _MOST_ACROSS * max(sizes)
-    return max(sizes[:node_axes]) > _LARGE_BUFFER and is_narrow and not len(mdp.aged_axes)
+    return max(sizes[:node_axes]) > _LARGE_BUFFER and is_narrow and not (len(mdp.aged_axes) or len(mdp.pool.ranks))
 
 
 def solve(mdp: FactoredMdp, policy: Array, discount: float, residual: Floats) -> Floats:
@@ -31,10 +32,9 @@ def solve(mdp: FactoredMdp, policy: Array, discount: float, residual: Floats) ->
 def _service(mdp: FactoredMdp, policy: Array) -> sparse.csr_array:
     """From each state to those that its action's outcomes leave."""
     counts = np.diff(mdp.outcome_starts)[policy]
-    starts = np.append(0, np.cumsum(counts))
-    outcomes = np.repeat(mdp.outcome_starts[policy] - starts[:-1], counts) + np.arange(starts[-1])
-    landings = np.repeat(np.arange(len(policy)), counts) - mdp.outcome_offsets[outcomes]
-    return sparse.csr_array((mdp.outcome_chances[outcomes], landings, starts), shape=(len(policy),) * 2)
+    states, outcomes = ranges(mdp.outcome_starts[policy], counts)
+    landings = states - mdp.outcome_offsets[outcomes]
+    return sparse.csr_array((mdp.outcome_chances[outcomes], (states, landings)), shape=(len(policy),) * 2)
 
 
 def _moves(mdp: FactoredMdp) -> sparse.csr_array:

@@ -2,6 +2,10 @@
 
 An action takes one from some queues; then each queue moves by its own small matrix. So the expectation is
 that matrix applied along each axis of the value array, and no transition matrix is ever built.
+
+A pool of memories ties its nodes together, so it is a single axis, the first, whose matrix moves nothing. Each of its
+states has actions of its own: a **service** together with shares, whose outcomes hold the pool's next states. Without a
+pool the services are the actions.
 """
 
 import math
@@ -13,7 +17,8 @@ import numpy as np
 
 from baselines.common.age_sets import AgeLayout, node_state
 from baselines.common.node_chain import NodeChain
-from qswitch_env.common.arrays import Array, Floats, Ints
+from baselines.common.pool_chain import PoolActions, pool_state, ranges
+from qswitch_env.common.arrays import Array, Floats, Ints, unsigned
 from qswitch_env.engine.compilation import small_kernel, vector_kernel
 
 # With λ or μ at 0 or 1 a chain can be periodic, and undamped sweeps would cycle.
@@ -22,7 +27,7 @@ _SHORTEST_BLOCK = 128
 _FORBIDDEN = -1e300
 
 
-class Action(NamedTuple):
+class Service(NamedTuple):
     needs: Sequence[int]  # the axes that must not be empty
     outcomes: Sequence[tuple[float, Sequence[int]]]  # each a probability and the axes that lose one
 
@@ -39,22 +44,36 @@ class Axes(NamedTuple):
     spent: Ints  # at an axis' first row + its state: the state that an attempt leaves
 
 
+class PoolTables(NamedTuple):
+    """Empty without a pool."""
+
+    ranks: Ints  # for `pool_state`
+    first_action: Ints  # by state of the pool
+    move_of: Ints  # by action
+    shares: Array  # move × node
+
+
 class FactoredMdp(NamedTuple):
-    """States are rows (the leading axes) × one block (the trailing axes). Action 0 idles."""
+    """States are rows (the leading axes) × one block (the trailing axes). Action 0 idles, and no pool allows it."""
 
     axes: Axes
     row_stocked: Ints  # bits: the leading axes that are not empty
     row_cost: Floats
     block_cost: Floats
     barriers: Floats  # a row over the block for each set of trailing needs: 0 where they are met
-    row_needs: Ints  # by action, as are the next three
+    row_needs: Ints  # by service, as are the next two, and the rewards
     barrier_of: Ints
     first_allowed: Ints
+    service_of: Ints  # by action, as is the next
     outcome_starts: Ints
     outcome_offsets: Ints
     outcome_chances: Floats
     aged_axes: Ints  # those on which an attempt is not one step down. They all lead.
     further_steps: Ints  # row × aged axis: how much further back it lands
+    pool: PoolTables
+
+
+_NO_POOL = PoolTables(np.zeros((0, 0), np.int64), np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros((0, 0), "i2"))
 
 
 class Values(NamedTuple):
@@ -91,13 +110,19 @@ def staying_chances(axes: Axes, leading: int) -> Floats:
     return np.asarray(others * reduce(np.multiply.outer, diagonals[:leading]).ravel())
 
 
-def build_mdp(chains: Sequence[NodeChain], actions: Sequence[Action], costly: Sequence[int] = ()) -> FactoredMdp:
+def build_mdp(
+    chains: Sequence[NodeChain],
+    services: Sequence[Service],
+    costly: Sequence[int] = (),
+    pool: PoolActions | None = None,
+) -> FactoredMdp:
     """A slot costs the sum of the `costly` axes' counts."""
     axes = build_axes(chains)
     # The block starts at the last axis that leaves it long enough for SIMD.
     further = [np.maximum(np.arange(len(chain.spent)) - 1 - chain.spent, 0) for chain in chains]
     aged_axes = [axis for axis, steps in enumerate(further) if steps.any()]
-    split = max(int((axes.sizes * axes.strides >= _SHORTEST_BLOCK).sum()) - 1, 0, *(axis + 1 for axis in aged_axes))
+    long_enough = int((axes.sizes * axes.strides >= _SHORTEST_BLOCK).sum()) - 1
+    split = max(long_enough, pool is not None, *(axis + 1 for axis in aged_axes))
 
     def stocked_and_cost(group: range) -> tuple[Ints, Floats]:
         stocked, cost = np.zeros(1, np.int64), np.zeros(1)
@@ -109,16 +134,16 @@ def build_mdp(chains: Sequence[NodeChain], actions: Sequence[Action], costly: Se
 
     row_stocked, row_cost = stocked_and_cost(range(split))
     block_stocked, block_cost = stocked_and_cost(range(split, len(chains)))
-    needs = np.array([sum(1 << int(axis) for axis in action.needs) for action in actions])
+    needs = np.array([sum(1 << int(axis) for axis in service.needs) for service in services])
     leading_axes = (1 << split) - 1
     block_needs, barrier_of = np.unique(needs & ~leading_axes, return_inverse=True)
     met = (block_stocked & block_needs[:, None]) == block_needs[:, None]
-    outcomes = [outcome for action in actions for outcome in action.outcomes]
+    outcomes = [outcome for service in services for outcome in service.outcomes]
     further_steps = np.zeros((len(row_cost), len(aged_axes)), np.int64)
     for column, axis in enumerate(aged_axes):
         states = np.arange(len(row_cost)) * len(block_cost) // axes.strides[axis] % axes.sizes[axis]
         further_steps[:, column] = further[axis][states] * axes.strides[axis]
-    return FactoredMdp(
+    mdp = FactoredMdp(
         axes=axes,
         row_stocked=row_stocked,
         row_cost=row_cost,
@@ -127,11 +152,36 @@ def build_mdp(chains: Sequence[NodeChain], actions: Sequence[Action], costly: Se
         row_needs=needs & leading_axes,
         barrier_of=barrier_of,
         first_allowed=met.argmax(axis=1)[barrier_of],
-        outcome_starts=np.cumsum([0, *(len(action.outcomes) for action in actions)]),
-        outcome_offsets=np.array([axes.strides[list(losing)].sum() for _, losing in outcomes]),
+        service_of=np.arange(len(services)),
+        outcome_starts=np.cumsum([0, *(len(service.outcomes) for service in services)]),
+        outcome_offsets=np.array([axes.strides[list(losing)].sum() for _, losing in outcomes], np.int64),
         outcome_chances=np.array([chance for chance, _ in outcomes], np.float64),
         aged_axes=np.array(aged_axes, np.int64),
         further_steps=further_steps,
+        pool=_NO_POOL,
+    )
+    return mdp if pool is None else _with_pool(mdp, pool)
+
+
+def _with_pool(mdp: FactoredMdp, pool: PoolActions) -> FactoredMdp:
+    """Each outcome of an action's service goes with each of its move's. Action 0 stays, with none."""
+    counts = np.diff(mdp.outcome_starts)[pool.service_of]
+    actions, outcomes = ranges(mdp.outcome_starts[pool.service_of], counts)
+    moved = pool.transitions[pool.move_of[actions]]
+    pairs = np.repeat(np.arange(len(actions)), np.diff(moved.indptr))
+    steps_back = pool.states[actions][pairs] - moved.indices
+    tables = PoolTables(
+        ranks=pool.moves.ranks,
+        first_action=1 + np.searchsorted(pool.states, np.arange(mdp.axes.sizes[0] + 1)),
+        move_of=np.append(0, pool.move_of),
+        shares=pool.splits,
+    )
+    return mdp._replace(
+        service_of=np.append(0, pool.service_of),
+        outcome_starts=np.append([0, 0], moved.indptr[np.cumsum(counts)]).astype(np.int64),
+        outcome_offsets=mdp.outcome_offsets[outcomes][pairs] + steps_back * mdp.axes.strides[0],
+        outcome_chances=mdp.outcome_chances[outcomes][pairs] * moved.data,
+        pool=tables,
     )
 
 
@@ -201,18 +251,29 @@ def action_value(mdp: FactoredMdp, after_service: Floats, state: int, action: in
 
 
 @small_kernel
-def is_allowed(mdp: FactoredMdp, row: int, place: int, action: int) -> bool:
-    return (mdp.row_needs[action] & ~mdp.row_stocked[row]) == 0 and mdp.barriers[mdp.barrier_of[action], place] == 0
+def _actions_in(mdp: FactoredMdp, row: int) -> tuple[int, int, float]:
+    """The first and the end of those beside action 0; and that action's barrier."""
+    first_action = mdp.pool.first_action
+    if not len(first_action):
+        return 1, len(mdp.service_of), 0.0
+    state = row * len(mdp.block_cost) // mdp.axes.strides[0]
+    return first_action[state], first_action[state + 1], _FORBIDDEN
+
+
+@small_kernel
+def is_allowed(mdp: FactoredMdp, row: int, place: int, service: int) -> bool:
+    return (mdp.row_needs[service] & ~mdp.row_stocked[row]) == 0 and mdp.barriers[mdp.barrier_of[service], place] == 0
 
 
 @small_kernel
 def best_action(mdp: FactoredMdp, rewards: Floats, after_service: Floats, row: int, place: int) -> tuple[int, float]:
     """With its value."""
-    state = row * len(mdp.block_cost) + place
-    best, best_value = 0, after_service[state]
-    for action in range(1, len(rewards)):
-        if is_allowed(mdp, row, place, action):
-            value = rewards[action] + action_value(mdp, after_service, state - further_back(mdp, row, action), action)
+    state, (first, stop, barrier) = row * len(mdp.block_cost) + place, _actions_in(mdp, row)
+    best, best_value = 0, after_service[state] + barrier
+    for action in range(first, stop):
+        service = unsigned(mdp.service_of[unsigned(action)])
+        if is_allowed(mdp, row, place, service):
+            value = rewards[service] + action_value(mdp, after_service, state - further_back(mdp, row, action), action)
             if value > best_value:
                 best, best_value = action, value
     return best, best_value
@@ -225,30 +286,52 @@ def action_in(mdp: FactoredMdp, rewards: Floats, after_service: Floats, state: i
     return best_action(mdp, rewards, after_service, row, place)[0]
 
 
+@small_kernel
+def _raise_to_value(
+    mdp: FactoredMdp, after: Floats, state: int, action: int, reward: float, barrier: Floats, out: Floats
+) -> None:
+    """For the states from `state` on, four at a time, so that their sums stay in registers."""
+    one, two, three, whole = np.uint64(1), np.uint64(2), np.uint64(3), len(out) - len(out) % 4
+    for place in range(0, whole, 4):
+        a = b = c = d = reward
+        for outcome in range(np.uint64(mdp.outcome_starts[action]), np.uint64(mdp.outcome_starts[action + 1])):
+            chance, at = mdp.outcome_chances[outcome], np.uint64(state + place - mdp.outcome_offsets[outcome])
+            a += chance * after[at]
+            b += chance * after[at + one]
+            c += chance * after[at + two]
+            d += chance * after[at + three]
+        at = np.uint64(place)
+        for j, value in ((at, a), (at + one, b), (at + two, c), (at + three, d)):
+            out[j] = max(out[j], value + barrier[j])
+    for place in range(whole, len(out)):
+        out[place] = max(out[place], action_value(mdp, after, state + place, action) + reward + barrier[place])
+
+
 @vector_kernel
 def improve(mdp: FactoredMdp, rewards: Floats, values: Values, start: int, stop: int) -> tuple[float, float]:
     """Take a damped step h ← Th on some rows. The least and the largest Th − h bound the optimal gain."""
     block, after = len(mdp.block_cost), values.after_service
-    shift = after[0]  # Th − h of the empty state, whose h stays 0
+    shift = after[0]  # without a pool, Th − h of the empty state, whose h then stays 0
     least, largest = -_FORBIDDEN, _FORBIDDEN
     for row in range(start, stop):
         base = row * block
         best, idle = values.spare[base : base + block], after[base : base + block]
+        first_action, last_action, idle_barrier = _actions_in(mdp, row)
         for j in range(block):
-            best[j] = idle[j]
-        for action in range(1, len(rewards)):
-            if mdp.row_needs[action] & ~mdp.row_stocked[row]:
+            best[j] = idle[j] + idle_barrier
+        for action in range(first_action, last_action):
+            service = unsigned(mdp.service_of[unsigned(action)])
+            if mdp.row_needs[service] & ~mdp.row_stocked[row]:
                 continue
-            first, outcome, reward = mdp.first_allowed[action], mdp.outcome_starts[action], rewards[action]
-            out, barrier = best[first:], mdp.barriers[mdp.barrier_of[action], first:]
+            first, outcome, reward = mdp.first_allowed[service], mdp.outcome_starts[action], rewards[service]
+            out, barrier = best[first:], mdp.barriers[mdp.barrier_of[service], first:]
             start_state = base + first - further_back(mdp, row, action)
-            if mdp.outcome_starts[action + 1] == outcome + 1:
+            if mdp.outcome_starts[action + 1] == outcome + 1 and not idle_barrier:
                 landing = after[start_state - mdp.outcome_offsets[outcome] :]
                 for j in range(len(out)):  # a plain max would compile to masked stores, which are slow
                     out[j] += max(landing[j] + reward + barrier[j] - out[j], 0.0)
             else:
-                for j in range(len(out)):
-                    out[j] = max(out[j], action_value(mdp, after, start_state + j, action) + reward + barrier[j])
+                _raise_to_value(mdp, after, start_state, action, reward, barrier, out)
         relative, row_cost = values.relative[base : base + block], mdp.row_cost[row]
         for j in range(block):
             gain = best[j] - row_cost - mdp.block_cost[j] - relative[j]
@@ -278,9 +361,17 @@ def sweep(
 
 
 @small_kernel
-def entanglement_state(axes: Axes, ages: AgeLayout, levels: Ints, lifetimes: Ints) -> int:
+def entanglement_state(mdp: FactoredMdp, ages: AgeLayout, levels: Ints, lifetimes: Ints) -> int:
     """The index of the state with these entanglements, in which any later axes are empty."""
+    if len(mdp.pool.ranks):
+        return int(pool_state(mdp.pool.ranks, levels) * mdp.axes.strides[0])
     state = 0
     for v in range(len(levels)):
-        state += node_state(ages, v, levels, lifetimes) * axes.strides[v]
+        state += node_state(ages, v, levels, lifetimes) * mdp.axes.strides[v]
     return state
+
+
+@small_kernel
+def write_shares_of(mdp: FactoredMdp, action: int, shares: Ints) -> None:
+    for v in range(mdp.pool.shares.shape[1]):
+        shares[v] = mdp.pool.shares[mdp.pool.move_of[action], v]

@@ -9,7 +9,14 @@ import math
 import numpy as np
 
 from baselines.exact.solver import direct, krylov
-from baselines.exact.solver.factored import FactoredMdp, Values, best_action, further_back, staying_chances
+from baselines.exact.solver.factored import (
+    FactoredMdp,
+    Values,
+    action_value,
+    best_action,
+    further_back,
+    staying_chances,
+)
 from baselines.exact.solver.passes import Passes
 from baselines.exact.solver.queue_level import QueueLevel
 from qswitch_env.common.arrays import Array, Floats
@@ -30,7 +37,7 @@ class PolicySteps:
     ) -> None:
         self._mdp, self._rewards, self._values, self._passes, self._queues = mdp, rewards, values, passes, queues
         self.sweeps, self._goal, states = 0, math.inf, len(values.relative)
-        node_axes = queues.node_count if queues else len(mdp.axes.sizes)
+        node_axes = queues.node_axes if queues else len(mdp.axes.sizes)
         self._queue_shape = mdp.axes.sizes[node_axes:].tolist()
         self._staying = staying_chances(mdp.axes, node_axes)
         self._policy, self._step = np.zeros(states, np.int32), np.zeros(states)
@@ -109,7 +116,7 @@ def _follow(
 ) -> None:
     """(1 + discount − P) × `values.relative`, less the empty state's and weighed, into `values.spare`."""
     length, after = policy.shape[1], values.after_service
-    shift = (1 + discount) * values.relative[0] - after[0]
+    shift = (1 + discount) * values.relative[0] - action_value(mdp, after, 0, policy[0, 0])
     for nodes in range(start, stop):
         first, actions, place = nodes * length, policy[nodes], 0
         while place < length:  # a stretch of states with one action at a time

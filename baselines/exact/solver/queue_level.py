@@ -10,11 +10,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from baselines.common.node_chain import NodeChain
+from baselines.common.pool_chain import PoolActions
 from baselines.exact.solver.factored import new_values
 from baselines.exact.solver.lattice import Lattice
-from baselines.exact.solver.stationary_law import backward_axes, balance, landings_of, leaving_chances
+from baselines.exact.solver.stationary_law import balance, flow_of, landings_of, leaving_chances
 from qswitch_env.common.arrays import Array, Floats, Ints
-from qswitch_env.engine.actions import Matching
+from qswitch_env.engine.actions import Matching, nodes_of
 from qswitch_env.engine.compilation import kernel, vector_kernel
 from qswitch_env.switch import Switch
 
@@ -33,13 +34,19 @@ class QueueLevel:
     A policy has few distinct rules, and their laws are kept from policy to policy and from cap to cap.
     """
 
-    def __init__(self, switch: Switch, chains: Sequence[NodeChain], matchings: Sequence[Matching]) -> None:
-        self.node_count, self._demand, self._backward = len(chains), switch.demand, backward_axes(chains)
-        served = ([v for e in matching for v in switch.members[e]] for matching in matchings)
-        self._landings = np.array([landings_of(chains, nodes).astype(np.int32) for nodes in served])
-        self._successes = np.zeros((len(matchings), len(switch.edges)))
+    def __init__(
+        self, switch: Switch, chains: Sequence[NodeChain], matchings: Sequence[Matching], pool: PoolActions | None
+    ) -> None:
+        self.node_axes, self._demand, self._flow = len(chains), switch.demand, flow_of(chains, pool)
+        self._successes = np.zeros((len(matchings), len(switch.edges)))  # by action
         for row, matching in zip(self._successes, map(list, matchings), strict=True):
             row[matching] = switch.swap_success[matching]
+        if pool is None:
+            served = (nodes_of(switch, matching) for matching in matchings)
+            self._landings = np.array([landings_of(chains, nodes).astype(np.int32) for nodes in served])
+        else:
+            moves, self._successes = np.append(0, pool.move_of), self._successes[np.append(0, pool.service_of)]
+            self._landings = np.broadcast_to(moves[:, None], (len(moves), len(pool.moves.levels)))
         self._known: dict[int, tuple[Array, Floats]] = {}  # by a rule's hash: its law, and its rate on each edge
 
     def follow(self, policy: Array, shape: Sequence[int], discount: float, leaving: Floats) -> None:
@@ -65,8 +72,8 @@ class QueueLevel:
 
     def _settled(self, rules: Array) -> list[tuple[Array, Floats]]:
         landings = np.ascontiguousarray(self._landings[rules, np.arange(rules.shape[1])], np.int64)
-        laws = 1 / leaving_chances(self._backward, landings)
-        balance(self._backward, landings, laws, new_values(laws.size), _REDUCTION, _MOST_PRODUCTS)
+        laws = 1 / leaving_chances(self._flow, landings)
+        balance(self._flow, landings, laws, new_values(laws.size), _REDUCTION, _MOST_PRODUCTS)
         return [(law.astype(np.float32), law @ self._successes[rule]) for law, rule in zip(laws, rules, strict=True)]
 
 

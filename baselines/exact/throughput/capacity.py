@@ -10,12 +10,13 @@ from numpy.typing import ArrayLike
 from baselines.common.solvers import SolverError, accepted, new_highs, run_highs
 from baselines.common.weights import by_edge
 from baselines.exact.solver.factored import action_in, further_back
-from baselines.exact.solver.stationary_law import backward_axes, stationary_law
+from baselines.exact.solver.stationary_law import flow_of, stationary_law
 from baselines.exact.solver.value_iteration import MAX_SWEEPS, MEMORY_LIMIT, Solution, within_memory
 from baselines.exact.throughput.fixed_weight import (
     FixedWeightMdp,
     build_fixed_weight,
     check_fits,
+    fixed_weight_pool,
     matching_of,
     node_chains,
     plain_sweeps,
@@ -30,6 +31,7 @@ from qswitch_env.common.arrays import Array, Floats, Ints
 from qswitch_env.common.values import checked_positive
 from qswitch_env.common.waiting import log
 from qswitch_env.engine.compilation import kernel
+from qswitch_env.engine.shares import usable_memories
 from qswitch_env.errors import TooLargeError
 from qswitch_env.simulation.pace import sure_service_rates
 from qswitch_env.support import AGES, FIDELITY, MATCHINGS, REQUESTS, Support
@@ -39,7 +41,9 @@ _TOLERANCE = 1e-7
 _MOST_POLICIES = 2000
 _ARRAYS = 8
 _AFFORDABLE_SECONDS = 45
-CAPACITY = Support("the exact capacity", uses=f"swap_success {MATCHINGS} {AGES}", ignores=f"{REQUESTS} {FIDELITY}")
+CAPACITY = Support(
+    "the exact capacity", uses=f"swap_success {MATCHINGS} {AGES} memories", ignores=f"{REQUESTS} {FIDELITY}"
+)
 
 
 def exact_capacity(
@@ -107,6 +111,12 @@ def affordable_capacity(switch: Switch, memory_limit: float = MEMORY_LIMIT) -> S
     return exact_capacity(switch, memory_limit=memory_limit)
 
 
+def edge_beyond_the_pool(switch: Switch) -> int | None:
+    """One with demand that has more members than there are memories, and so is never served."""
+    too_large = np.flatnonzero((switch.demand > 0) & (switch.incidence.sizes > usable_memories(switch)))
+    return int(too_large[0]) if len(too_large) else None
+
+
 def _demanded_part(switch: Switch, tolerance: float = _TOLERANCE) -> tuple[Switch, float]:
     """The edges that bear on the capacity with their nodes, and the share of slots that the others' demand needs.
 
@@ -127,13 +137,13 @@ def _solve(whole: Switch, tolerance: float, max_sweeps: int, memory_limit: float
     switch, time_for_rest = _demanded_part(whole, min(tolerance, _TOLERANCE))
     problem = build_fixed_weight(switch, memory_limit, _ARRAYS)
     states, ceiling = len(problem.values.relative), lp_bound(switch)
-    if ceiling == 0:
+    if ceiling == 0 or edge_beyond_the_pool(whole) is not None:
         return Solution(0.0, (0.0, 0.0), True, states)
     # A policy's images under the symmetries mix into one that serves each orbit evenly.
     orbits = edge_orbits(switch)
     orbit_demand = np.bincount(orbits, switch.demand) * ceiling
     master = _Master(len(orbit_demand))
-    backward = backward_axes(node_chains(switch))
+    flow = flow_of(node_chains(switch), fixed_weight_pool(switch))
     prices, low, high = orbit_demand / orbit_demand.sum(), 0.0, 1.0  # in units of the LP bound
     sweeps_first, reported = plain_sweeps(switch, memory_limit, _ARRAYS), time.monotonic()
     for _ in range(_MOST_POLICIES):
@@ -146,7 +156,7 @@ def _solve(whole: Switch, tolerance: float, max_sweeps: int, memory_limit: float
             break
         policy, landing = np.empty(states, np.int32), np.empty(states, np.int64)
         _write_policy(problem, policy, landing)
-        if (law := stationary_law(backward, landing, max_sweeps, sweeps_first)) is None:
+        if (law := stationary_law(flow, landing, max_sweeps, sweeps_first)) is None:
             break
         attempts = _attempt_rates(problem, law, policy, len(gains))
         low, prices = master.add(np.bincount(orbits, attempts * switch.swap_success) / orbit_demand)
@@ -181,15 +191,20 @@ class _Master:
 
 def _attempt_rates(problem: FixedWeightMdp, law: Floats, policy: Array, edge_count: int) -> Floats:
     rates, matching = np.zeros(edge_count), np.empty(edge_count, np.int64)
-    for action, share in enumerate(np.bincount(policy, law / law.sum())):
-        rates[matching[: matching_of(problem, action, matching)]] += share
+    for service, share in enumerate(np.bincount(policy, law / law.sum())):
+        rates[matching[: matching_of(problem, service, matching)]] += share
     return rates
 
 
 @kernel
 def _write_policy(problem: FixedWeightMdp, policy: Array, landing: Ints) -> None:
-    """By state, the best action and the state that it leaves."""
+    """By state, the best action's service and its landing."""
     mdp = problem.mdp
     for state in range(len(policy)):
-        policy[state] = action = action_in(mdp, problem.rewards, problem.values.after_service, state)
-        landing[state] = state - further_back(mdp, state // len(mdp.block_cost), action) - mdp.outcome_offsets[action]
+        action = action_in(mdp, problem.rewards, problem.values.after_service, state)
+        policy[state] = mdp.service_of[action]
+        if len(mdp.pool.move_of):
+            landing[state] = mdp.pool.move_of[action]
+        else:
+            served = state - further_back(mdp, state // len(mdp.block_cost), action)
+            landing[state] = served - mdp.outcome_offsets[action]

@@ -3,14 +3,17 @@
 import math
 import sys
 from dataclasses import replace
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.sparse import eye_array
 
-from baselines.common.node_chain import NodeChain, node_chain, node_state_counts
+from baselines.common.node_chain import NodeChain, count_chain, node_chain, node_state_counts
+from baselines.common.pool_chain import PoolActions, outcome_count, pool_actions, pool_moves
 from baselines.common.weights import by_edge
-from baselines.exact.solver.factored import Action, FactoredMdp, Values, build_mdp, new_values
+from baselines.exact.solver.factored import FactoredMdp, Service, Values, build_mdp, new_values
 from baselines.exact.solver.value_iteration import (
     MAX_SWEEPS,
     MEMORY_LIMIT,
@@ -26,19 +29,22 @@ from qswitch_env.common.arrays import Array, Floats, Ints
 from qswitch_env.common.waiting import log
 from qswitch_env.engine.compilation import kernel
 from qswitch_env.engine.model import most_swaps
+from qswitch_env.engine.shares import usable_memories
+from qswitch_env.errors import TooLargeError
 from qswitch_env.support import AGES, FIDELITY, MATCHINGS, REQUESTS, Support
 from qswitch_env.switch import Switch
 
 _INSTEAD = "the LP bound, or the price scheduler"
 UNREACHABLE = -1e200
-_PLAIN_SWEEPS = 500
+_PLAIN_SWEEPS, _POOLS_PLAIN_SWEEPS = 500, 8  # a pool's sweep tries every split, so evaluating a policy is far cheaper
+_POOL_OUTCOME_SECONDS, POOL_OUTCOME_BYTES, _POOL_SWEEPS = 1.5e-9, 70, 20
 FIXED_WEIGHT = Support(
-    "the fixed-weight MDP", uses=f"swap_success {MATCHINGS} {AGES}", ignores=f"{REQUESTS} {FIDELITY}"
+    "the fixed-weight MDP", uses=f"swap_success {MATCHINGS} {AGES} memories", ignores=f"{REQUESTS} {FIDELITY}"
 )
 
 
 class FixedWeightMdp(NamedTuple):
-    """Only the set of nodes served moves the state, so an action is a set, paid as its best matching."""
+    """Only the set of nodes served moves the state, so a service is a set, paid as its best matching."""
 
     mdp: FactoredMdp
     growth: Ints  # rows of (set, smaller set, the edge between them), smaller sets first
@@ -48,15 +54,22 @@ class FixedWeightMdp(NamedTuple):
 
 
 def state_count(switch: Switch) -> int:
-    return math.prod(node_state_counts(switch))
+    """For a pool that is too large to list, an upper bound."""
+    moves = pool_moves(switch) if switch.is_short_of_memories else None
+    return len(moves.levels) if moves else math.prod(node_state_counts(switch))
 
 
 def node_chains(switch: Switch) -> list[NodeChain]:
+    """One for each axis of the entanglements."""
+    if switch.is_short_of_memories:
+        return [count_chain(eye_array(state_count(switch), format="csr"))]
     return [node_chain(switch, v) for v in range(len(switch.nodes))]
 
 
 def sweep_cost(switch: Switch) -> float:
     """Rough seconds for one sweep. Sets of ages leave no block long enough for SIMD."""
+    if switch.is_short_of_memories and pool_moves(switch):
+        return _POOL_OUTCOME_SECONDS * outcome_count(switch, _node_sets(switch)[0])
     return sweep_seconds(state_count(switch), len(switch.nodes), _most_sets(switch)) * (5 if _aged(switch).any() else 1)
 
 
@@ -65,9 +78,22 @@ def solve_cost(switch: Switch) -> float:
 
     It errs high on slow hardware. It decides what a load is a share of, so it must stay as it is.
     """
+    if switch.is_short_of_memories:
+        return _POOL_SWEEPS * sweep_cost(switch)
     pace = np.maximum(switch.decoherence, switch.generation / (switch.buffer * np.maximum(switch.buffer / 5, 1)))
     pace = np.maximum(pace, 1 / switch.cutoff)
     return sweep_cost(switch) * (100 + 10 / float(pace.min(where=pace > 0, initial=1)))
+
+
+def pool_outcomes(switch: Switch, services: tuple[tuple[int, ...], ...] = ()) -> int:
+    """Of `services`, or by default of this MDP's. It refuses a pool that cannot be solved."""
+    if switch.has_cutoffs:
+        raise TooLargeError(
+            f"the exact solvers do not handle cutoff together with memories, which {switch.name} has; use {_INSTEAD}"
+        )
+    if pool_moves(switch) is None:
+        raise TooLargeError(f"the pool of {switch.name} has too many states and splits to list; use {_INSTEAD}")
+    return outcome_count(switch, services or _node_sets(switch)[0])
 
 
 def chain_bytes(switch: Switch) -> int:
@@ -93,6 +119,8 @@ def _most_sets(switch: Switch) -> int:
 
 def _memory(switch: Switch, arrays: int) -> tuple[int, int]:
     """Floats a state, and bytes beside them. With ages the tables by row are by state."""
+    if switch.is_short_of_memories:
+        return arrays, POOL_OUTCOME_BYTES * pool_outcomes(switch)
     extra = _most_sets(switch) * (500 + 30 * len(switch.edges)) + chain_bytes(switch)
     return arrays + (4 + int(_aged(switch).sum()) if _aged(switch).any() else 0), extra
 
@@ -104,24 +132,36 @@ def check_fits(switch: Switch, memory_limit: float, arrays: int = 3) -> None:
 def plain_sweeps(switch: Switch, memory_limit: float, arrays: int = 3) -> int:
     """How many come before a Krylov solver helps. Quick hardware needs no more, and without room they are all."""
     has_room = has_room_for_steps(state_count(switch), memory_limit, *_memory(switch, arrays + 1))
-    return _PLAIN_SWEEPS if has_room else sys.maxsize
+    return (_POOLS_PLAIN_SWEEPS if switch.is_short_of_memories else _PLAIN_SWEEPS) if has_room else sys.maxsize
+
+
+@lru_cache(maxsize=4)
+def _node_sets(switch: Switch) -> tuple[tuple[tuple[int, ...], ...], Ints]:
+    """Those that a matching can serve, and their `growth`."""
+    index, growth = {(0, 0): 0}, []  # by a set of nodes as bits, and under a limit the edges that it takes
+    counted, most = bool(switch.max_swaps), switch.max_swaps or 1
+    for e, members in enumerate(switch.members):
+        own, room = sum(1 << v for v in members), usable_memories(switch) - len(members)
+        for nodes, count in [key for key in index if not key[0] & own and key[1] < most and key[0].bit_count() <= room]:
+            growth.append((index.setdefault((nodes | own, count + counted), len(index)), index[nodes, count], e))
+    sets = tuple(tuple(v for v in range(len(switch.nodes)) if nodes >> v & 1) for nodes, _ in index)
+    return sets, np.array(growth, np.int64).reshape(-1, 3)
+
+
+def fixed_weight_pool(switch: Switch) -> PoolActions | None:
+    return pool_actions(switch, _node_sets(switch)[0])
 
 
 @within_memory
 def build_fixed_weight(switch: Switch, memory_limit: float, arrays: int = 3) -> FixedWeightMdp:
     check_fits(switch, memory_limit, arrays)
-    index, growth = {(0, 0): 0}, []  # by a set of nodes as bits, and under a limit the edges that it takes
-    counted, most = bool(switch.max_swaps), switch.max_swaps or 1
-    for e, members in enumerate(switch.members):
-        own = sum(1 << v for v in members)
-        for nodes, count in [key for key in index if not key[0] & own and key[1] < most]:
-            growth.append((index.setdefault((nodes | own, count + counted), len(index)), index[nodes, count], e))
-    sets = ([v for v in range(len(switch.nodes)) if nodes >> v & 1] for nodes, _ in index)
+    (sets, growth), pool = _node_sets(switch), fixed_weight_pool(switch)
+    services = [Service((), [(1.0, ())]) if pool else Service(nodes, [(1.0, nodes)]) for nodes in sets]
     return FixedWeightMdp(
-        mdp=build_mdp(node_chains(switch), [Action(nodes, [(1.0, nodes)]) for nodes in sets]),
-        growth=np.array(growth),
-        rewards=np.zeros(len(index)),
-        last_step=np.zeros(len(index), np.int64),
+        mdp=build_mdp(node_chains(switch), services, pool=pool),
+        growth=growth,
+        rewards=np.zeros(len(sets)),
+        last_step=np.zeros(len(sets), np.int64),
         values=new_values(state_count(switch)),
     )
 
@@ -138,11 +178,11 @@ def set_rewards(problem: FixedWeightMdp, gains: Floats) -> None:
 
 
 @kernel
-def matching_of(problem: FixedWeightMdp, action: int, matching: Ints) -> int:
+def matching_of(problem: FixedWeightMdp, service: int, matching: Ints) -> int:
     size = 0
-    while action:
-        step = problem.last_step[action]
-        action, matching[size] = problem.growth[step, 1], problem.growth[step, 2]
+    while service:
+        step = problem.last_step[service]
+        service, matching[size] = problem.growth[step, 1], problem.growth[step, 2]
         size += 1
     return size
 

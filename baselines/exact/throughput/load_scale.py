@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from baselines.exact.solver.value_iteration import MEMORY_LIMIT
-from baselines.exact.throughput.capacity import affordable_capacity
+from baselines.exact.throughput.capacity import affordable_capacity, edge_beyond_the_pool
 from baselines.lp.rates import lp_bound
 from qswitch_env import QSwitchError, Switch, TooLargeError
 from qswitch_env.catalogue.loading import SwitchSource, load_switch
-from qswitch_env.common.values import checked_positive
+from qswitch_env.common.values import checked_positive, describe_edge
 
 
 @dataclass(frozen=True)
@@ -31,6 +31,11 @@ class LoadScale:
         if bound == 0:
             raise QSwitchError(
                 "generation is 0 at a node with demand, so the capacity is 0; raise it, or drop that demand"
+            )
+        if (e := edge_beyond_the_pool(switch)) is not None:
+            raise QSwitchError(
+                f"{describe_edge(switch.edges[e])} needs {len(switch.edges[e])} memories at once, and memories is "
+                f"{switch.memories}, so the capacity is 0; raise it, or drop that demand"
             )
         try:
             solution = affordable_capacity(switch, memory_limit)

@@ -6,7 +6,7 @@ import numpy as np
 
 from baselines.common.age_sets import AgeLayout, age_layout
 from baselines.common.frames import DEFAULT_FRAME, frame_code, frame_length
-from baselines.exact.solver.factored import action_in, entanglement_state, sweep
+from baselines.exact.solver.factored import action_in, entanglement_state, sweep, write_shares_of
 from baselines.exact.solver.value_iteration import MEMORY_LIMIT
 from baselines.exact.throughput.fixed_weight import (
     UNREACHABLE,
@@ -19,6 +19,7 @@ from qswitch_env.catalogue.loading import SwitchSource
 from qswitch_env.common.arrays import Array, Floats, Ints
 from qswitch_env.engine.compilation import small_kernel
 from qswitch_env.engine.dynamics import is_servable
+from qswitch_env.engine.shares import shares_in
 from qswitch_env.schedulers.compiled import CompiledScheduler
 from qswitch_env.support import AGES, FIDELITY, MATCHINGS, REQUESTS, Support
 
@@ -35,6 +36,7 @@ class MdpPolicy(NamedTuple):
     swap_success: Floats
     gains: Floats  # the frame's weights, scaled to at most 1 so that the old values stay a good start
     offered: Floats
+    action: Ints  # one number: the latest
 
 
 @small_kernel
@@ -59,8 +61,10 @@ def decide_by_mdp(
         servable = is_servable(edges, e, levels, requests)
         policy.offered[e] = policy.gains[e] + _SERVE_ON_TIES if servable else UNREACHABLE
     set_rewards(problem, policy.offered)
-    state = entanglement_state(problem.mdp.axes, policy.ages, levels, lifetimes)
-    return matching_of(problem, action_in(problem.mdp, problem.rewards, problem.values.after_service, state), matching)
+    state = entanglement_state(problem.mdp, policy.ages, levels, lifetimes)
+    action = policy.action[0] = action_in(problem.mdp, problem.rewards, problem.values.after_service, state)
+    write_shares_of(problem.mdp, action, shares_in(matching, edges))
+    return matching_of(problem, problem.mdp.service_of[action], matching)
 
 
 class MdpScheduler(CompiledScheduler):
@@ -70,7 +74,7 @@ class MdpScheduler(CompiledScheduler):
     """
 
     decide = decide_by_mdp
-    support = Support("mdp", uses=f"swap_success {MATCHINGS} {AGES}", ignores=f"{REQUESTS} {FIDELITY}")
+    support = Support("mdp", uses=f"swap_success {MATCHINGS} {AGES} memories", ignores=f"{REQUESTS} {FIDELITY}")
     reads_lifetimes = True
 
     def __init__(
@@ -102,4 +106,5 @@ class MdpScheduler(CompiledScheduler):
             swap_success=np.array(self.switch.swap_success),
             gains=np.zeros(len(self.edges)),
             offered=np.zeros(len(self.edges)),
+            action=np.zeros(1, np.int64),
         )

@@ -1,5 +1,6 @@
 """The paper's LP over occupancy measures: a second way to the fixed-weight gain, for tiny switches."""
 
+from collections.abc import Sequence
 from functools import reduce
 from typing import Any
 
@@ -8,16 +9,25 @@ import pulp
 from numpy.typing import ArrayLike
 from scipy import sparse
 
+from baselines.common.pool_chain import pool_actions
 from baselines.common.solvers import SolverError, linear_sum, pulp_solver, solve_with_pulp
 from baselines.common.weights import by_edge
 from baselines.exact.solver.factored import is_tight
 from baselines.exact.solver.stationary_law import landings_of
 from baselines.exact.solver.value_iteration import MEMORY_LIMIT, Solution, check_memory, within_memory
-from baselines.exact.throughput.fixed_weight import FIXED_WEIGHT, node_chains, state_count, warn_unless_converged
+from baselines.exact.throughput.fixed_weight import (
+    FIXED_WEIGHT,
+    node_chains,
+    pool_outcomes,
+    state_count,
+    warn_unless_converged,
+)
 from qswitch_env.catalogue.loading import SwitchSource, load_switch
+from qswitch_env.common.arrays import Ints
 from qswitch_env.common.values import checked_positive
-from qswitch_env.engine.actions import list_matchings
+from qswitch_env.engine.actions import Matching, list_matchings, nodes_of
 from qswitch_env.errors import TooLargeError
+from qswitch_env.switch import Switch
 
 _BYTES_PER_TERM = 300
 
@@ -47,6 +57,8 @@ def solve_occupancy_lp(
     gains = by_edge(switch, weights) * switch.swap_success
     states, matchings = state_count(switch), list_matchings(switch)
     terms = states**2 * len(matchings or switch.edges)
+    if switch.is_short_of_memories:
+        terms = pool_outcomes(switch, tuple(nodes_of(switch, matching) for matching in matchings or ()))
     check_memory(
         f"the occupancy LP of {switch.name}", states, memory_limit, "value iteration", extra=terms * _BYTES_PER_TERM
     )
@@ -54,19 +66,8 @@ def solve_occupancy_lp(
         raise TooLargeError(f"{switch.name} has too many matchings for the occupancy LP; use value iteration")
     unit = float(gains.max()) or 1.0
 
-    chains = node_chains(switch)
-    shape = tuple(len(chain.spent) for chain in chains)
-    levels = np.indices(shape).reshape(len(shape), -1).T
-    origins: list[int] = []
-    landings: list[int] = []
-    rewards: list[float] = []
-    for matching in matchings:
-        nodes = [v for e in matching for v in switch.members[e]]
-        allowed = np.flatnonzero(levels[:, nodes].all(axis=1))
-        origins += allowed.tolist()
-        landings += landings_of(chains, nodes)[allowed].tolist()
-        rewards += [float(gains[list(matching)].sum()) / unit] * len(allowed)
-    transitions = sparse.csr_array(reduce(sparse.kron, [chain.moves for chain in chains]))[landings]
+    origins, taken, transitions = _pairs(switch, matchings)
+    rewards = (np.array([gains[list(matching)].sum() for matching in matchings]) / unit)[taken].tolist()
     balance = sparse.csr_array((sparse.eye_array(states, format="csr")[origins] - transitions).T)
 
     problem = pulp.LpProblem("occupancy", pulp.LpMinimize)
@@ -96,3 +97,16 @@ def solve_occupancy_lp(
     solution = Solution(value, (low, high), is_tight(low / unit, high / unit, tolerance, 1.0), states)
     warn_unless_converged("the gain", solution)
     return solution
+
+
+def _pairs(switch: Switch, matchings: Sequence[Matching]) -> tuple[Ints, Ints, sparse.csr_array]:
+    """For each pair of a state and an action: the state, the index of the matching, and the law of the next state."""
+    services = [nodes_of(switch, matching) for matching in matchings]
+    if pool := pool_actions(switch, services):
+        return pool.states, pool.service_of, pool.transitions[pool.move_of]
+    chains = node_chains(switch)
+    levels = np.indices([len(chain.spent) for chain in chains]).reshape(len(chains), -1).T
+    origins = [np.flatnonzero(levels[:, nodes].all(axis=1)) for nodes in map(list, services)]
+    landings = np.concatenate([landings_of(chains, nodes)[own] for nodes, own in zip(services, origins, strict=True)])
+    moves = sparse.csr_array(reduce(sparse.kron, [chain.moves for chain in chains]))
+    return np.concatenate(origins), np.repeat(np.arange(len(origins)), list(map(len, origins))), moves[landings]

@@ -9,6 +9,7 @@ from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
+from gymnasium import spaces
 
 from qswitch_env.common.arrays import Array
 from qswitch_env.common.generators import seeded_global_generators
@@ -183,6 +184,9 @@ class _Model(Actor):
         network.set_training_mode(False)
         with torch.no_grad():
             found = network.get_distribution(network.obs_to_tensor(observations)[0], **mask)
+        if isinstance(network.action_space, spaces.MultiDiscrete):
+            entries = getattr(found, "distributions", None) or found.distribution
+            return Reply(torch.cat([entry.probs for entry in entries], 1).cpu(), "chances by entry")
         if hasattr(found, "distributions"):  # masked edges: for each, a choice of 0 or 1
             return Reply(torch.stack([edge.probs[:, 1] for edge in found.distributions], 1).cpu(), "chances by edge")
         return sampled_from(found.distribution)

@@ -1,8 +1,9 @@
 """A policy's checked answer to a state, and the matching that it stands for in a given slot.
 
 An answer is a row of float32. By edge, it holds each edge's chance of being wanted. By matching, it holds the action's
-number, or else each action's chance. We draw from the seed and the slot alone, so the same answer gives the same
-matching whenever it was asked for.
+number, or else each action's chance. By edge and with shares, it holds the action, or else the chance of each value
+of each of its entries. We draw from the seed and the slot alone, so the same answer gives the same decision whenever it
+was asked for.
 """
 
 from typing import Any, NamedTuple
@@ -10,10 +11,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qswitch_env.common.arrays import Array, Ints, unsigned
-from qswitch_env.engine.actions import ActionForm, longest_first
+from qswitch_env.engine.actions import ActionForm, longest_first, write_listed_shares
 from qswitch_env.engine.compilation import kernel, small_kernel
-from qswitch_env.engine.model import build_model
+from qswitch_env.engine.model import build_model, extended_kernel, is_extended
 from qswitch_env.engine.randomness import uniform
+from qswitch_env.engine.shares import cut_to_pool, shares_in
 from qswitch_env.errors import QSwitchError
 from qswitch_env.schedulers.policies.outputs import Reply
 from qswitch_env.switch import Switch
@@ -30,8 +32,8 @@ def checked_answers(reply: Reply, form: ActionForm, batch_shape: tuple[int, ...]
         return Answers(form, form.checked(reply.values, batch_shape).astype(np.float32), reply.raw)
     chances = np.asarray(reply.values, np.float32)
     is_by_edge = reply.kind == "chances by edge"
-    count = form.edge_count if is_by_edge else len(form.matchings or ())
-    if chances.shape != (*batch_shape, count) or is_by_edge != (form.name == "edges"):
+    kind = "chances by action" if form.matchings else "chances by entry" if form.share_count else "chances by edge"
+    if chances.shape != (*batch_shape, form.edge_count if is_by_edge else form.mask_size) or reply.kind != kind:
         raise QSwitchError(f"the policy gave {reply.kind} of shape {chances.shape}, but it must act in {form.space()}")
     if np.isnan(chances).any() or not (is_by_edge or chances.any(axis=1).all()):
         raise QSwitchError("the policy gave no action a chance; leave idling unmasked")
@@ -44,8 +46,11 @@ class Chooser(NamedTuple):
     edges: Array
     max_swaps: int
     matchings: Array  # the action form's table
+    choices: Ints  # and its number of values for each entry
+    share_count: int  # 0 where the built-in rule chooses the shares
+    memories: int
     stream: int
-    action: Ints  # the one chosen last: its number, or 0 and 1 by edge
+    action: Ints  # the one chosen last
     busy: Ints
 
 
@@ -55,8 +60,11 @@ def new_chooser(switch: Switch, form: ActionForm, stream: int) -> Chooser:
         edges=model.edges,
         max_swaps=model.max_swaps,
         matchings=form.table,
+        choices=form.choices,
+        share_count=form.share_count,
+        memories=model.memories,
         stream=stream,
-        action=np.zeros(1 if form.matchings else form.edge_count, np.int64),
+        action=np.zeros(len(form.choices), np.int64),
         busy=np.zeros(len(switch.nodes), np.int64),
     )
 
@@ -68,17 +76,34 @@ def last_action(chooser: Chooser) -> Any:
 
 @kernel
 def choose(chooser: Chooser, answer: Array, slot: int, entanglements: Ints, requests: Ints, matching: Ints) -> int:
-    """Write the matching, and return its size."""
-    action = chooser.action
+    """Write the decision, and return the size of its matching."""
+    action, edges = chooser.action, chooser.edges
     if len(chooser.matchings) == 0:
-        for e in range(len(answer)):
-            action[e] = answer[e] > 0 and uniform(chooser.stream, slot * len(answer) + e) < answer[e]
-        return longest_first(chooser.edges, chooser.max_swaps, action, entanglements, requests, chooser.busy, matching)
+        if is_extended(edges) and chooser.share_count:
+            _choose_entries(edges, chooser, answer, slot, shares_in(matching, edges))
+        else:
+            for e in range(len(answer)):
+                action[e] = answer[e] > 0 and uniform(chooser.stream, slot * len(answer) + e) < answer[e]
+        return longest_first(edges, chooser.max_swaps, action, entanglements, requests, chooser.busy, matching)
     action[0] = int(answer[0]) if len(answer) == 1 else _drawn(answer, uniform(chooser.stream, slot))
     listed = chooser.matchings[unsigned(action[0])]
+    if is_extended(edges) and chooser.share_count:
+        write_listed_shares(listed, shares_in(matching, edges))
     for i in range(listed[0]):
         matching[i] = listed[1 + i]
     return int(listed[0])
+
+
+@extended_kernel
+def _choose_entries(edges: Array, chooser: Chooser, answer: Array, slot: int, shares: Ints) -> None:
+    action, first = chooser.action, 0
+    for entry, count in enumerate(chooser.choices):
+        if len(answer) == len(action):
+            action[entry] = answer[entry]
+        else:
+            action[entry] = _drawn(answer[first : first + count], uniform(chooser.stream, slot * len(action) + entry))
+        first += count
+    cut_to_pool(action[len(edges) :], chooser.memories, shares)
 
 
 @small_kernel

@@ -74,7 +74,7 @@ class Observer:
         """Row by row, since Gymnasium's wrappers take one observation. A row's frames push out the row before."""
         outermost, last_masks = self._chain[-1], []
         if np.ndim(last_action):
-            last_action = np.pad(last_action, (0, self._actions.edge_count - len(last_action)))
+            last_action = np.pad(last_action, (0, len(self._actions.choices) - len(last_action)))
         by_frame: list[list[Any]] = [[] for _ in raw]
         for row in range(raw.shape[1]):
             for frame, observations in enumerate(by_frame):
@@ -98,7 +98,7 @@ class _StandIn(gym.Env[Any, Any]):
     """Stands for the environment inside a user's wrappers, and shows the state that it is given."""
 
     def __init__(self, switch: Switch, actions: ActionForm, form: ObservationForm, seed: int) -> None:
-        self.switch, self.matchings, self._form = switch, actions.matchings, form
+        self.switch, self.matchings, self.shares, self._form = switch, actions.matchings, actions.shares, form
         self.observation_space, self.action_space = form.space(), actions.space()
         self.np_random = np.random.default_rng(seed)
 

@@ -9,7 +9,7 @@ class Reply(NamedTuple):
     """A policy's reply, with a row for each observation if it got a batch."""
 
     values: Any
-    kind: Literal["actions", "chances by action", "chances by edge"] = "actions"
+    kind: Literal["actions", "chances by action", "chances by edge", "chances by entry"] = "actions"
     raw: Any = None  # a module's own numbers, which show a small change that its actions would hide
 
 
@@ -18,6 +18,7 @@ class OutputReader:
 
     def __init__(self, returns: str | None, edge_count: int, samples_itself: bool) -> None:
         self._returns, self.edge_count, self._samples_itself = returns, edge_count, samples_itself
+        self.choices: list[int] = []  # where the action by edge has shares: its number of values for each entry
         self.has_shown_logits = returns is not None  # or need not
         self._readings_differ = False
 
@@ -40,13 +41,17 @@ class OutputReader:
         if output.isnan().any():
             raise QSwitchError("the module returned NaN")
         is_by_edge = output.shape[1:] == (self.edge_count,)  # there are always more matchings than edges
-        if not is_by_edge and output.shape[1:] != (action_count,):
-            raise QSwitchError(f"the module returned shape {tuple(output.shape)}; give a logit for each action or edge")
-        if self._returns == "probabilities":
-            return _from_probabilities(output.cpu(), is_by_edge, deterministic)
+        is_by_entry = bool(self.choices) and output.shape[1:] == (sum(self.choices),)
+        if not (is_by_edge or is_by_entry or output.shape[1:] == (action_count,)):
+            each = "action or edge" + ", or for each entry of the mask of actions='edges'" * bool(self.choices)
+            raise QSwitchError(f"the module returned shape {tuple(output.shape)}; give a logit for each {each}")
         if not self.has_shown_logits:
             self._look_for_probabilities(output, is_by_edge, deterministic)
-        return _from_logits(output.cpu(), is_by_edge, deterministic)
+        reading = _from_probabilities if self._returns == "probabilities" else _from_logits
+        if not is_by_entry:
+            return reading(output.cpu(), is_by_edge, deterministic)
+        entries = [reading(part, False, deterministic).values for part in output.cpu().split(self.choices, dim=1)]
+        return Reply(torch.stack(entries, 1)) if deterministic else Reply(torch.cat(entries, 1), "chances by entry")
 
     def _look_for_probabilities(self, output: Any, is_by_edge: bool, deterministic: bool) -> None:
         self.has_shown_logits = not _lies_from_0_to_1(output)

@@ -2,21 +2,22 @@
 
 import copy
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import Any, Self
 
 import numpy as np
-from gymnasium import spaces
 
 from qswitch_env.common.arrays import Array, Ints
 from qswitch_env.common.generators import seeded_global_generators
-from qswitch_env.engine.actions import ActionForm, action_form
+from qswitch_env.engine.actions import ActionForm, action_form, form_name_of, switch_of_space
 from qswitch_env.engine.observations import row_of
 from qswitch_env.engine.randomness import SCHEDULER, stream_of
+from qswitch_env.engine.shares import new_decision
 from qswitch_env.engine.states import checked_state, random_observations
 from qswitch_env.errors import InputWarning, QSwitchError
 from qswitch_env.schedulers.base import Scheduler
+from qswitch_env.schedulers.decisions import Decision, as_returned
 from qswitch_env.schedulers.policies.actors import Actor
 from qswitch_env.schedulers.policies.answers import Answers, Chooser, checked_answers, choose, last_action, new_chooser
 from qswitch_env.schedulers.policies.declarations import Asked, how_to_declare
@@ -41,12 +42,13 @@ class PolicyScheduler(Scheduler):
         signs = env, actor.attribute("observation_space"), actor.declared.observation
         self.assumes_counts = not asked and all(sign is None for sign in signs)
         if space is not None:
-            actions = "edges" if isinstance(space, spaces.MultiBinary) else "matching"
+            actions = form_name_of(space)
         elif actions is None and actor.mask_name and len({each.actions for each in asked}) == 1:
             actions = next(iter(asked)).actions
         elif actions is None and actor.mask_name and actor.declared.observation == "graph":
             actions = "edges"  # the one mask that means the same on every switch
-        self.actor, self._form = actor, action_form(switch, actions)
+        self._without_pool = switch.replace(memories=None) if switch.memories else switch
+        self.actor, self._form = actor, action_form(switch_of_space(space, switch), actions)
         try:
             self.view = training_view(actor, env, switch, self._form, asked)
         except QSwitchError:
@@ -58,9 +60,27 @@ class PolicyScheduler(Scheduler):
         self._check_acts_in(space, self.view.actions)
         if actor.reader:
             actor.reader.edge_count = self.view.actions.edge_count
+            actor.reader.choices = self._choices_with_shares(is_told=actions is not None)
         self.policy_mode = "deterministic" if actor.can_sample else None
         self._has_generators = False
         self.reset()
+
+    def _choices_with_shares(self, is_told: bool) -> list[int]:
+        """Those of the form by edge, if a module's logits may be for it."""
+        by_edge = action_form(self.switch, "edges")
+        if not self._form.share_count or (self._form.matchings and is_told):
+            return []
+        if self._form.matchings and self._form.mask_size == by_edge.mask_size:
+            raise QSwitchError(
+                f"both action forms of {self.switch.name} take {by_edge.mask_size} logits; say which the module gives, "
+                "with as_scheduler's actions='edges' or actions='matching'"
+            )
+        return list(by_edge.choices.tolist())
+
+    @property
+    def leaves_the_shares(self) -> bool:
+        """To the built-in rule, since its action space is that of the switch without a pool."""
+        return bool(self.switch.memories and not self._form.share_count)
 
     @property
     def has_memory(self) -> bool | None:
@@ -126,7 +146,7 @@ class PolicyScheduler(Scheduler):
         self.recurrent_state: Any = None
         self.chooser: Chooser | None = None
 
-    def schedule(self, entanglements: Ints, requests: Ints, lifetimes: Ints | None = None) -> Iterable[int]:
+    def schedule(self, entanglements: Ints, requests: Ints, lifetimes: Ints | None = None) -> Decision:
         levels, queues, lives = checked_state(self.switch, entanglements, requests, lifetimes, True)
         action = self.chooser and last_action(self.chooser)
         with self.seeded_generators():
@@ -135,10 +155,10 @@ class PolicyScheduler(Scheduler):
             self.latest = self._ask(*self.observer.of_next_slot(np.concatenate([levels, queues, lives]), action))
         if self.chooser is None or self.chooser.matchings is not self.latest.form.table:
             self.chooser = new_chooser(self.switch, self.latest.form, stream_of(self._seed, SCHEDULER))
-        matching = np.empty_like(queues)
-        size = choose(self.chooser, self.latest.rows[0], self._slot, levels, queues, matching)
+        decision = new_decision(self.switch)
+        size = choose(self.chooser, self.latest.rows[0], self._slot, levels, queues, decision)
         self._slot += 1
-        return matching[:size]
+        return as_returned(self.switch, decision, size)
 
     def answer_histories(self, histories: Ints) -> Answers:
         """For a policy without memory. Each row holds the latest `observer.frames` states, the oldest first."""
@@ -173,19 +193,19 @@ class PolicyScheduler(Scheduler):
 
     def _form_of(self, reply: Reply, batch_shape: tuple[int, ...]) -> ActionForm:
         """A policy that names no action space shows its form by its reply."""
-        if self._form_is_known or self._form.name == "edges":
-            return self._form
         values = reply.values
         has_rows = getattr(values, "ndim", isinstance(values, list | tuple)) > len(batch_shape)
-        if not has_rows or reply.kind == "chances by action":
+        if self._form_is_known or not has_rows or reply.kind == "chances by action":
             return self._form
-        if len(values[0] if batch_shape else values) != self._form.edge_count:
+        width = len(values[0] if batch_shape else values)
+        form = action_form(self._without_pool if width == self._form.edge_count else self.switch, "edges")
+        if width != len(form.choices) and reply.kind != "chances by entry":
             return self._form
-        if self.actor.mask_name and self.actions is None and self._slot == 0:
+        if self._form.matchings and self.actor.mask_name and self.actions is None and self._slot == 0:
             message = "the policy acts by edge, and is given the mask over matchings"
             remedy = "say which it takes, with as_scheduler's actions='edges' or actions='matching'"
             warnings.warn(f"{message}; {remedy}", InputWarning, stacklevel=2)
-        return action_form(self.switch, "edges")
+        return form
 
     def _check_returns_logits(self) -> None:
         """Logits leave the range of probabilities in some state. A copy is asked, so the run is not touched."""

@@ -44,8 +44,8 @@ def training_view(actor: Actor, env: Any, switch: Switch, actions: ActionForm, a
     policy_space = actor.attribute("observation_space")
     bare_space = policy_space if inner is None else _own_space(inner)
     padding = padding_of(bare_space)
-    if padding and actions.name == "edges":
-        actions = ActionForm(max(padding.edges, actions.edge_count))
+    if padding and actions.name == "edges" and padding.edges > actions.edge_count:
+        actions = ActionForm(padding.edges)
     name, with_mask = _form_names(inner, bare_space, actor.declared.observation, asked)
     form = observation_form(switch, actions.mask_size, name, with_mask, padding)
     if layers:
@@ -58,6 +58,9 @@ def training_view(actor: Actor, env: Any, switch: Switch, actions: ActionForm, a
     shows_its_edges = name == "graph" and actions.name == "edges"
     if isinstance(inner, BatchOwner) and not shows_its_edges and _edges_of(inner.switch) != _edges_of(switch):
         message = f"the policy's environment has other edges than {switch.name}, or has them in another order"
+        warnings.warn(message, InputWarning, stacklevel=2)
+    if isinstance(inner, BatchOwner) and actions.shares and inner.shares != actions.shares:
+        message = f"the policy's environment has other memories than {switch.name}, so its actions mean other shares"
         warnings.warn(message, InputWarning, stacklevel=2)
     return TrainingView(form=form, actions=actions, wrappers=wrappers, vector_wrappers=vector_wrappers)
 

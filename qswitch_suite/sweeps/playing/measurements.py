@@ -9,6 +9,7 @@ from qswitch_env import Metrics, Switch, simulate, summarize
 from qswitch_env.common.storage import digest_of_json
 from qswitch_env.engine.layout import split_state
 from qswitch_env.engine.states import random_observations
+from qswitch_env.schedulers.decisions import checked_decision
 from qswitch_env.schedulers.introspection import takes_lifetimes
 from qswitch_env.simulation.runner import simulate_side_by_side
 from qswitch_env.simulation.trace import Trace
@@ -85,7 +86,8 @@ def probe_behaviour(agent: AgentSpec, switch: Switch, options: SweepOptions) -> 
             more = {"lifetimes": lifetimes} if takes_lifetimes(scheduler.schedule) else {}
             answers.append(None)
             with suppress(Exception):  # it need not cope with states that its runs never reach
-                answers[-1] = [int(e) for e in scheduler.schedule(levels, queues, **more)]
+                decision = checked_decision(switch, scheduler.schedule(levels, queues, **more))
+                answers[-1] = [part.tolist() for part in decision if part is not None]
     return digest_of_json(answers)
 
 

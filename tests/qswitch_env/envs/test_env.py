@@ -13,10 +13,7 @@ from stable_baselines3.common.env_checker import check_env as sb3_check_env
 
 from qswitch_env import SCENARIOS, QSwitchError, QuantumSwitchEnv, load_switch
 
-IDS = ["QuantumSwitch-v0"] + [
-    f"QuantumSwitch-{name}-v0"
-    for name in ("Triangle", "Bottleneck", "Mixed", "K4", "Pentagon", "K8", "Metro", "K32", "Ghz", "Hub", "Expiry")
-]
+IDS = ["QuantumSwitch-v0"] + [f"QuantumSwitch-{name}-v0" for name in map(str.title, SCENARIOS)]
 
 
 @pytest.mark.filterwarnings("error")

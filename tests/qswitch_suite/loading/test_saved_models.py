@@ -208,3 +208,15 @@ def test_a_zip_from_the_random_environment_scores_as_its_model(in_tmp, normalise
         envs.save("mine_vecnormalize.pkl")
     saved, own = compare("expiry", ["mine.zip", model], slots=2000, allow_pickle=True, jobs=1)["results"]
     assert saved["observed_backlog"] == own["observed_backlog"] and own["throughput"] > 0
+
+
+@pytest.mark.parametrize("memories", [3, "none"])
+@pytest.mark.parametrize("actions", ["matching", "edges"])
+def test_a_zip_and_its_statistics_score_on_a_pool_as_the_model_does(in_tmp, actions, memories):
+    envs = VecNormalize(SwitchVecEnv("pool", 4, actions=actions, memories=memories))
+    model = PPO("MlpPolicy", envs, n_steps=16, n_epochs=1, seed=0).learn(64)
+    torch.nn.init.normal_(model.policy.action_net.weight)
+    model.save("mine.zip"), envs.save("mine_vecnormalize.pkl")
+    saved, own = compare("pool", ["mine.zip", model], slots=100, allow_pickle=True, jobs=1)["results"]
+    assert saved["observed_backlog"] == own["observed_backlog"]
+    assert saved["shares_by"] == ("scheduler" if memories == 3 else "built-in rule")

@@ -1,0 +1,162 @@
+"""`mew`: MaxWeight, with the split of a pool that gives the heaviest expected matching in the next slot.
+
+It is the rule of Promponas, Valls and Tassiulas (arXiv 2304.10602). For that one slot a node's second memory adds
+nothing, so the choice is that of a set of nodes. Every set is valued exactly.
+"""
+
+import math
+from itertools import combinations
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from baselines.common.matching import Matcher, MatchingScheduler, match
+from qswitch_env.catalogue.loading import SwitchSource
+from qswitch_env.common.arrays import Array, Floats, Ints
+from qswitch_env.engine.compilation import kernel
+from qswitch_env.engine.dynamics import is_servable
+from qswitch_env.engine.outlook import Outlook, foresee, new_outlook, write_shares
+from qswitch_env.engine.shares import shares_in
+from qswitch_env.engine.slot_loop import NEEDS_PYTHON
+from qswitch_env.errors import TooLargeError
+from qswitch_env.support import FIDELITY, MATCHINGS, REQUESTS, Support
+from qswitch_env.switch import Switch
+
+MOST_SETS = 100_000
+
+
+class _Sets(NamedTuple):
+    """Those of at most as many nodes as there are memories, by size. The first is empty."""
+
+    largest: Ints  # a row of nodes for each of the last ones, which have a node for each memory
+    first_way: Ints  # by set, into the next
+    ways: Ints  # to match a set's first node: rows of an edge, and the set without its members
+    without_first: Ints  # by set
+    removals: Ints  # rows of a node, a set that has it, and that set without it; by node
+
+
+class _Policy(NamedTuple):
+    matcher: Matcher
+    outlook: Outlook
+    sets: _Sets
+    heaviest: Floats  # by set, in a row for each number of analysers from 0; or in one row if they are enough
+    is_chosen: Array  # by node
+
+
+def set_count(switch: Switch) -> int:
+    """How many it values in each slot."""
+    return sum(math.comb(len(switch.nodes), size) for size in range(min(_set_size(switch), 20) + 1))
+
+
+def check_listable(switch: Switch) -> None:
+    if set_count(switch) > MOST_SETS:
+        raise TooLargeError(
+            f"mew: {switch.name} has over {MOST_SETS:,} sets of nodes to give its memories to; use maxweight, whose "
+            "shares come from the built-in rule, or price"
+        )
+
+
+def _set_size(switch: Switch) -> int:
+    """0 where every node can have a memory, so that there is nothing to choose."""
+    return switch.memories if switch.memories and switch.memories < len(switch.nodes) else 0
+
+
+def _sets_of(switch: Switch) -> _Sets:
+    size = _set_size(switch)
+    sets = [nodes for count in range(size + 1) for nodes in combinations(range(len(switch.nodes)), count)]
+    index, links = {nodes: place for place, nodes in enumerate(sets)}, switch.incidence.by_node()
+
+    def without(nodes: tuple[int, ...], removed: tuple[int, ...]) -> int:
+        return index[tuple(v for v in nodes if v not in removed)]
+
+    def ways_of(nodes: tuple[int, ...]) -> list[tuple[int, int]]:
+        inside = [e for e in links[nodes[0]].tolist() if set(switch.members[e]) <= set(nodes)] if nodes else []
+        return [(e, without(nodes, switch.members[e])) for e in inside]
+
+    ways = list(map(ways_of, sets))
+    removals = sorted((v, place, without(nodes, (v,))) for nodes, place in index.items() for v in nodes)
+    return _Sets(
+        largest=np.array([nodes for nodes in sets if len(nodes) == size], np.int64),
+        first_way=np.cumsum([0, *map(len, ways)]),
+        ways=np.array([way for own in ways for way in own], np.int64).reshape(-1, 2),
+        without_first=np.array([index[nodes[1:]] for nodes in sets]),
+        removals=np.array(removals, np.int64).reshape(-1, 3),
+    )
+
+
+@kernel
+def _choose_shares(
+    policy: _Policy, matching: Ints, levels: Ints, requests: Ints, lifetimes: Ints, shares: Ints
+) -> None:
+    outlook, sets, layers = policy.outlook, policy.sets, len(policy.heaviest)
+    foresee(outlook, matching, levels, requests, lifetimes)
+    for layer in range(layers > 1, layers):  # the best matching of each set, if all its nodes are ready
+        own, with_one_less = policy.heaviest[layer], policy.heaviest[max(layer - 1, 0)]
+        for nodes in range(1, len(own)):
+            best = own[sets.without_first[nodes]]
+            for way in range(sets.first_way[nodes], sets.first_way[nodes + 1]):
+                best = max(best, outlook.weights[sets.ways[way, 0]] + with_one_less[sets.ways[way, 1]])
+            own[nodes] = best
+    expected = policy.heaviest[layers - 1]
+    for row in range(len(sets.removals)):  # the mean over who is ready, a node at a time
+        v, nodes, others = sets.removals[row, 0], sets.removals[row, 1], sets.removals[row, 2]
+        expected[nodes] = outlook.ready[v] * expected[nodes] + (1 - outlook.ready[v]) * expected[others]
+    of_largest, winner = expected[len(expected) - len(sets.largest) :], 0
+    for nodes in range(len(of_largest)):
+        winner = nodes if of_largest[nodes] > of_largest[winner] else winner
+    policy.is_chosen[:] = sets.largest.shape[1] == 0
+    for v in sets.largest[winner]:
+        policy.is_chosen[v] = True
+    write_shares(outlook, policy.is_chosen, shares)
+
+
+@kernel
+def _decide(
+    policy: _Policy, edges: Array, slot: int, levels: Ints, requests: Ints, lifetimes: Ints, matching: Ints
+) -> int:
+    success, shares = policy.outlook.swap_success, shares_in(matching, edges)
+    for e in range(len(edges)):
+        policy.matcher.weights[e] = is_servable(edges, e, levels, requests) * requests[e] * success[e]
+    size = match(policy.matcher, edges, matching)
+    if size != NEEDS_PYTHON and len(shares):
+        _choose_shares(policy, matching[:size], levels, requests, lifetimes, shares)
+    return size
+
+
+class Mew(MatchingScheduler):
+    """Weights are the queues that are expected after service. Without a pool it is `maxweight`."""
+
+    decide = _decide
+    support = Support(
+        "mew",
+        uses=f"swap_success {MATCHINGS} cutoff use=youngest memories",
+        ignores=f"{REQUESTS} when_full=keep {FIDELITY}",
+    )
+
+    def __init__(self, switch: SwitchSource, *, actions: str | None = None) -> None:
+        super().__init__(switch, actions=actions)
+        check_listable(self.switch)
+        self._sets = _sets_of(self.switch)
+
+    @property
+    def reads_lifetimes(self) -> bool:  # type: ignore[override]
+        return bool(self.switch.memories)
+
+    def constants(self) -> tuple[Any, ...]:
+        return (self._sets,)
+
+    def new_policy(self, stream: int) -> _Policy:
+        layers = 1 + self.max_swaps if self.max_swaps < _set_size(self.switch) // 2 else 1
+        return _Policy(
+            matcher=self.new_matcher(),
+            outlook=new_outlook(self.switch),
+            sets=self._sets,
+            heaviest=np.zeros((layers, len(self._sets.without_first))),
+            is_chosen=np.zeros(len(self.switch.nodes), np.bool_),
+        )
+
+    def decide_in_python(self, slot: int, entanglements: Ints, requests: Ints, lifetimes: Ints, matching: Ints) -> int:
+        size = super().decide_in_python(slot, entanglements, requests, lifetimes, matching)
+        if self.switch.memories:
+            _choose_shares(self.policy, matching[:size], entanglements, requests, lifetimes, matching[len(requests) :])
+        return size

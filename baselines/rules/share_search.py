@@ -1,0 +1,167 @@
+"""The value of a pool's shares at given prices, and a local search for better ones."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from baselines.common.node_chain import NodeChain
+from qswitch_env.common.arrays import Array, Floats, Ints
+from qswitch_env.engine.compilation import kernel, small_kernel
+from qswitch_env.engine.model import members_of
+from qswitch_env.engine.outlook import Outlook, all_of
+
+_EFFORT = 3000  # nodes and edges that one search may look at
+_ROUNDING = 1e-9
+_OUTCOME = np.dtype([
+    ("ready", "f8"),  # the chance that the node holds an entanglement in the next slot
+    ("price", "f8"),  # the mean of its last one's, if so
+    ("stock", "f8"),  # the mean worth of all that it then holds
+    ("kept", "f8"),  # the worth of what it keeps now
+    ("stays", "f8"),  # the chance that it holds just as many
+])  # fmt: skip
+
+
+class Search(NamedTuple):
+    outlook: Outlook
+    top: Ints  # by node: its highest priced count
+    moves: Floats  # node × count after service × next count, without a pool
+    prices: Floats  # node × count: the worth of that entanglement
+    order: Ints  # of the edges, in which a matching takes them
+    least_leaving: float  # the chance of a change that any shares are taken to have
+    # Work space
+    outcomes: Array  # node × share
+    free: Floats  # by node, as are the next two
+    asking: Floats
+    trial: Ints
+
+
+class Time(NamedTuple):
+    cost: float  # of a slot: the weight that the switch serves in one
+    weight: float  # from 0 to 1: how far the slots count in which nothing changes
+
+
+def new_search(outlook: Outlook, chains: list[NodeChain], least_leaving: float) -> Search:
+    top = np.array([len(chain.spent) - 1 for chain in chains])
+    moves = np.zeros((len(top), top.max() + 1, top.max() + 1))
+    for own, chain in zip(moves, chains, strict=True):
+        own[: len(chain.spent), : len(chain.spent)] = chain.moves.toarray()
+    return Search(
+        outlook=outlook,
+        top=top,
+        moves=moves,
+        prices=np.zeros(moves.shape[:2]),
+        order=np.arange(len(outlook.weights)),
+        least_leaving=least_leaving,
+        outcomes=np.zeros(moves.shape[:2], _OUTCOME),
+        free=np.zeros(len(top)),
+        asking=np.zeros(len(top)),
+        trial=np.zeros(len(top), np.int64),
+    )
+
+
+@kernel
+def write_outcomes(search: Search, v: int) -> None:
+    """Call it for a node whenever its count or its prices have changed."""
+    level = min(search.outlook.left[v], search.top[v])
+    moves, prices = search.moves[v, level], search.prices[v]
+    ready = at_least = max(1 - moves[0], 0.0)
+    stock = kept = price_if_fewer = 0.0
+    for share in range(1, min(level + 1, search.top[v]) + 1):
+        own = search.outcomes[v, share]
+        stock += at_least * prices[share]
+        kept += prices[share] * (share <= level)
+        own["ready"], own["stock"], own["kept"] = ready, stock, kept
+        own["price"] = (price_if_fewer + at_least * prices[share]) / ready if ready else 0.0
+        own["stays"] = at_least if share <= level else moves[level]
+        price_if_fewer += moves[share] * prices[share]
+        at_least -= moves[share]
+
+
+@kernel
+def value_of(search: Search, time: Time, shares: Ints) -> float:
+    """What the switch is worth if it holds these shares until something changes."""
+    outlook, edges, left = search.outlook, search.outlook.model.edges, search.outlook.left
+    next_value, kept, stays = 0.0, 0.0, 1.0
+    for v in range(len(shares)):
+        search.free[v] = 0
+        if shares[v]:
+            own = search.outcomes[v, min(shares[v], left[v] + 1, search.top[v])]
+            next_value, kept, stays = next_value + own["stock"], kept + own["kept"], stays * own["stays"]
+            search.free[v], search.asking[v] = own["ready"], own["price"]
+    analysers = float(outlook.model.max_swaps)
+    for e in search.order:  # a greedy matching, as if the nodes were free independently of each other
+        chance = all_of(edges, e, search.free) * min(analysers, 1.0)
+        if chance > 0:
+            surplus, is_stocked = outlook.weights[e], True
+            for v in members_of(edges, e):
+                surplus -= search.asking[v]
+                is_stocked &= left[v] > 0
+            if surplus > 0:
+                next_value, analysers, stays = (
+                    next_value + chance * surplus,
+                    analysers - chance,
+                    stays * (not is_stocked),
+                )
+                for v in members_of(edges, e):
+                    search.free[v] -= chance
+    return kept + (next_value - kept - time.cost) / max(1 - time.weight * stays, search.least_leaving)
+
+
+@kernel
+def improve_shares(search: Search, time: Time, start: int, shares: Ints) -> float:
+    """In place. Each node and each edge in turn, from `start` on, is offered memories. Returns the value."""
+    targets = len(shares) + len(search.order)
+    best, target, failures, effort = value_of(search, time, shares), start, 0, targets
+    while failures < targets and effort < _EFFORT:
+        target, failures, value = (target + 1) % targets, failures + 1, best
+        copy_into(search.trial, shares)
+        for _ in range(_offer(search, target)):
+            value, donors = _take_the_cheapest(search, time, target)
+            effort += donors * targets
+        if value > best + _ROUNDING * abs(best):
+            best, failures = value, 0
+            copy_into(shares, search.trial)
+    return best
+
+
+@small_kernel
+def _offer(search: Search, target: int) -> int:
+    """One more for a node; or one for each member of an edge that lacks several. Returns how many that takes."""
+    model, trial = search.outlook.model, search.trial
+    if target < len(trial):
+        has_use = trial[target] < min(search.outlook.left[target] + 1, model.nodes[target]["buffer"], model.memories)
+        trial[target] += has_use
+        return int(has_use)
+    e, added = target - len(trial), 0
+    for v in members_of(model.edges, e):
+        added += trial[v] == 0
+        trial[v] = max(trial[v], 1)
+    return added if added > 1 and model.edges[e]["size"] <= model.memories else 0
+
+
+@small_kernel
+def _take_the_cheapest(search: Search, time: Time, target: int) -> tuple[float, int]:
+    """Of the trial's memories, but for those just offered. Returns the value then, and the number of nodes tried."""
+    trial = search.trial
+    cheapest, best, tried = 0, -math.inf, 0
+    for v in range(len(trial)):
+        is_offered = v == target
+        if target >= len(trial) and trial[v] == 1:
+            for member in members_of(search.outlook.model.edges, target - len(trial)):
+                is_offered |= member == v
+        if trial[v] and not is_offered:
+            trial[v] -= 1
+            value = value_of(search, time, trial)
+            trial[v] += 1
+            tried += 1
+            if value > best:
+                cheapest, best = v, value
+    trial[cheapest] -= 1
+    return best, tried
+
+
+@small_kernel
+def copy_into(target: Ints, source: Ints) -> None:
+    for v in range(len(source)):
+        target[v] = source[v]

@@ -1,0 +1,115 @@
+"""What the next slot will look like once a matching is served. Every rule for shares starts from this."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from qswitch_env.common.arrays import Array, Floats, Ints, unsigned
+from qswitch_env.engine.ages import life_at
+from qswitch_env.engine.compilation import kernel, small_kernel
+from qswitch_env.engine.dynamics import is_servable
+from qswitch_env.engine.layout import ENDLESS
+from qswitch_env.engine.model import Model, build_model, members_of
+from qswitch_env.engine.shares import use_up
+from qswitch_env.switch import Switch
+
+_TIE_BREAK = 1e-9  # of the demand. Any more, and a fast edge without a request would outweigh a slow edge with one.
+
+
+class Outlook(NamedTuple):
+    model: Model
+    generation: Floats
+    decoherence: Floats
+    swap_success: Floats
+    tie_breaks: Floats  # by edge: added to its queue, so that idle memories prepare for the next request
+    # `foresee` writes the next three
+    weights: Floats  # by edge: the expected queue, times the swap's success
+    left: Ints  # by node: the entanglements after service
+    ready: Floats  # by node: the chance that it holds one in the next slot, if it has a memory
+    # Work space, by node
+    needs: Floats
+    worths: Floats
+
+
+def new_outlook(switch: Switch, tie_breaks: Floats | None = None) -> Outlook:
+    n, m = len(switch.nodes), len(switch.edges)
+    return Outlook(
+        model=build_model(switch),
+        generation=np.array(switch.generation),
+        decoherence=np.array(switch.decoherence),
+        swap_success=np.array(switch.swap_success),
+        tie_breaks=_TIE_BREAK * switch.demand if tie_breaks is None else tie_breaks,
+        weights=np.zeros(m),
+        left=np.zeros(n, np.int64),
+        ready=np.zeros(n),
+        needs=np.zeros(n),
+        worths=np.zeros(n),
+    )
+
+
+@small_kernel
+def all_of(edges: Array, e: int, chances: Floats) -> float:
+    """The product over an edge's members. Most have two, which a loop would make slow."""
+    edge = edges[unsigned(e)]
+    product = chances[edge["members"][0]] * chances[edge["members"][1]]
+    for place in range(2, edge["size"]):
+        product *= chances[edge["members"][place]]
+    return float(product)
+
+
+@kernel
+def foresee(outlook: Outlook, matching: Ints, levels: Ints, requests: Ints, lifetimes: Ints) -> None:
+    model, left, success = outlook.model, outlook.left, outlook.swap_success
+    for e in range(len(requests)):
+        outlook.weights[e] = (requests[e] + outlook.tie_breaks[e]) * success[e]
+    for v in range(len(levels)):
+        left[v] = levels[v]
+    for e in matching:
+        if is_servable(model.edges, e, levels, requests):
+            outlook.weights[e] -= success[e] ** 2
+            for v in members_of(model.edges, e):
+                left[v] -= 1
+    for v in range(len(levels)):
+        lasting = left[v]
+        if left[v] and 0 < model.nodes[v]["life"] < ENDLESS:  # only the oldest that is left can be in its last slot
+            lasting -= life_at(model.nodes, v, lifetimes)[(levels[v] if model.uses_youngest else left[v]) - 1] == 1
+        outlook.ready[v] = 1 - (1 - outlook.generation[v]) * outlook.decoherence[v] ** lasting
+
+
+@kernel
+def write_shares(outlook: Outlook, is_chosen: Array, shares: Ints) -> None:
+    """A memory for each chosen node, and the others where they are worth the most."""
+    nodes, edges, memories = outlook.model.nodes, outlook.model.edges, outlook.model.memories
+    total = 0
+    for v in range(len(shares)):
+        shares[v] = is_chosen[v]
+        total += shares[v]
+    if total == memories:
+        return
+    needs, worths, total = outlook.needs, outlook.worths, 0
+    needs[:] = 0
+    for e in range(len(edges)):
+        for v in members_of(edges, e):
+            needs[v] += outlook.weights[e]
+    for v in range(len(shares)):
+        shares[v] = min(outlook.left[v] + 1, nodes[v]["buffer"])  # more would stay empty
+        worths[v] = _worth_of_the_last(outlook, v, shares[v], is_chosen[v])
+        total += shares[v]
+    for _ in range(total - memories):
+        least = 0
+        for v in range(len(shares)):
+            least = v if worths[v] <= worths[least] else least
+        shares[least] -= 1
+        worths[least] = _worth_of_the_last(outlook, least, shares[least], is_chosen[least])
+    use_up(nodes, memories, shares)
+
+
+@small_kernel
+def _worth_of_the_last(outlook: Outlook, v: int, share: int, is_chosen: bool) -> float:
+    """Of a node's memories. A stock is of use if the link is slow and the entanglements last."""
+    if share <= is_chosen:
+        return math.inf
+    is_filled = 1.0 if share <= outlook.left[v] else outlook.generation[v]
+    is_needed = ((1 - outlook.generation[v]) * (1 - outlook.decoherence[v])) ** (share - 1)
+    return float(outlook.needs[v] * is_filled * is_needed)

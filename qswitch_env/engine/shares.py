@@ -1,0 +1,77 @@
+"""The shares of a pool of memories: the splits that use all of it, and the cut of shares that exceed it.
+
+A scheduler's kernel writes its **decision** into one array. That has room for every edge, and with a pool a share for
+each node follows.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from qswitch_env.common.arrays import Array, Ints
+from qswitch_env.engine.compilation import kernel, view_kernel
+from qswitch_env.switch import Switch
+
+Split = tuple[int, ...]
+NO_SHARE = -1  # in a decision that leaves the shares to the built-in rule
+
+
+def new_decision(switch: Switch) -> Ints:
+    shares = np.full(len(switch.nodes) if switch.memories else 0, NO_SHARE)
+    return np.concatenate([np.zeros(len(switch.edges), np.int64), shares])
+
+
+@view_kernel
+def shares_in(decision: Ints, edges: Array) -> Ints:
+    return decision[len(edges) :]
+
+
+def usable_memories(switch: Switch) -> int:
+    """The pool, or all the buffers if that is less."""
+    places = int(switch.buffer.sum())
+    return min(switch.memories or places, places)
+
+
+def list_splits(buffers: Sequence[int], memories: int, limit: int) -> tuple[Split, ...] | None:
+    """The ways to put all of `memories` into `buffers`, the first nodes' largest shares first. None beyond `limit`."""
+    found: list[tuple[Split, int]] = [((), memories)]
+    later_places = sum(buffers)
+    for buffer in buffers:
+        later_places -= buffer
+        choices = [range(min(buffer, left), max(left - later_places, 0) - 1, -1) for _, left in found]
+        if sum(map(len, choices)) > limit:
+            return None
+        found = [((*split, s), left - s) for (split, left), own in zip(found, choices, strict=True) for s in own]
+    return tuple(split for split, _ in found)
+
+
+@kernel
+def cut_to_pool(wanted: Ints, memories: int, shares: Ints) -> None:
+    """While the shares exceed the pool, the largest loses one. Of equal ones, the last node's does."""
+    fitting, too_high = 0, memories + 1  # the search is for the highest common ceiling that fits
+    while too_high - fitting > 1:
+        middle = (fitting + too_high) // 2
+        total = 0
+        for v in range(len(shares)):
+            total += min(wanted[v], middle)
+        fitting, too_high = (middle, too_high) if total <= memories else (fitting, middle)
+    spare = memories
+    for v in range(len(shares)):
+        shares[v] = min(wanted[v], fitting)
+        spare -= shares[v]
+    for v in range(len(shares)):
+        if spare and wanted[v] > fitting:
+            shares[v] += 1
+            spare -= 1
+
+
+@kernel
+def use_up(nodes: Array, memories: int, shares: Ints) -> None:
+    """Give the memories that are left over to the first nodes that have room."""
+    spare = memories
+    for share in shares:
+        spare -= share
+    for v in range(len(shares)):
+        more = min(spare, nodes[v]["buffer"] - shares[v])
+        shares[v] += more
+        spare -= more
