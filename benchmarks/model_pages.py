@@ -15,7 +15,6 @@ from baselines.rules.pool_price import PoolPriceScheduler
 from qswitch_env.common.model_values import NO_LIMIT, VALUES, Value
 from qswitch_env.engine.graphs import GRAPH
 from qswitch_env.engine.model import SIMULATOR
-from qswitch_env.envs.random_batch import RANDOM_ENVIRONMENT
 from qswitch_env.support import Support
 
 
@@ -41,7 +40,6 @@ def values_table(is_the_papers: bool) -> str:
 def declarations() -> dict[str, Support]:
     others = (
         SIMULATOR,
-        RANDOM_ENVIRONMENT,
         GRAPH,
         LEAST_BACKLOG,
         CAPACITY,

@@ -82,7 +82,8 @@ def _vectors(tops: Ints, least: Ints, most: int) -> tuple[Ints, Array] | None:
         parents, values = ranges(lowest, counts)
         rows, sums = rows[parents], sums[parents] + values
         steps.append((parents.astype(np.int32), values.astype(np.int16)))
-    vectors, places = np.empty((len(rows), len(steps)), np.int16), np.arange(len(rows))
+    vectors = np.empty((len(rows), len(steps)), np.int16)
+    places: Array = np.arange(len(rows))
     for v, (earlier, own) in reversed(list(enumerate(steps))):
         vectors[:, v], places = own[places], earlier[places]
     return rows, vectors

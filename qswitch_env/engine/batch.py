@@ -16,7 +16,7 @@ from qswitch_env.engine.model import build_model
 from qswitch_env.engine.observations import ObservationForm, observation_form, row_of
 from qswitch_env.engine.randomness import stream_of
 from qswitch_env.engine.states import START_KEYS, observation_bounds, start_state
-from qswitch_env.engine.stepping import REWARDS, Models, action_masks_of, step_copies
+from qswitch_env.engine.stepping import REWARDS, Models, action_masks_of, step_copies, write_share_masks
 from qswitch_env.errors import QSwitchError, brief, unknown
 from qswitch_env.switch import Switch
 
@@ -125,6 +125,8 @@ class Batch:
             *self._models, self.form.listing, self._scratch, self._shares, self._reward_kind, self.counts,
             self._clocks, actions, restarting, observations, rewards, served, self.fidelities, masks,
         )  # fmt: skip
+        if self._shares is not None:
+            write_share_masks(self._models, self.form, masks)
         if self._reward_function:
             after = self._for_reward(observations.copy())
             for copy in np.flatnonzero(~restarting).tolist():

@@ -42,7 +42,7 @@ class Model(NamedTuple):
     process: int  # an index of `REQUEST_PROCESSES`
     max_swaps: int
     uses_youngest: bool
-    memories: int  # those that the buffers can use
+    memories: int  # those of a pool that the buffers can use; 0 without one
 
 
 def build_model(switch: Switch, extended: bool = False) -> Model:
@@ -70,7 +70,7 @@ def build_model(switch: Switch, extended: bool = False) -> Model:
         process=REQUEST_PROCESSES.index(switch.requests),
         max_swaps=most_swaps(switch),
         uses_youngest=switch.use == "youngest",
-        memories=usable_memories(switch),
+        memories=usable_memories(switch) if switch.memories else 0,
     )
     set_demand(model, switch.demand)
     return model

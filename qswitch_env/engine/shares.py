@@ -46,22 +46,25 @@ def list_splits(buffers: Sequence[int], memories: int, limit: int) -> tuple[Spli
 
 
 @kernel
-def cut_to_pool(wanted: Ints, memories: int, shares: Ints) -> None:
-    """While the shares exceed the pool, the largest loses one. Of equal ones, the last node's does."""
-    fitting, too_high = 0, memories + 1  # the search is for the highest common ceiling that fits
+def cut_to_pool(nodes: Array, wanted: Ints, memories: int, shares: Ints) -> None:
+    """Each share is cut to its buffer. While they exceed the pool, the largest loses one; of equal ones, the last.
+
+    With 0 `memories` there is no pool, and the shares are the buffers.
+    """
+    for v in range(len(shares)):
+        shares[v] = min(wanted[v], nodes[v]["buffer"]) if memories else nodes[v]["buffer"]
+    fitting, too_high, spare = 0, memories + 1, memories  # the search is for the highest common ceiling that fits
     while too_high - fitting > 1:
-        middle = (fitting + too_high) // 2
-        total = 0
-        for v in range(len(shares)):
-            total += min(wanted[v], middle)
-        fitting, too_high = (middle, too_high) if total <= memories else (fitting, middle)
-    spare = memories
-    for v in range(len(shares)):
-        shares[v] = min(wanted[v], fitting)
-        spare -= shares[v]
-    for v in range(len(shares)):
-        if spare and wanted[v] > fitting:
-            shares[v] += 1
+        middle, total = (fitting + too_high) // 2, 0
+        for share in shares:
+            total += min(share, middle)
+        if total <= memories:
+            fitting, spare = middle, memories - total
+        else:
+            too_high = middle
+    for v in range(len(shares) if memories else 0):
+        if shares[v] > fitting:
+            shares[v] = fitting + (spare > 0)
             spare -= 1
 
 

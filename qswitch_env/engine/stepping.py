@@ -47,7 +47,25 @@ def action_masks_of(models: Models, form: ActionForm, states: Ints) -> Array:
     """As int8, with a row for each state. Edges that the form has beyond a switch's own are never servable."""
     masks = np.empty((len(states), form.mask_size), np.int8)
     _write_all_masks(models.edges, models.facts, form.listing, form.edge_count, states, masks)
+    write_share_masks(models, form, masks)
     return masks
+
+
+def write_share_masks(models: Models, form: ActionForm, masks: Array) -> None:
+    """Of an action by edge. Each node may have up to its buffer, and padding only 0."""
+    if form.share_count and not form.matchings:
+        _write_share_masks(models.nodes, models.facts, form.choices[form.edge_count :], 2 * form.edge_count, masks)
+
+
+@kernel
+def _write_share_masks(all_nodes: Array, facts: Ints, choices: Ints, first: int, masks: Array) -> None:
+    for copy in range(len(masks)):
+        own, place = min(copy, len(facts) - 1), first
+        for v, count in enumerate(choices):
+            buffer = all_nodes[own, v]["buffer"] if v < facts[own, _NODES] else 0
+            for share in range(count):
+                masks[copy, place + share] = share <= buffer
+            place += count
 
 
 @kernel
@@ -90,7 +108,7 @@ def step_copies(
                     advance(model, stream, slot, entanglements, requests, lifetimes, listed, shares, done, quality)
                 if scratch is not None:
                     if shares is not None:
-                        cut_to_pool(actions[copy, len(done) :], memories, shares)
+                        cut_to_pool(nodes, actions[copy, len(done) :], memories, shares[:n])
                     busy, chosen = scratch[:n], scratch[n:]
                     size = longest_first(edges, max_swaps, actions[copy], entanglements, requests, busy, chosen)
                     matching = chosen[:size]
@@ -119,8 +137,6 @@ def _write_mask(
         for e in range(edge_count):
             mask[2 * e] = 1
             mask[2 * e + 1] = e < len(edges) and is_servable(edges, unsigned(e), entanglements, requests)
-        for share in range(2 * edge_count, len(mask)):
-            mask[share] = 1
         return
     mask[0] = 1
     for e in range(len(edges)):

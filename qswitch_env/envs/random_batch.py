@@ -19,15 +19,13 @@ from qswitch_env.engine.observations import ObservationForm
 from qswitch_env.engine.randomness import stream_of
 from qswitch_env.engine.states import checked_counts
 from qswitch_env.engine.stepping import FACTS, Models
-from qswitch_env.envs.random_switches import most_edges, random_switch, size_range
+from qswitch_env.envs.random_switches import POOL, most_edges, random_switch, size_range
 from qswitch_env.errors import QSwitchError, brief
-from qswitch_env.support import AGES, FIDELITY, MATCHINGS, PAPER, Support
 from qswitch_env.switch import Switch
 
 _FIRST_SEED = 2**32  # the benchmark's tasks were drawn with smaller ones
 _USUAL_NODES = 5
 _MOST_IN_A_POOL = 10**6
-RANDOM_ENVIRONMENT = Support("the random environment", uses=f"{PAPER} {MATCHINGS} {AGES} {FIDELITY}")
 
 
 class _Drawn(NamedTuple):
@@ -49,6 +47,7 @@ class RandomBatch(Batch):
         max_nodes: int | None = None,
         max_edges: int | None = None,
         max_buffer: int = USUAL_BUFFER,
+        with_shares: bool | None = None,
         actions: str | None = None,
         reward: Reward = "backlog",
         observation: str = "graph",
@@ -68,7 +67,9 @@ class RandomBatch(Batch):
         n = checked_count("max_nodes", max_nodes or size_range(keywords.get("nodes") or _USUAL_NODES)[1])
         m = checked_count("max_edges", max_edges or keywords.get("edges") or most_edges(n))
         buffer = checked_count("max_buffer", max_buffer)
-        self._graphs, form = Graphs(Padding(n, m, buffer), copies), ActionForm(m)
+        has_shares = keywords.get("kind") == POOL if with_shares is None else bool(with_shares)
+        self._graphs = Graphs(Padding(n, m, buffer, has_shares), copies)
+        form = ActionForm(m, buffer=[buffer] * n * has_shares)
         models = Models(
             nodes=np.zeros((copies, n), NODE),
             edges=np.zeros((copies, m), EXTENDED_EDGE),
@@ -149,7 +150,9 @@ class RandomBatch(Batch):
         return self._pool[member]
 
     def _prepared(self, seed: int) -> _Drawn:
-        switch = RANDOM_ENVIRONMENT.checked(load_switch(self._draw(seed)))
+        switch = load_switch(self._draw(seed))
+        if switch.memories and not self.form.share_count:
+            raise QSwitchError(f"{switch.name} has a pool of memories, so actions need shares; pass with_shares=True")
         sizes = len(switch.nodes), len(switch.edges), int(switch.buffer.max())
         for name, size, room in zip(Padding._fields, sizes, self._graphs.padding, strict=False):
             if size > room:

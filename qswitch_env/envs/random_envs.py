@@ -33,7 +33,9 @@ class RandomSwitchEnv(QuantumSwitchEnv):
         max_nodes, max_edges, max_buffer: the padding. By default, enough for `random_switch`.
         render_mode: "ansi" or "rgb_array".
         keywords: `reward` and `with_mask`, as for `QuantumSwitchEnv`; and `kind`, `nodes`, `edges` and `load`, as for
-            `random_switch`.
+            `random_switch`. With `with_shares`, actions also have a share for each padded node, from 0 to `max_buffer`,
+            as a switch with `memories` needs. It is the default for the kind "pool". A share beyond a node's buffer
+            is masked and counts as that buffer, and a switch without `memories` ignores its shares.
     """
 
     def __init__(

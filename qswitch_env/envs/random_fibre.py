@@ -26,7 +26,7 @@ def fibre_hardware(
     lengths = rng.uniform(1, rng.uniform(30, 100), size)
     round_trip = 2 * lengths.max() / _KM_A_SECOND  # all links attempt together, and wait for the last herald
     slot = round_trip * (round(_log_uniform(rng, *_ROUNDS_WITH_A_LIMIT)) if has_limit else 1)
-    fidelity, is_fragile = rng.uniform(0.95, 0.99), _fragile_nodes(rng, members, size)
+    fidelity, is_fragile = rng.uniform(0.95, 0.99), fragile_nodes(rng, members, size)
     links = from_fibre(
         length_km=lengths.tolist(), attempt_rate_hz=1 / round_trip, efficiency=_log_uniform(rng, 0.1, 0.7),
         link_fidelity=fidelity, memory_time=math.inf, slot_length=slot,
@@ -56,7 +56,7 @@ def rounded(values: Array | Sequence[float]) -> Floats:
     return np.array([float(f"{value:.3g}") for value in values])
 
 
-def _fragile_nodes(rng: np.random.Generator, members: Sequence[tuple[int, ...]], size: int) -> Array:
+def fragile_nodes(rng: np.random.Generator, members: Sequence[tuple[int, ...]], size: int) -> Array:
     """At most one on an edge, since two would hardly ever hold an entanglement at the same time."""
     is_fragile = rng.random(size) < 0.4
     for edge in members:

@@ -10,17 +10,21 @@ from qswitch_env.common.arrays import Array, Floats
 from qswitch_env.common.limits import MAX_NODES
 from qswitch_env.common.model_values import REQUEST_PROCESSES
 from qswitch_env.common.values import checked_count, checked_positive
+from qswitch_env.engine.shares import usable_memories
 from qswitch_env.envs.random_fibre import fibre_hardware, rounded
+from qswitch_env.envs.random_pools import demand_proportions, pool_hardware
 from qswitch_env.envs.trial import TRIAL_SLOTS, rates_served
 from qswitch_env.errors import QSwitchError, brief, unknown
 from qswitch_env.switch import Switch
 
 KINDS = ("pairs", "groups", "analysers", "cutoffs", "mixed")
 _LARGEST_BUFFER, _MOST_EDGES_A_NODE = 10, 4
-FIBRE = "fibre"  # a kind that is drawn only when asked for
+FIBRE, POOL = "fibre", "pool"  # kinds that are drawn only when asked for
 _FEW_REQUESTS, _TRIAL_REQUESTS, _MOST_TRIALS = 20, 300, 100
 _DEMAND_SPREAD = 30
 _FIBRE_FEATURES = {"pairs": 0.35, "groups": 0.2, "analysers": 0.15, "cutoffs": 0.2, "mixed": 0.1}
+_POOL_FEATURES = {"pairs": 0.65, "groups": 0.25, "analysers": 0.1}
+_FEATURES = {FIBRE: _FIBRE_FEATURES, POOL: _POOL_FEATURES}
 
 
 def random_switch(
@@ -36,7 +40,8 @@ def random_switch(
     Args:
         seed: the same arguments always give the same switch.
         kind: "pairs", "groups", "analysers", "cutoffs", or "mixed" for several of those; by default any of these.
-            "fibre" has any of those features, on slow links with swaps that often fail.
+            "fibre" has any of those features, on slow links with swaps that often fail. "pool" has a shared pool
+            of memories, fast links and slow ones, and no cut-offs.
         nodes: 3 or more, or a pair of the fewest and the most; by default 3 to 5, or as many as `edges` needs.
         edges: how many; by default from a tree's number to four a node.
         load: the demand, as a share of what a simple random rule served in a trial with endless requests. So the true
@@ -46,17 +51,25 @@ def random_switch(
         A `Switch` in which fragile nodes often stand beside durable ones.
     """
     rng = np.random.default_rng(checked_count("seed", seed, least=0))
-    if kind not in (None, *KINDS, FIBRE):
-        raise QSwitchError(unknown("kind", kind, (*KINDS, FIBRE)))
+    if kind not in (None, *KINDS, *_FEATURES):
+        raise QSwitchError(unknown("kind", kind, (*KINDS, *_FEATURES)))
     drawn_kind, drawn_nodes = str(rng.choice(KINDS)), int(rng.integers(3, 6))
-    is_fibre, load = kind == FIBRE, checked_positive("load", load)
-    kind = str(rng.choice(list(_FIBRE_FEATURES), p=list(_FIBRE_FEATURES.values()))) if is_fibre else kind or drawn_kind
+    is_fibre, is_pool, load = kind == FIBRE, kind == POOL, checked_positive("load", load)
+    if features := _FEATURES.get(kind or ""):
+        kind = str(rng.choice(list(features), p=list(features.values())))
+    kind = kind or drawn_kind
     size = _size_for(edges, drawn_nodes) if nodes is None else _size_within(nodes, edges, seed)
     if kind == "mixed":  # two of the three, or all
         has_groups, has_limit, has_cutoffs = rng.permutation([True, True, rng.random() < 0.5])
     else:
         has_groups, has_limit, has_cutoffs = kind == "groups", kind == "analysers", kind == "cutoffs"
     members = _graph(rng, size, edges, has_groups, has_limit)
+    if is_pool:
+        bare = pool_hardware(rng, members, size)
+        bare = bare.replace(max_swaps=max(usable_memories(bare) // 4, 1)) if has_limit else bare
+        proportions = demand_proportions(rng, bare)
+        served = _served_in_proportion(bare, proportions, _slots_for(_TRIAL_REQUESTS, proportions / 10))
+        return _with_demand(rng, bare, load * served, seed)
     if is_fibre:
         bare, is_fragile = fibre_hardware(rng, members, size, has_limit, has_cutoffs)
     else:
@@ -77,6 +90,10 @@ def random_switch(
         demand = load * _slow_demand(bare, eagerness, ranks)
     else:
         demand = np.maximum(load * rates_served(bare, eagerness, ranks), 1e-4)
+    return _with_demand(rng, bare, demand, seed)
+
+
+def _with_demand(rng: np.random.Generator, bare: Switch, demand: Floats, seed: int) -> Switch:
     process = str(rng.choice(REQUEST_PROCESSES, p=[0.5, 0.25, 0.25])) if demand.max() <= 1 else "poisson"
     return bare.replace(demand=rounded(demand), requests=process, name=f"random-{seed}")
 
@@ -167,12 +184,16 @@ def _slow_demand(switch: Switch, eagerness: Floats, ranks: Floats) -> Floats:
     if rates.min() < _FEW_REQUESTS / TRIAL_SLOTS:
         rates = rates_served(switch, eagerness, ranks, _slots_for(_FEW_REQUESTS, rates))
     rates = np.maximum(rates, rates.max() / 1000 or 1e-7)
-    shares = (rates / rates.max()) ** (
+    proportions = (rates / rates.max()) ** (
         math.log(_DEMAND_SPREAD) / math.log(max(rates.max() / rates.min(), _DEMAND_SPREAD))
     )
-    slots = _slots_for(_TRIAL_REQUESTS, rates)
-    multiple = max((rates_served(switch, np.ones(len(rates)), ranks, slots, shares) / shares).min(), 0.5 / slots)
-    return np.asarray(multiple * shares)
+    return _served_in_proportion(switch, proportions, _slots_for(_TRIAL_REQUESTS, rates))
+
+
+def _served_in_proportion(switch: Switch, proportions: Floats, slots: int) -> Floats:
+    alike = np.ones(len(proportions))
+    multiple = max((rates_served(switch, alike, alike, slots, proportions) / proportions).min(), 0.5 / slots)
+    return np.asarray(multiple * proportions)
 
 
 def _slots_for(requests: int, rates: Floats) -> int:

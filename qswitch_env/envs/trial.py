@@ -14,35 +14,42 @@ from qswitch_env.engine.states import start_state
 from qswitch_env.switch import Switch
 
 TRIAL_SLOTS = 20_000
-_LEAD = 10  # requests by which an edge may be ahead of its share
+_LEAD = 10  # requests by which an edge may be ahead of its proportion
 
 
 def rates_served(
-    switch: Switch, eagerness: Floats, ranks: Floats, slots: int = TRIAL_SLOTS, shares: Floats | None = None
+    switch: Switch, eagerness: Floats, ranks: Floats, slots: int = TRIAL_SLOTS, proportions: Floats | None = None
 ) -> Floats:
     """An edge takes a chance with probability `eagerness`, and wins a clash by a random multiple of its rank.
 
-    With `shares`, an edge waits while it is ahead of the others, and the one that is furthest behind wins a clash.
+    With `proportions`, an edge waits while it is ahead of the others, and the one that is furthest behind wins a clash.
     """
     run, wanted = new_run(switch, start_state(switch, None)[0], 1), np.zeros(len(ranks), np.int64)
     model, busy = build_model(switch, extended=True), np.zeros(len(switch.nodes), np.int64)
-    _trial(model, slots, eagerness, ranks, np.zeros(0) if shares is None else shares, run, wanted, busy)
+    _trial(model, slots, eagerness, ranks, np.zeros(0) if proportions is None else proportions, run, wanted, busy)
     return run.served / slots
 
 
 @kernel
 def _trial(
-    model: Model, slots: int, eagerness: Floats, ranks: Floats, shares: Floats, run: RunState, wanted: Ints, busy: Ints
+    model: Model,
+    slots: int,
+    eagerness: Floats,
+    ranks: Floats,
+    proportions: Floats,
+    run: RunState,
+    wanted: Ints,
+    busy: Ints,
 ) -> None:
     levels, requests, edges = run.entanglements, run.requests, len(run.requests)
     for slot in range(slots):
         allowed = math.inf
-        for e in range(len(shares)):
-            allowed = min(allowed, (run.served[e] + _LEAD) / shares[e])
+        for e in range(len(proportions)):
+            allowed = min(allowed, (run.served[e] + _LEAD) / proportions[e])
         for e in range(edges):  # the longest queue is served first
             wanted[e] = uniform(1, slot * edges + e) < eagerness[e]
-            if len(shares):
-                requests[e] = max(math.ceil(allowed - run.served[e] / shares[e]), 0)
+            if len(proportions):
+                requests[e] = max(math.ceil(allowed - run.served[e] / proportions[e]), 0)
             else:
                 requests[e] = 1 + int(1000 * ranks[e] * uniform(2, slot * edges + e))
         size = longest_first(model.edges, model.max_swaps, wanted, levels, requests, busy, run.decision)

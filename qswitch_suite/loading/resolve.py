@@ -149,6 +149,6 @@ def _with_traits(agent: AgentSpec, source: Any, switch: Switch) -> AgentSpec:
         mode=source.policy_mode,
         is_batched=source.plays_in_batches,
         needs_declaration=source.needs_declaration,
-        is_recurrent=actor.recurrent_network is not None and not source.leaves_the_shares,
+        is_recurrent=actor.recurrent_network is not None and source.gives_the_environments_shares,
         apart="reset" if actor.can_reset else None if keeps_nothing else "copy",
     )

@@ -15,7 +15,7 @@ import yaml
 
 from qswitch_env import InputWarning, QSwitchError, Switch
 from qswitch_env.catalogue.scenarios import DEFAULT_ID
-from qswitch_env.engine.actions import form_name_of, switch_of_space
+from qswitch_env.engine.actions import action_form, form_name_of, switch_of_space
 from qswitch_env.envs.random_envs import RANDOM_ID
 from qswitch_env.errors import brief
 from qswitch_env.schedulers.policies.training_view import form_of_space, padding_of, space_shapes, was_normalised
@@ -124,9 +124,13 @@ def _normalised(env: Any, file: Path, stack: Wrap) -> Any:
 def _bare_env(model: Any, switch: Switch, **forms: Any) -> Any:
     switch, actions = switch_of_space(model.action_space, switch), form_name_of(model.action_space)
     padding = padding_of(model.observation_space)
-    if padding and isinstance(model.action_space, gym.spaces.MultiBinary):  # only the random environment is padded
-        sizes = {"max_nodes": padding.nodes, "max_edges": padding.edges, "max_buffer": padding.buffer}
-        return gym.make(RANDOM_ID, draw=lambda _: switch, with_mask=forms.get("with_mask"), **sizes)
+    has_shares = isinstance(model.action_space, gym.spaces.MultiDiscrete)
+    is_own = has_shares and model.action_space == action_form(switch, "edges").space()
+    if padding and actions == "edges" and not is_own:  # only the random environment is padded
+        sizes: Any = {"max_nodes": padding.nodes, "max_edges": padding.edges, "max_buffer": padding.buffer}
+        return gym.make(
+            RANDOM_ID, draw=lambda _: switch, with_shares=has_shares, with_mask=forms.get("with_mask"), **sizes
+        )
     return gym.make(DEFAULT_ID, switch=switch, actions=actions if actions == "edges" else None, **forms)
 
 

@@ -1,3 +1,4 @@
+from functools import partial
 from itertools import combinations
 
 import numpy as np
@@ -7,13 +8,13 @@ from hypothesis import strategies as st
 from oracles import all_matchings
 from pools import CHAIN, FIVE, GROUP, REFERENCE, after_service, all_shares, pooled_law, pools
 
-from baselines import exact_capacity, make_scheduler, solve_lp
+from baselines import at_load, exact_capacity, make_scheduler, solve_lp
 from qswitch_env import SCENARIOS, InputWarning, Switch, TooLargeError, load_switch, simulate, summarize
 from qswitch_env.engine.layout import split_state
 from qswitch_env.engine.outlook import foresee, new_outlook
 from qswitch_env.engine.states import random_observations
 from qswitch_env.envs.single import QuantumSwitchEnv
-from qswitch_suite import stability
+from qswitch_env.simulation.limit import measure_limit
 
 
 def next_matchings_weight(switch, left, weights, shares):
@@ -115,7 +116,8 @@ def test_an_edge_that_can_never_be_served_takes_no_memory():
 
 
 def limits(switch, agents):
-    return [row["limit"] for row in stability(switch, agents, jobs=1)["results"]]
+    full, builders = at_load(switch, 1), [partial(make_scheduler, name) for name in agents.split(",")]
+    return [measure_limit(full, build, slots=2_000_000, reads_demand=False).limit for build in builders]
 
 
 @pytest.mark.slow

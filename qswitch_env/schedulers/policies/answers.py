@@ -13,7 +13,7 @@ import numpy as np
 from qswitch_env.common.arrays import Array, Ints, unsigned
 from qswitch_env.engine.actions import ActionForm, longest_first, write_listed_shares
 from qswitch_env.engine.compilation import kernel, small_kernel
-from qswitch_env.engine.model import build_model, extended_kernel, is_extended
+from qswitch_env.engine.model import build_model, is_extended
 from qswitch_env.engine.randomness import uniform
 from qswitch_env.engine.shares import cut_to_pool, shares_in
 from qswitch_env.errors import QSwitchError
@@ -43,6 +43,7 @@ def checked_answers(reply: Reply, form: ActionForm, batch_shape: tuple[int, ...]
 class Chooser(NamedTuple):
     """What `choose` needs, and its work space."""
 
+    nodes: Array
     edges: Array
     max_swaps: int
     matchings: Array  # the action form's table
@@ -57,6 +58,7 @@ class Chooser(NamedTuple):
 def new_chooser(switch: Switch, form: ActionForm, stream: int) -> Chooser:
     model = build_model(switch)
     return Chooser(
+        nodes=model.nodes,
         edges=model.edges,
         max_swaps=model.max_swaps,
         matchings=form.table,
@@ -79,8 +81,8 @@ def choose(chooser: Chooser, answer: Array, slot: int, entanglements: Ints, requ
     """Write the decision, and return the size of its matching."""
     action, edges = chooser.action, chooser.edges
     if len(chooser.matchings) == 0:
-        if is_extended(edges) and chooser.share_count:
-            _choose_entries(edges, chooser, answer, slot, shares_in(matching, edges))
+        if chooser.share_count:
+            _choose_entries(chooser, answer, slot, shares_in(matching, edges))
         else:
             for e in range(len(answer)):
                 action[e] = answer[e] > 0 and uniform(chooser.stream, slot * len(answer) + e) < answer[e]
@@ -94,8 +96,8 @@ def choose(chooser: Chooser, answer: Array, slot: int, entanglements: Ints, requ
     return int(listed[0])
 
 
-@extended_kernel
-def _choose_entries(edges: Array, chooser: Chooser, answer: Array, slot: int, shares: Ints) -> None:
+@kernel
+def _choose_entries(chooser: Chooser, answer: Array, slot: int, shares: Ints) -> None:
     action, first = chooser.action, 0
     for entry, count in enumerate(chooser.choices):
         if len(answer) == len(action):
@@ -103,7 +105,7 @@ def _choose_entries(edges: Array, chooser: Chooser, answer: Array, slot: int, sh
         else:
             action[entry] = _drawn(answer[first : first + count], uniform(chooser.stream, slot * len(action) + entry))
         first += count
-    cut_to_pool(action[len(edges) :], chooser.memories, shares)
+    cut_to_pool(chooser.nodes, action[len(action) - chooser.share_count :], chooser.memories, shares)
 
 
 @small_kernel

@@ -50,7 +50,7 @@ class PolicyScheduler(Scheduler):
         self._without_pool = switch.replace(memories=None) if switch.memories else switch
         self.actor, self._form = actor, action_form(switch_of_space(space, switch), actions)
         try:
-            self.view = training_view(actor, env, switch, self._form, asked)
+            self.view = training_view(actor, env, switch, self._form, space, asked)
         except QSwitchError:
             if not any(
                 map(padding_of, (actor.attribute("observation_space"), getattr(env, "observation_space", None)))
@@ -68,6 +68,8 @@ class PolicyScheduler(Scheduler):
     def _choices_with_shares(self, is_told: bool) -> list[int]:
         """Those of the form by edge, if a module's logits may be for it."""
         by_edge = action_form(self.switch, "edges")
+        if self.view.actions.share_count and not self.view.actions.matchings:  # perhaps with padding
+            return list(self.view.actions.choices.tolist())
         if not self._form.share_count or (self._form.matchings and is_told):
             return []
         if self._form.matchings and self._form.mask_size == by_edge.mask_size:
@@ -78,9 +80,12 @@ class PolicyScheduler(Scheduler):
         return list(by_edge.choices.tolist())
 
     @property
-    def leaves_the_shares(self) -> bool:
-        """To the built-in rule, since its action space is that of the switch without a pool."""
-        return bool(self.switch.memories and not self._form.share_count)
+    def gives_the_environments_shares(self) -> bool:
+        """Not if it leaves them to the built-in rule, or has them for padding or for a pool that is not there."""
+        own = self.view.actions
+        return (
+            own.space() == action_form(self.switch, own.name).space() if own.share_count else not self.switch.memories
+        )
 
     @property
     def has_memory(self) -> bool | None:
@@ -186,6 +191,8 @@ class PolicyScheduler(Scheduler):
         )
         if self.actor.reader and self.actor.reader.is_in_doubt:
             self._check_returns_logits()
+        if self.view.actions.share_count and self._form_is_known:
+            return checked_answers(reply, self.view.actions, batch_shape)
         if self.view.actions.edge_count > self._form.edge_count:
             padded = checked_answers(reply, self.view.actions, batch_shape).rows
             return Answers(self._form, np.ascontiguousarray(padded[:, : self._form.edge_count]), reply.raw)

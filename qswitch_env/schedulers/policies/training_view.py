@@ -29,7 +29,9 @@ class TrainingView(NamedTuple):
     vector_wrappers: list[Any]
 
 
-def training_view(actor: Actor, env: Any, switch: Switch, actions: ActionForm, asked: Asked) -> TrainingView:
+def training_view(
+    actor: Actor, env: Any, switch: Switch, actions: ActionForm, action_space: Any, asked: Asked
+) -> TrainingView:
     """From `env`, or else from the model's own. Raises where the model is known to have seen something else."""
     policy = actor.source
     inner, wrappers, vector_wrappers = layers_of(
@@ -44,7 +46,9 @@ def training_view(actor: Actor, env: Any, switch: Switch, actions: ActionForm, a
     policy_space = actor.attribute("observation_space")
     bare_space = policy_space if inner is None else _own_space(inner)
     padding = padding_of(bare_space)
-    if padding and actions.name == "edges" and padding.edges > actions.edge_count:
+    if padding and padding.shows_pool and isinstance(action_space, spaces.MultiDiscrete):
+        actions = ActionForm(padding.edges, buffer=(action_space.nvec[padding.edges :] - 1).tolist())
+    elif padding and actions.name == "edges" and padding.edges > actions.edge_count:
         actions = ActionForm(padding.edges)
     name, with_mask = _form_names(inner, bare_space, actor.declared.observation, asked)
     form = observation_form(switch, actions.mask_size, name, with_mask, padding)

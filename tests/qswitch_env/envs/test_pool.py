@@ -139,7 +139,7 @@ def test_a_large_pool_acts_by_edge():
         (lambda env: setattr(env, "switch", POOL.replace(memories=4)), "or memories; make a new environment"),
         (lambda env: POOL.replace(memories=0), "memories is 0; it must be a whole number, 1 or more"),
         (lambda env: POOL.replace(memories=2.5), "memories is 2.5"),
-        (lambda env: gym.make("QuantumSwitch-Random-v0", draw=lambda _: POOL).reset(), "does not handle memories"),
+        (lambda env: gym.make("QuantumSwitch-Random-v0", draw=lambda _: POOL).reset(), "pass with_shares=True"),
     ],
 )
 def test_mistakes_are_named(mistake, message):

@@ -124,3 +124,31 @@ def test_a_reward_function_and_a_mask_layout_get_the_graph():
 def test_bad_input(mistake, message):
     with pytest.raises(QSwitchError, match=message):
         mistake()
+
+
+def pool_or_none(seed):
+    return random_switch(seed, "pool" if seed % 3 else "cutoffs")
+
+
+@pytest.mark.parametrize("keywords", [{"kind": "pool"}, {"draw": pool_or_none, "with_shares": True}])
+def test_with_shares_each_copy_plays_its_own_pool(keywords):
+    envs = gym.make_vec(ID, 6, **keywords)
+    envs.reset(seed=1), envs.action_space.seed(0)
+    singles = [QuantumSwitchEnv(each, actions="edges") for each in envs.switches]
+    for single, seed in zip(singles, envs.seeds, strict=True):
+        single.reset(seed=seed)
+    assert envs.single_action_space == gym.spaces.MultiDiscrete([2] * 10 + [11] * 5)
+    assert all(switch.memories for switch in envs.switches) == ("kind" in keywords)
+    for actions in np.random.default_rng(0).integers([2] * 10 + [4] * 5, size=(40, 6, 15)):
+        seen, rewards, _, _, infos = envs.step(actions)
+        assert seen in envs.observation_space and np.array_equal(infos["action_mask"], envs.action_masks())
+        for row, (single, switch) in enumerate(zip(singles, envs.switches, strict=True)):
+            n, m = len(switch.nodes), len(switch.edges)
+            shares = np.minimum(actions[row, 10 : 10 + n], switch.buffer) if switch.memories else []
+            counts, reward, *_ = single.step([*actions[row, :m], *shares])
+            assert (counts[:n].tolist(), reward) == (seen["nodes"][row, :n, 0].tolist(), rewards[row])
+            assert seen["switch"][row, 4] == (switch.memories or 0)
+            assert infos["action_mask"][row, 20:].reshape(5, 11).sum(1).tolist() == [
+                *(switch.buffer + 1),
+                *[1] * (5 - n),
+            ]

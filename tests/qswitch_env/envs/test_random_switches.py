@@ -58,3 +58,17 @@ def test_a_range_of_sizes_gives_each_the_switch_that_its_seed_has_at_that_size()
 @pytest.mark.parametrize("edges", [2, 4, 11])
 def test_any_seed_can_have_a_number_of_edges(edges):
     assert {len(random_switch(seed, edges=edges).edges) for seed in range(30)} == {edges}
+
+
+def test_pools_can_be_filled_and_hold_each_edge_and_their_load_is_at_most_the_one_asked_for():
+    drawn = [random_switch(seed, "pool", nodes=(3, 6)) for seed in range(24)]
+    assert all(each.is_short_of_memories and each.memories >= each.largest_edge for each in drawn)
+    for feature in (lambda s: s.largest_edge > 2, lambda s: s.max_swaps, lambda s: s.memories >= len(s.nodes)):
+        assert 0 < sum(bool(feature(switch)) for switch in drawn) <= 12
+    generation, decoherence = (
+        np.hstack([getattr(each, key) for each in drawn]) for key in ("generation", "decoherence")
+    )
+    assert generation.min() < 0.1 < 0.9 < generation.max() and decoherence.min() < 0.005 < decoherence.max() == 1
+    loads = [1 / exact_capacity(switch, tolerance=1e-2).value for switch in drawn if state_count(switch) < 40]
+    assert 0.65 < np.median(loads) < max(loads) < 0.83
+    assert not any(random_switch(seed).memories for seed in range(20))

@@ -116,3 +116,22 @@ def test_the_fast_vec_env_follows_stable_baselines3s_own_on_random_switches():
         assert data_equivalence(infos[2].get("terminal_observation"), wanted[3][2].get("terminal_observation"))
     with pytest.raises(QSwitchError, match="has its own reward"):
         SwitchVecEnv(gym.make_vec(RANDOM, 3), reward="throughput")
+
+
+@pytest.mark.parametrize("name", ["pool", "expiry"])
+def test_a_model_with_padded_shares_is_scored_as_it_acts_with_or_without_a_pool(name):
+    switch, sizes = load_switch(name), {"max_nodes": 5, "max_edges": 6, "max_episode_steps": -1}
+    env = gym.make(RANDOM, draw=lambda _: switch, with_shares=True, **sizes)
+    model = MaskablePPO("MultiInputPolicy", env, seed=0)
+    torch.nn.init.normal_(model.policy.action_net.weight)
+    seen, total = env.reset(seed=0)[0], 0
+    for _ in range(59):
+        seen, reward, *_ = env.step(
+            model.predict(seen, deterministic=True, action_masks=env.unwrapped.action_masks())[0]
+        )
+        total -= reward
+    (seed,) = env.unwrapped._batch.seeds
+    trace = simulate(switch, model, 60, seed=seed, warmup=0)
+    assert (trace.backlog.sum(), trace.shares_by) == (total, "scheduler" if name == "pool" else None)
+    sampled = as_scheduler(model, switch, mode="sampled")
+    assert np.array_equal(*(simulate(switch, sampled, 2000, plain=plain).backlog for plain in (False, True)))

@@ -195,18 +195,19 @@ def test_a_choice_among_a_files_agents_or_names_is_said_aloud(qswitch):
     assert "write ./greedy" in qswitch(f"{LINE} greedy").err
 
 
-@pytest.mark.parametrize("normalised", [[], ["nodes"]])
-def test_a_zip_from_the_random_environment_scores_as_its_model(in_tmp, normalised):
-    envs = SwitchVecEnv(gym.make_vec("QuantumSwitch-Random-v0", 4, pool=4))
+@pytest.mark.parametrize(("normalised", "kind"), [([], None), (["nodes"], None), (["nodes"], "pool")])
+def test_a_zip_from_the_random_environment_scores_as_its_model(in_tmp, normalised, kind):
+    envs, name = SwitchVecEnv(gym.make_vec("QuantumSwitch-Random-v0", 4, pool=4, kind=kind)), kind or "expiry"
     envs = VecNormalize(envs, norm_obs_keys=normalised) if normalised else envs
     model = PPO("MultiInputPolicy", envs, n_steps=16, n_epochs=1, seed=0).learn(64)
     torch.nn.init.normal_(model.policy.action_net.weight)  # so that its actions vary
     model.save("mine.zip")
     if normalised:
         with pytest.raises(QSwitchError, match="statistics are missing"):
-            compare("expiry", "mine.zip", allow_pickle=True)
+            compare(name, "mine.zip", allow_pickle=True)
         envs.save("mine_vecnormalize.pkl")
-    saved, own = compare("expiry", ["mine.zip", model], slots=2000, allow_pickle=True, jobs=1)["results"]
+    mode = "sampled" if kind else None  # an untrained model's likeliest shares may never serve an edge
+    saved, own = compare(name, ["mine.zip", model], slots=2000, mode=mode, allow_pickle=True, jobs=1)["results"]
     assert saved["observed_backlog"] == own["observed_backlog"] and own["throughput"] > 0
 
 

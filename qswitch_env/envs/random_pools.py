@@ -1,0 +1,44 @@
+"""Random hardware with a pool of memories. A seed keeps its switch, so these ranges are frozen."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from qswitch_env.common.arrays import Floats
+from qswitch_env.envs.random_fibre import fragile_nodes, rounded
+from qswitch_env.switch import Switch
+
+_FAST_LINK, _SLOW_LINK, _SLOW_SHARE = (0.4, 0.95), (0.05, 0.3), 0.4  # `generation`
+_FRAGILE, _DURABLE = (0.7, 5), (5, 500)  # the slots that an entanglement lasts; below 1 counts as 1
+_FAILING_SWAPS, _FEWER_THAN_USERS = 0.3, 0.75  # shares of the switches
+
+
+def pool_hardware(rng: np.random.Generator, members: Sequence[tuple[int, ...]], size: int) -> Switch:
+    """A switch without demand, whose buffers can fill its pool, and whose pool can hold each of its edges."""
+    is_slow, is_fragile = rng.random(size) < _SLOW_SHARE, fragile_nodes(rng, members, size)
+    generation = _log_uniform(rng, [_SLOW_LINK if slow else _FAST_LINK for slow in is_slow])
+    lifetime = np.maximum(_log_uniform(rng, [_FRAGILE if fragile else _DURABLE for fragile in is_fragile]), 1)
+    buffer = np.where(is_fragile, rng.choice([1, 1, 2], size), rng.choice([1, 2, 2, 2, 3], size))
+    buffer[lifetime.argmax()] = max(buffer[lifetime.argmax()], 2)
+    fewest = max(*map(len, members), math.ceil(size / 3))
+    if fewest < size and rng.random() < _FEWER_THAN_USERS:
+        memories = rng.integers(fewest, size)
+    else:
+        memories = rng.integers(size, min(buffer.sum(), size + size // 2 + 1))
+    success = rng.choice([0.5, 0.5, 0.75, 0.9], len(members)) if rng.random() < _FAILING_SWAPS else 1
+    return Switch(
+        members, nodes=range(size), generation=rounded(generation), decoherence=rounded(1 / lifetime), buffer=buffer,
+        memories=int(memories), swap_success=success, demand=0,
+    )  # fmt: skip
+
+
+def demand_proportions(rng: np.random.Generator, switch: Switch) -> Floats:
+    """Edges that are slow to serve ask for less, though not so little that they take no memories."""
+    slowest = switch.incidence.over_members(np.minimum, switch.generation)
+    proportions = rng.uniform(0.3, 1, len(switch.edges)) * np.sqrt(slowest * switch.swap_success)
+    return np.asarray(proportions / proportions.max())
+
+
+def _log_uniform(rng: np.random.Generator, spans: Sequence[tuple[float, float]]) -> Floats:
+    return np.exp(rng.uniform(*np.log(spans).T))
