@@ -22,10 +22,10 @@ def measure(switch, agent, slots, load=None, **options):
     return summarize(simulate(loaded, make_scheduler(agent, switch, **options), slots))
 
 
-CASES = [(agent, name) for agent in BASELINES for name in ("bottleneck", "hub", "expiry")] + [
+CASES = [(agent, name) for agent in BASELINES for name in ("bottleneck", "expiry")] + [
     (agent, name) for agent in ("lp", "maxweight", "price", "random") for name in ("pentagon", "k32", "ghz")
 ]
-CASES += [pytest.param(agent, "pool", marks=pytest.mark.slow) for agent in BASELINES]
+CASES += [pytest.param(agent, name, marks=pytest.mark.slow) for agent in BASELINES for name in ("hub", "pool")]
 
 
 @pytest.mark.filterwarnings("ignore:the paper's LP knows no pool")

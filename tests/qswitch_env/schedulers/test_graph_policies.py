@@ -118,6 +118,7 @@ def test_the_fast_vec_env_follows_stable_baselines3s_own_on_random_switches():
         SwitchVecEnv(gym.make_vec(RANDOM, 3), reward="throughput")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["pool", "expiry"])
 def test_a_model_with_padded_shares_is_scored_as_it_acts_with_or_without_a_pool(name):
     switch, sizes = load_switch(name), {"max_nodes": 5, "max_edges": 6, "max_episode_steps": -1}
