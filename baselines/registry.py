@@ -7,13 +7,14 @@ from typing import Any, NamedTuple
 from baselines.common.frames import DEFAULT_FRAME, frame_code
 from baselines.exact.backlog.optimal import OptimalScheduler
 from baselines.exact.solver.value_iteration import MEMORY_LIMIT
-from baselines.exact.throughput.fixed_weight import sweep_cost
+from baselines.exact.throughput.fixed_weight import check_fits, sweep_cost
 from baselines.exact.throughput.mdp_scheduler import MdpScheduler
+from baselines.lp.linear_program import scaling
 from baselines.lp.scheduler import LpScheduler, cone_rows
 from baselines.lp.stationary import Stationary
 from baselines.rules.greedy import Greedy
 from baselines.rules.maxweight import MaxWeight
-from baselines.rules.mew import MOST_SETS, Mew, set_count
+from baselines.rules.mew import MOST_SETS, Mew, check_listable, set_count
 from baselines.rules.pool_price import price_scheduler
 from baselines.rules.priority import Priority
 from baselines.rules.random_matching import RandomMaximal
@@ -55,6 +56,7 @@ class Baseline(NamedTuple):
     build: Callable[..., Scheduler]
     slot_cost: Callable[[Switch, int], float] = _per_count(1.5e-8)  # rough seconds a slot, given the frame
     options: tuple[str, ...] = ()  # those of `make_scheduler` that it takes
+    check: Callable[[Switch, float], object] = lambda switch, memory_limit: None  # refuses a switch, and builds nothing
 
 
 BASELINES = {
@@ -63,23 +65,29 @@ BASELINES = {
         OptimalScheduler,
         slot_cost=_per_count(5e-8),
         options=("memory_limit",),
+        check=check_fits,
     ),
     "mdp": Baseline(
         "throughput-optimal: the fixed-weight MDP, solved again each frame",
         MdpScheduler,
         slot_cost=_mdp_cost,
         options=("frame", "memory_limit"),
+        check=check_fits,
     ),
     "mdp-online": Baseline(
         "the fixed-weight MDP, with one value-iteration sweep a slot",
         partial(MdpScheduler, online=True),
         slot_cost=_online_cost,
         options=("memory_limit",),
+        check=check_fits,
     ),
     "price": Baseline("MaxWeight less a price on each entanglement", price_scheduler, slot_cost=_price_cost),
     "maxweight": Baseline("the maximum-weight matching of servable edges", MaxWeight, slot_cost=_per_count(2e-8)),
     "mew": Baseline(
-        "MaxWeight, with the shares of a pool that promise the heaviest next matching", Mew, slot_cost=_mew_cost
+        "MaxWeight, with the shares of a pool that promise the heaviest next matching",
+        Mew,
+        slot_cost=_mew_cost,
+        check=lambda switch, _: check_listable(switch),
     ),
     "greedy": Baseline("longest queue first", Greedy),
     "random": Baseline("a random maximal matching of servable edges", RandomMaximal),
@@ -91,6 +99,7 @@ BASELINES = {
         partial(LpScheduler, scaled=True),
         slot_cost=_lp_cost,
         options=("frame", "solver"),
+        check=lambda switch, _: scaling(switch),
     ),
 }
 

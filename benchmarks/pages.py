@@ -3,7 +3,10 @@
 import os
 import platform
 import re
+import time
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 from joblib import Memory
 
@@ -30,6 +33,12 @@ def publish(page: str, name: str, text: str) -> None:
 def unfinished_rows(table: str) -> Memory:
     """Keeps the rows of a table for an interrupted script, so long as our code stays the same. Clear it at the end."""
     return Memory(ROOT / "runs" / "tables" / table / digest_of(code_fingerprint())[:12], verbose=0)
+
+
+def seconds(call: Callable[[], Any]) -> float:
+    began = time.perf_counter()
+    call()
+    return time.perf_counter() - began
 
 
 def hardware() -> str:

@@ -4,14 +4,11 @@
 """
 
 import sys
-import time
-from collections.abc import Callable
 from itertools import combinations
-from typing import Any
 
 import numpy as np
 from joblib import Parallel, delayed
-from pages import hardware, publish, unfinished_rows
+from pages import hardware, publish, seconds, unfinished_rows
 from price_capacity import connected_graph
 
 from baselines import exact_capacity, least_backlog, make_scheduler
@@ -73,12 +70,6 @@ def publish_limits(name: str, switches: list[Switch]) -> None:
     table = Table(["pool", "nodes, edges, memories", "maxweight, built-in rule", *RULES[1:]], rows, 2)
     behind = max((limits[:, 1] - limits[:, 0]).max(), 0)
     publish(PAGE, name, f"{table.as_markdown()}\nThe built-in rule is at most {behind:.3f} below `mew`.")
-
-
-def seconds(call: Callable[[], Any]) -> float:
-    began = time.perf_counter()
-    call()
-    return time.perf_counter() - began
 
 
 def slot_seconds(switch: Switch) -> float:

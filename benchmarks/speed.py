@@ -19,7 +19,7 @@ import gymnasium as gym
 import networkx as nx
 import numpy as np
 import plain
-from pages import hardware, publish, unfinished_rows
+from pages import hardware, publish, seconds, unfinished_rows
 
 from baselines import decompose, lp_bound, make_scheduler, solve_lp, solve_mdp
 from qswitch_env import SCENARIOS, Switch, as_scheduler, load_switch, simulate
@@ -28,12 +28,6 @@ from qswitch_suite.reports.tables import Table
 PAGE = "docs/methods/performance.md"
 Job = tuple[Callable[[], Any], int]  # a call, and how many units of work it does
 ROWS = unfinished_rows("speed")
-
-
-def seconds(call: Callable[[], Any]) -> float:
-    began = time.perf_counter()
-    call()
-    return time.perf_counter() - began
 
 
 def side_by_side(work: str, beside: str, target: float, ours: Job, theirs: Job, rounds: int = 5) -> list[str]:

@@ -172,7 +172,14 @@ class MatchingScheduler(CompiledScheduler):
                 "%s: the best matching needed HiGHS in %d of the first %d slots; it stays exact, but is slow",
                 self.switch.name, _SLOW_SLOTS, slot + 1,
             )  # fmt: skip
+        if self.switch.memories:
+            self.share_in_python(slot, entanglements, requests, lifetimes, matching, size)
         return size
+
+    def share_in_python(
+        self, slot: int, levels: Ints, requests: Ints, lifetimes: Ints, decision: Ints, size: int
+    ) -> None:
+        """One that chooses a pool's shares adds them here, to a matching of `size` edges that Python has finished."""
 
 
 @small_kernel

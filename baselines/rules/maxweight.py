@@ -1,6 +1,6 @@
 """`maxweight`: the maximum-weight matching of the servable edges."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,9 +17,10 @@ class _MaxWeightPolicy(NamedTuple):
 
 
 @small_kernel
-def _max_weight(
-    policy: _MaxWeightPolicy, edges: Array, slot: int, levels: Ints, requests: Ints, lifetimes: Ints, matching: Ints
+def max_weight(
+    policy: Any, edges: Array, slot: int, levels: Ints, requests: Ints, lifetimes: Ints, matching: Ints
 ) -> int:
+    """For any `policy` with a `matcher` and `swap_success`."""
     for e in range(len(edges)):
         policy.matcher.weights[e] = is_servable(edges, e, levels, requests) * requests[e] * policy.swap_success[e]
     return match(policy.matcher, edges, matching)
@@ -28,7 +29,7 @@ def _max_weight(
 class MaxWeight(MatchingScheduler):
     """The matching with the largest sum of queue length × swap success."""
 
-    decide = _max_weight
+    decide = max_weight
     support = Support("maxweight", uses=f"swap_success {MATCHINGS}", ignores=f"{REQUESTS} {AGES} {FIDELITY} memories")
 
     def new_policy(self, stream: int) -> _MaxWeightPolicy:

@@ -10,11 +10,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from baselines.common.matching import Matcher, MatchingScheduler, match
+from baselines.common.matching import Matcher, MatchingScheduler
+from baselines.rules.maxweight import max_weight
 from qswitch_env.catalogue.loading import SwitchSource
 from qswitch_env.common.arrays import Array, Floats, Ints
 from qswitch_env.engine.compilation import kernel
-from qswitch_env.engine.dynamics import is_servable
 from qswitch_env.engine.outlook import Outlook, foresee, new_outlook, write_shares
 from qswitch_env.engine.shares import shares_in
 from qswitch_env.engine.slot_loop import NEEDS_PYTHON
@@ -37,6 +37,7 @@ class _Sets(NamedTuple):
 
 class _Policy(NamedTuple):
     matcher: Matcher
+    swap_success: Floats
     outlook: Outlook
     sets: _Sets
     heaviest: Floats  # by set, in a row for each number of analysers from 0; or in one row if they are enough
@@ -114,10 +115,7 @@ def _choose_shares(
 def _decide(
     policy: _Policy, edges: Array, slot: int, levels: Ints, requests: Ints, lifetimes: Ints, matching: Ints
 ) -> int:
-    success, shares = policy.outlook.swap_success, shares_in(matching, edges)
-    for e in range(len(edges)):
-        policy.matcher.weights[e] = is_servable(edges, e, levels, requests) * requests[e] * success[e]
-    size = match(policy.matcher, edges, matching)
+    size, shares = max_weight(policy, edges, slot, levels, requests, lifetimes, matching), shares_in(matching, edges)
     if size != NEEDS_PYTHON and len(shares):
         _choose_shares(policy, matching[:size], levels, requests, lifetimes, shares)
     return size
@@ -149,14 +147,14 @@ class Mew(MatchingScheduler):
         layers = 1 + self.max_swaps if self.max_swaps < _set_size(self.switch) // 2 else 1
         return _Policy(
             matcher=self.new_matcher(),
+            swap_success=np.array(self.switch.swap_success),
             outlook=new_outlook(self.switch),
             sets=self._sets,
             heaviest=np.zeros((layers, len(self._sets.without_first))),
             is_chosen=np.zeros(len(self.switch.nodes), np.bool_),
         )
 
-    def decide_in_python(self, slot: int, entanglements: Ints, requests: Ints, lifetimes: Ints, matching: Ints) -> int:
-        size = super().decide_in_python(slot, entanglements, requests, lifetimes, matching)
-        if self.switch.memories:
-            _choose_shares(self.policy, matching[:size], entanglements, requests, lifetimes, matching[len(requests) :])
-        return size
+    def share_in_python(
+        self, slot: int, levels: Ints, requests: Ints, lifetimes: Ints, decision: Ints, size: int
+    ) -> None:
+        _choose_shares(self.policy, decision[:size], levels, requests, lifetimes, decision[len(requests) :])

@@ -153,11 +153,10 @@ class PoolPriceScheduler(MatchingScheduler):
             other_shares=np.zeros(n, np.int64),
         )
 
-    def decide_in_python(self, slot: int, entanglements: Ints, requests: Ints, lifetimes: Ints, matching: Ints) -> int:
-        size = super().decide_in_python(slot, entanglements, requests, lifetimes, matching)
-        shares = matching[len(requests) :]
-        _share_and_learn(self.policy, slot, matching[:size], entanglements, requests, lifetimes, shares)
-        return size
+    def share_in_python(
+        self, slot: int, levels: Ints, requests: Ints, lifetimes: Ints, decision: Ints, size: int
+    ) -> None:
+        _share_and_learn(self.policy, slot, decision[:size], levels, requests, lifetimes, decision[len(requests) :])
 
 
 def price_scheduler(switch: Switch, *, actions: str | None = None) -> MatchingScheduler:

@@ -25,10 +25,10 @@ def fibre_hardware(
     """
     lengths = rng.uniform(1, rng.uniform(30, 100), size)
     round_trip = 2 * lengths.max() / _KM_A_SECOND  # all links attempt together, and wait for the last herald
-    slot = round_trip * (round(_log_uniform(rng, *_ROUNDS_WITH_A_LIMIT)) if has_limit else 1)
+    slot = round_trip * (round(log_uniform(rng, *_ROUNDS_WITH_A_LIMIT)) if has_limit else 1)
     fidelity, is_fragile = rng.uniform(0.95, 0.99), fragile_nodes(rng, members, size)
     links = from_fibre(
-        length_km=lengths.tolist(), attempt_rate_hz=1 / round_trip, efficiency=_log_uniform(rng, 0.1, 0.7),
+        length_km=lengths.tolist(), attempt_rate_hz=1 / round_trip, efficiency=log_uniform(rng, 0.1, 0.7),
         link_fidelity=fidelity, memory_time=math.inf, slot_length=slot,
     )  # fmt: skip
     generation = rounded(links["generation"])
@@ -37,7 +37,7 @@ def fibre_hardware(
         _FRAGILE if fragile else (max(_DURABLE[0], 2 / rate), _DURABLE[1])
         for fragile, rate in zip(is_fragile, generation, strict=True)
     ]
-    memory_time = rounded([_log_uniform(rng, *span) for span in spans])
+    memory_time = rounded([log_uniform(rng, *span) for span in spans])
     success = 0.5 if rng.random() < _LINEAR_OPTICS else rng.uniform(0.9, 1)
     switch = Switch(
         members, nodes=range(size), demand=0, generation=generation,
@@ -64,5 +64,5 @@ def fragile_nodes(rng: np.random.Generator, members: Sequence[tuple[int, ...]], 
     return is_fragile
 
 
-def _log_uniform(rng: np.random.Generator, low: float, high: float) -> float:
+def log_uniform(rng: np.random.Generator, low: float, high: float) -> float:
     return math.exp(rng.uniform(math.log(low), math.log(high)))

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from qswitch_env.common.arrays import Floats
-from qswitch_env.envs.random_fibre import fragile_nodes, rounded
+from qswitch_env.envs.random_fibre import fragile_nodes, log_uniform, rounded
 from qswitch_env.switch import Switch
 
 _FAST_LINK, _SLOW_LINK, _SLOW_SHARE = (0.4, 0.95), (0.05, 0.3), 0.4  # `generation`
@@ -17,8 +17,8 @@ _FAILING_SWAPS, _FEWER_THAN_USERS = 0.3, 0.75  # shares of the switches
 def pool_hardware(rng: np.random.Generator, members: Sequence[tuple[int, ...]], size: int) -> Switch:
     """A switch without demand, whose buffers can fill its pool, and whose pool can hold each of its edges."""
     is_slow, is_fragile = rng.random(size) < _SLOW_SHARE, fragile_nodes(rng, members, size)
-    generation = _log_uniform(rng, [_SLOW_LINK if slow else _FAST_LINK for slow in is_slow])
-    lifetime = np.maximum(_log_uniform(rng, [_FRAGILE if fragile else _DURABLE for fragile in is_fragile]), 1)
+    generation = [log_uniform(rng, *(_SLOW_LINK if slow else _FAST_LINK)) for slow in is_slow]
+    lifetime = np.maximum([log_uniform(rng, *(_FRAGILE if fragile else _DURABLE)) for fragile in is_fragile], 1)
     buffer = np.where(is_fragile, rng.choice([1, 1, 2], size), rng.choice([1, 2, 2, 2, 3], size))
     buffer[lifetime.argmax()] = max(buffer[lifetime.argmax()], 2)
     fewest = max(*map(len, members), math.ceil(size / 3))
@@ -38,7 +38,3 @@ def demand_proportions(rng: np.random.Generator, switch: Switch) -> Floats:
     slowest = switch.incidence.over_members(np.minimum, switch.generation)
     proportions = rng.uniform(0.3, 1, len(switch.edges)) * np.sqrt(slowest * switch.swap_success)
     return np.asarray(proportions / proportions.max())
-
-
-def _log_uniform(rng: np.random.Generator, spans: Sequence[tuple[float, float]]) -> Floats:
-    return np.exp(rng.uniform(*np.log(spans).T))

@@ -12,10 +12,7 @@ from typing import Any, Literal, NamedTuple
 
 from baselines.common.frames import DEFAULT_FRAME, frame_code
 from baselines.exact.backlog.estimate import solve_cost
-from baselines.exact.throughput.fixed_weight import check_fits
-from baselines.lp.linear_program import scaling
 from baselines.registry import BASELINES, make_scheduler
-from baselines.rules.mew import check_listable
 from qswitch_env import InputWarning, QSwitchError, Scheduler, Switch, as_scheduler
 from qswitch_env.common.storage import digest_of
 from qswitch_env.errors import brief
@@ -142,12 +139,8 @@ class AgentSpec:
     def setup_seconds(self, switch: Switch, options: SweepOptions) -> float:
         """Rough seconds to get ready. Raises if the agent cannot run on this switch."""
         seconds = solve_cost(switch, options.memory_limit) if self.is_solved_for_one_demand else 0.0
-        if self.kind == "baseline" and "memory_limit" in BASELINES[self.source].options:
-            check_fits(switch, options.memory_limit)
-        if self.kind == "baseline" and self.source == "lp23":
-            scaling(switch)
-        if self.kind == "baseline" and self.source == "mew":
-            check_listable(switch)
+        if self.kind == "baseline":
+            BASELINES[self.source].check(switch, options.memory_limit)
         return seconds
 
     def slot_seconds(self, switch: Switch, options: SweepOptions) -> float:
