@@ -10,6 +10,10 @@ MaxWeight and `price` must be 10% above the optimum; to save time, only seeds ar
 above it at load 0.6. Some link succeeds in under 15% of the slots, and a limit on analysers costs 1% of the capacity.
 A run holds 20,000 requests, so the demand must be large enough for that to be quick.
 
+pool-v0: each family of `POOL_FAMILIES` has the four places of `POOL_PLACES`, filled in the same way from the kind
+"pool". Both `mew` and `price` must be 10% above the optimum. A run holds 40,000 requests. A task records its
+`draws`, and how many of those were of its family and small enough to be `tried` for hardness.
+
 large-v0: each place of `LARGE` takes the first seed whose hardware is unequal, and on which `price` is stable.
 """
 
@@ -21,7 +25,7 @@ from typing import Any
 
 import numpy as np
 from joblib import Parallel, delayed
-from pages import ROOT
+from pages import ROOT, unfinished_rows
 
 from baselines import exact_capacity, least_backlog, make_scheduler
 from baselines.exact.backlog.capped_mdp import solve_capped
@@ -43,6 +47,10 @@ PLACES = [
     (0.8, "geometric", 2), (0.85, "poisson", 2), (0.9, "bernoulli", 2),
 ]  # fmt: skip
 FIBRE_PLACES = [(0.7, "poisson", 3), (0.75, "bernoulli", 3), (0.8, "geometric", 2), (0.87, "bernoulli", 2)]
+# Pairs, groups, and swaps that fail, all with fewer memories than users; and at least as many
+POOL_FAMILIES = ("pairs", "groups", "swaps", "stocks")
+# load, request process, nodes, edges
+POOL_PLACES = [(0.7, "poisson", 5, 4), (0.75, "geometric", 6, 3), (0.8, "bernoulli", 5, 3), (0.9, "bernoulli", 4, 3)]
 # kind, nodes, edges, load as `random_switch` takes it
 LARGE = [
     ("pairs", 16, 30, 0.9), ("groups", 24, 32, 0.85), ("analysers", 32, 48, 0.9), ("cutoffs", 48, 60, 0.85),
@@ -50,7 +58,9 @@ LARGE = [
 ]  # fmt: skip
 HARD, LIMIT_BITES, QUICK_SECONDS, MOST_STATES = 1.1, 1.03, 12, 250
 FIBRE_REQUESTS, FIBRE_STATES, FIBRE_CAPPED_STATES = 20_000, 400, 4_000_000
+POOL_REQUESTS, POOL_STATES, POOL_CAPPED_STATES = 40_000, 150, 15_000_000
 SCREENING_SEED, FIRST_RUN_SEED = 99, 7000
+TASKS_SO_FAR = unfinished_rows("tasks")
 
 
 def judge_runs(switch: Switch, judge: Scheduler, seeds: int, lengths: tuple[int, ...]) -> dict[int, dict[int, float]]:
@@ -107,6 +117,7 @@ def solved_task(switch: Switch, family: str, load: float, seed: int, lengths: tu
     return facts | {"caps": least.caps, "judge": runs, "switch": switch.to_dict()}
 
 
+@TASKS_SO_FAR.cache
 def exact_task(index: int) -> dict[str, Any]:
     family, (load, process, edges) = FAMILIES[index // len(PLACES)], PLACES[index % len(PLACES)]
     for seed in count(FIRST_SEED + SEEDS_A_PLACE * index):
@@ -124,6 +135,7 @@ def exact_task(index: int) -> dict[str, Any]:
     return solved_task(switch, family, load, seed, (300_000, 1_200_000, 4_800_000))
 
 
+@TASKS_SO_FAR.cache
 def fibre_task(index: int) -> dict[str, Any]:
     family, (load, process, edges) = FAMILIES[index // len(FIBRE_PLACES)], FIBRE_PLACES[index % len(FIBRE_PLACES)]
     for seed in count(FIRST_SEED + SEEDS_A_PLACE * (50 + index)):
@@ -148,6 +160,35 @@ def fibre_task(index: int) -> dict[str, Any]:
     return solved_task(switch, family, load, seed, (slots, 4 * slots))
 
 
+def pool_family(switch: Switch) -> str:
+    if switch.memories >= len(switch.nodes):
+        return "stocks"
+    return "groups" if switch.largest_edge > 2 else "swaps" if switch.swap_success.min() < 1 else "pairs"
+
+
+@TASKS_SO_FAR.cache
+def pool_task(index: int) -> dict[str, Any]:
+    family = POOL_FAMILIES[index // len(POOL_PLACES)]
+    load, process, nodes, edges = POOL_PLACES[index % len(POOL_PLACES)]
+    if family == "stocks":  # whose states are many more
+        nodes, edges = 4 + (nodes == 6), 3 - (load > 0.85)
+    first_seed, tried = FIRST_SEED + SEEDS_A_PLACE * (70 + index), 0
+    for seed in count(first_seed):
+        drawn = random_switch(seed, "pool", nodes=nodes, edges=edges)
+        if pool_family(drawn) != family or drawn.demand.sum() < 0.06 or state_count(drawn) > POOL_STATES:
+            continue
+        demand = rounded(drawn.demand * load * exact_capacity(drawn).value)
+        switch = drawn.replace(demand=demand, requests=process, name=f"pool-v0/{index}")
+        slots = int(float(f"{slots_holding(POOL_REQUESTS, switch):.2g}"))
+        if state_count(switch) * math.prod(cap + 1 for cap in caps_of(switch)) <= POOL_CAPPED_STATES:
+            tried += 1
+            if is_hard(switch, ("mew", "price"), slots // 2):
+                break
+    effort = {"draws": seed - first_seed + 1, "tried": tried}
+    return solved_task(switch, family, load, seed, (slots, 4 * slots)) | effort
+
+
+@TASKS_SO_FAR.cache
 def large_task(index: int) -> dict[str, Any]:
     family, nodes, edges, load = LARGE[index]
     for seed in count(FIRST_SEED + SEEDS_A_PLACE * (100 + index)):
@@ -164,11 +205,13 @@ def main(name: str) -> None:
     make, size = {
         "exact-v0": (exact_task, len(FAMILIES) * len(PLACES)),
         "fibre-v0": (fibre_task, len(FAMILIES) * len(FIBRE_PLACES)),
+        "pool-v0": (pool_task, len(POOL_FAMILIES) * len(POOL_PLACES)),
         "large-v0": (large_task, len(LARGE)),
     }[name]
     tasks = ",\n".join(map(json.dumps, Parallel(-1)(delayed(make)(index) for index in range(size))))
     header = f'"format_version": {FORMAT_VERSION}, "name": "{name}", "judge": "{JUDGES[name]}"'
     write_atomically(ROOT / "runs" / f"{name}.json", f'{{{header}, "tasks": [\n{tasks}\n]}}\n')
+    TASKS_SO_FAR.clear(warn=False)
 
 
 if __name__ == "__main__":

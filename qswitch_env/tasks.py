@@ -12,7 +12,7 @@ from qswitch_env.switch import Switch
 
 FORMAT_VERSION = 1
 FOLDER = Path(__file__).with_name("task_sets")
-JUDGES = {"exact-v0": "optimal", "large-v0": "price", "fibre-v0": "optimal"}
+JUDGES = {"exact-v0": "optimal", "large-v0": "price", "fibre-v0": "optimal", "pool-v0": "optimal"}
 
 
 class Task(NamedTuple):
@@ -46,7 +46,7 @@ def task_set(name: str) -> tuple[Task, ...]:
 
 def find_task(name: str) -> Task | None:
     """None for what does not look like a task's name."""
-    found = re.fullmatch(r"((?:exact|large|fibre)-v\d+)/([^./\\]*)", name)
+    found = re.fullmatch(r"((?:exact|large|fibre|pool)-v\d+)/([^./\\]*)", name)
     if not found:
         return None
     tasks = task_set(found[1])

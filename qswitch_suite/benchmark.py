@@ -52,8 +52,8 @@ def bench(
     Args:
         agents: as for `compare`. In a name, {task} stands for each task, such as exact-v0/7, and {seed} for each
             training seed. An agent may also be a dict from each task's name to an agent, or to a list of them by seed.
-        tasks: "exact-v0", "fibre-v0" or "large-v0". For a trial, some tasks of one set, such as ["exact-v0/3"]; the
-            score is then partial.
+        tasks: "exact-v0", "fibre-v0", "pool-v0" or "large-v0". For a trial, some tasks of one set, such as
+            ["exact-v0/3"]; the score is then partial.
         learners: a list, or a dict by label, of functions `learn(make_env, steps, seed)` that return a policy, or
             `play`; of their names, as "file.py:name"; or of "ppo", "maskable-ppo", "dqn" and "a2c". Named ones
             train in parallel, and go on from `out` after an interruption.

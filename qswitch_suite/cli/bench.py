@@ -19,7 +19,8 @@ def bench(
     tasks: Annotated[
         str,
         Option(
-            metavar="SET|TASK,TASK", help="exact-v0, fibre-v0 or large-v0; or for a trial, tasks such as exact-v0/3."
+            metavar="SET|TASK,TASK",
+            help="exact-v0, fibre-v0, pool-v0 or large-v0; or for a trial, tasks such as exact-v0/3.",
         ),
     ] = "exact-v0",
     learners: Annotated[
