@@ -1,4 +1,4 @@
-"""The policy that PPO trains: one small network for all edges, and one for all nodes.
+"""The policy that PPO trains: one small network for all edges, one for all nodes, and one for a pool's shares.
 
 An exported `model.zip` names this module, so it stays here.
 """
@@ -11,12 +11,13 @@ from gymnasium import spaces
 from sb3_contrib.common.maskable.distributions import MaskableCategoricalDistribution
 from sb3_contrib.common.maskable.policies import MaskableActorCriticPolicy
 from stable_baselines3.common.type_aliases import Schedule
-from torch import Tensor, nn
+from torch import Tensor
 
 from agents.network.features import actor_inputs, critic_inputs
 from agents.network.inputs import BatchInputs, write_batch
 from agents.network.layout import build_layout
 from agents.network.matching_distribution import LOG_PROB, Draws, draw_or_score, new_draws
+from agents.share_network import Matchings, ShareChoice, ShareNetwork, mlp
 from baselines.common.matching import max_weight_matching, new_matcher
 from qswitch_env import Switch
 from qswitch_env.common.arrays import Array, Ints
@@ -33,6 +34,11 @@ class _Candidates(NamedTuple):
     states: Ints
     edges: Ints
     starts: Ints  # by state
+    counts: Ints  # the states themselves
+
+    def matchings(self, taken: Array) -> Matchings:
+        starts = np.searchsorted(self.states[taken], np.arange(len(self.starts)))
+        return Matchings(states=self.counts, starts=starts, served=self.edges[taken])
 
 
 class Evaluation(NamedTuple):
@@ -48,8 +54,8 @@ class SharedPolicy(MaskableActorCriticPolicy):
     """Scores each servable edge from each of its members, on top of MaxWeight's weight if `init` is "maxweight".
 
     A matching's logit is the sum of its edges' scores. The learned part starts at zero. The value is a sum over nodes.
-    Masks follow from the observation, so `action_masks` changes nothing. It acts in either action form. `switch` is
-    `Switch.to_dict()`, and `features` is their version.
+    With a pool, the shares are drawn after the matching. Masks follow from the observation, so `action_masks` changes
+    nothing. It acts in either action form. `switch` is `Switch.to_dict()`, and `features` is their version.
     """
 
     has_memory = False
@@ -69,12 +75,15 @@ class SharedPolicy(MaskableActorCriticPolicy):
         self._layout = build_layout(self._switch, features, init)
         self._limit = new_matcher(self._layout.edges, most_swaps(self._switch)).limit
         self._form = action_form(self._switch, "matching" if isinstance(action_space, spaces.Discrete) else "edges")
+        self._shares = ShareChoice(self._switch) if self._switch.memories else None
         self._models = Models.stacked([build_model(self._switch)])
         super().__init__(observation_space, action_space, lr_schedule)
 
     def _build(self, lr_schedule: Schedule) -> None:
-        self.actor = _network(len(actor_inputs(self._layout.version)), self._arguments["width"])
-        self.critic = _network(len(critic_inputs(self._layout.version)), self._arguments["width"])
+        version, width = self._layout.version, self._arguments["width"]
+        self.actor = mlp(len(actor_inputs(version)), width, width, outputs=1)
+        self.critic = mlp(len(critic_inputs(version)), width, width, outputs=1)
+        self.sharer = ShareNetwork(width) if self._shares else None
         self.optimizer = torch.optim.Adam(self.parameters(), lr=lr_schedule(1), eps=1e-5, fused=True)
 
     def _get_constructor_parameters(self) -> dict[str, Any]:
@@ -92,22 +101,32 @@ class SharedPolicy(MaskableActorCriticPolicy):
 
     def evaluate(self, obs: Any, actions: Tensor) -> Evaluation:
         candidates, inputs = self._inputs(obs)
+        return Evaluation(self._values(inputs), *self._of_actions(candidates, inputs, actions))
+
+    def log_probs(self, obs: Any, actions: Tensor) -> Tensor:
+        """Without the cost of the values."""
+        return self._of_actions(*self._inputs(obs), actions)[LOG_PROB]
+
+    def _of_actions(self, candidates: _Candidates, inputs: BatchInputs, actions: Tensor) -> Tensor:
+        """Three rows, by state: log-probabilities, entropies and score sizes."""
         scores, state_of = self._scores(candidates, inputs), self._tensor(candidates.states)
         draws = self._draws(candidates, scores.detach().cpu().numpy(), self._taken(candidates, actions))
         # The kernel gives values and slopes; this term is zero, and hands the slopes to autograd.
         change = self._tensor(draws.slopes) * (scores - scores.detach())
-        log_probs, entropies = self._tensor(draws.totals).index_add(1, state_of, change)
-        score_sizes = torch.zeros_like(entropies).index_add(0, state_of, (1 + scores**2).sqrt())
-        return Evaluation(
-            values=self._values(inputs), log_probs=log_probs, entropies=entropies, score_sizes=score_sizes
-        )
+        by_candidate = torch.cat([change, (1 + scores**2).sqrt().unsqueeze(0)])
+        totals = np.concatenate([draws.totals, np.zeros_like(draws.totals[:1])])
+        by_state = self._tensor(totals).index_add(1, state_of, by_candidate)
+        if self._shares and self.sharer:
+            matchings = candidates.matchings(draws.taken)
+            return by_state + self._shares.evaluate(self.sharer, matchings, self._shares_in(actions))
+        return by_state
 
     def get_distribution(self, obs: Any, action_masks: Any = None) -> MaskableCategoricalDistribution:
         """The distribution that it samples from, over the listed matchings."""
         if not self._form.matchings:
             raise NotImplementedError(
                 "this policy draws a whole matching, so its edges are not independent as Stable-Baselines3's "
-                "distributions for MultiBinary are; use evaluate_actions for log-probabilities and entropies"
+                "distributions by edge are; use evaluate_actions for log-probabilities and entropies"
             )
         counts = checked_observations(self._switch, obs.cpu().numpy())
         allowed = action_masks_of(self._models, self._form, counts).view(np.bool_)
@@ -141,7 +160,7 @@ class SharedPolicy(MaskableActorCriticPolicy):
             scales=np.empty(len(edges), np.float32),
         )
         write_batch(self._layout, counts, starts, edges, arrays)
-        return _Candidates(states=states, edges=edges, starts=starts), BatchInputs(*map(self._tensor, arrays))
+        return _Candidates(states, edges, starts, counts), BatchInputs(*map(self._tensor, arrays))
 
     def _scores(self, candidates: _Candidates, inputs: BatchInputs) -> Tensor:
         by_member = self.actor(inputs.actor)[:, 0]
@@ -172,9 +191,14 @@ class SharedPolicy(MaskableActorCriticPolicy):
         uniforms = None if deterministic else torch.rand(len(scores), dtype=torch.float64).numpy()
         draws = self._draws(candidates, scores, chosen[candidates.states, candidates.edges] > 0, uniforms)
         chosen[candidates.states, candidates.edges] = draws.taken
-        if self._form.matchings:
-            chosen = np.stack([self._form.encode(np.flatnonzero(row)) for row in chosen])
-        return self._tensor(chosen), self._tensor(draws.totals[LOG_PROB])
+        log_probs = draws.totals[LOG_PROB]
+        shares: Any = [None] * len(chosen)
+        if self._shares and self.sharer:
+            shares, of_shares = self._shares.choose(self.sharer, candidates.matchings(draws.taken), deterministic)
+            log_probs = log_probs + of_shares
+        if self._form.matchings or self._shares:
+            chosen = np.stack([*map(self._form.encode, map(np.flatnonzero, chosen), shares)])
+        return self._tensor(chosen), self._tensor(log_probs)
 
     def _taken(self, candidates: _Candidates, actions: Tensor) -> Array:
         """By candidate: whether its state's action holds it."""
@@ -184,17 +208,15 @@ class SharedPolicy(MaskableActorCriticPolicy):
         pairs = zip(candidates.states, candidates.edges, strict=True)
         return np.array([e in self._form.matchings[int(chosen[state])] for state, e in pairs], np.bool_)
 
+    def _shares_in(self, actions: Tensor) -> Ints:
+        chosen = actions.cpu().numpy().astype(np.int64)
+        if self._form.shares:
+            return np.array(self._form.shares)[chosen.ravel()]
+        return chosen[:, self._form.edge_count :].copy()
+
     def _draws(self, candidates: _Candidates, scores: Array, taken: Array, uniforms: Array | None = None) -> Draws:
         draws = new_draws(candidates.starts, candidates.edges, scores, taken, uniforms)
         return draw_or_score(self._layout.edges, self._limit, draws)
 
     def _tensor(self, array: Array) -> Tensor:
         return torch.from_numpy(array).to(self.actor[0].weight.device)  # type: ignore[arg-type]
-
-
-def _network(inputs: int, width: int) -> nn.Sequential:
-    layers = nn.Linear(inputs, width), nn.Linear(width, width), nn.Linear(width, 1)
-    for layer, gain in zip(layers, (1.0, 1.0, 0.0), strict=True):
-        nn.init.orthogonal_(layer.weight, gain)
-        nn.init.zeros_(layer.bias)
-    return nn.Sequential(layers[0], nn.ReLU(inplace=True), layers[1], nn.ReLU(inplace=True), layers[2])

@@ -56,9 +56,10 @@ def settings_for(switch: Switch, changes: Mapping[str, Any] | None = None) -> Se
     tables = tomllib.loads(Path(__file__).with_name("settings.toml").read_text("utf-8"))
     values = tables["default"]
     size = len(switch.nodes) + len(switch.edges)
-    values["n_timesteps"] = int(values["n_timesteps"] * min(1, _SMALL_SWITCH / size) ** 1.2)
     values |= tables["slow"] if (stride := slots_a_step(switch)) > 1 else {}
     values |= tables["large"] if size > _SMALL_SWITCH else {}
+    values |= tables["memories"] if switch.is_short_of_memories else {}
+    values["n_timesteps"] = int(values["n_timesteps"] * min(1, _SMALL_SWITCH / size) ** 1.2)
     values["validation_slots"] = min(
         values["validation_slots"], max(3 * values["validation_slots"] // len(switch.edges), 1000)
     )

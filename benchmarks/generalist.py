@@ -1,25 +1,63 @@
-"""Draw a pool of switches on all cores, and train `generalist` on one. With --ship it replaces the package's."""
+"""Draw and solve random switches on all cores, and train a `generalist` on one. It goes on from runs/generalist.
+
+With --ship the network replaces the package's newest.
+"""
 
 import argparse
 import logging
+import pickle
+from collections.abc import Callable, Iterable
+from typing import Any
 
 from joblib import Parallel, delayed
 from pages import ROOT
 
+from agents.shipped.checkpoints import AGENT_FILE, FORMAT_VERSION, best_and_latest, read_arrays, save_arrays
 from agents.shipped.loading import generalist_folder
-from agents.training.generalist import train_generalist
-from agents.training.pool import pool_switch
+from agents.training.generalist import Switches, train_generalist
+from agents.training.played_switches import played_switch
+from agents.training.solved_switches import KINDS, solved_switch
+from qswitch_env.common.storage import read_json, write_atomically
 
-VALIDATION = range(20_000, 20_060)
+FOLDER = ROOT / "runs" / "generalist"
+HELD_OUT = 40  # the first of each kind of solved switch, and the first played ones, are for validation
+SOLVED = {None: 800, "fibre": 700, "pool": 1500}
+PLAYED, UPDATES = 500, 3000
 
-if __name__ == "__main__":
+
+def kept(draw: Callable[[int], Any], number: int) -> Any:
+    path = FOLDER / draw.__name__ / f"{number}.pkl"
+    if not path.exists():
+        write_atomically(path, pickle.dumps(draw(number)))
+    return pickle.loads(path.read_bytes())
+
+
+def drawn(solved: Iterable[int], played: Iterable[int]) -> Switches:
+    wanted = (solved_switch, solved), (played_switch, played)
+    return Switches(*(Parallel(-1)(delayed(kept)(draw, number) for number in numbers) for draw, numbers in wanted))
+
+
+def ship() -> None:
+    document = read_json(FOLDER / "model" / AGENT_FILE, FORMAT_VERSION, ("weights", "sha256"))
+    best, _ = best_and_latest(read_arrays(FOLDER / "model", document, None))
+    facts = {key: value for key, value in document.items() if key not in ("format_version", "weights", "sha256")}
+    save_arrays(best, facts, generalist_folder(), latest={})
+
+
+def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--updates", type=int, default=5400)
-    parser.add_argument("--pool", type=int, default=1000)
+    parser.add_argument("--updates", type=int, default=UPDATES)
     parser.add_argument("--ship", action="store_true")
     given = parser.parse_args()
-    logging.basicConfig(level=logging.INFO, format="%(message)s")
-    switches, others = (Parallel(-1)(map(delayed(pool_switch), each)) for each in (range(given.pool), VALIDATION))
-    folder = generalist_folder() if given.ship else ROOT / "runs" / "generalist"
-    command = f"python benchmarks/generalist.py --updates {given.updates} --pool {given.pool}"
-    train_generalist(folder, switches, others, given.updates, command=command)
+    logging.basicConfig(format="%(message)s")
+    logging.getLogger("qswitch").setLevel(logging.INFO)
+    numbers = [len(KINDS) * i + KINDS.index(kind) for kind, count in SOLVED.items() for i in range(HELD_OUT, count)]
+    switches, others = drawn(numbers, range(HELD_OUT, PLAYED)), drawn(range(len(KINDS) * HELD_OUT), range(HELD_OUT))
+    command = f"python benchmarks/generalist.py --updates {given.updates}"
+    train_generalist(FOLDER / "model", switches, others, given.updates, command=command)
+    if given.ship:
+        ship()
+
+
+if __name__ == "__main__":
+    main()

@@ -33,7 +33,7 @@ PLANS = {
     "hub": ("optimal", 1, 5 * 10**6),
     "expiry": ("optimal", 1, 5 * 10**6),
     "fibre": ("optimal", 1, 2 * 10**8),
-    "pool": ("optimal", 1, 5 * 10**6),
+    "pool": ("optimal", 3, 5 * 10**6),
 }
 JUDGING_SEED = 1000
 LONGER = {"triangle": "-n 12000000 --hyperparams n_envs:1024"}  # its default is short, for a quick first run

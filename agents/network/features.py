@@ -10,9 +10,13 @@ over `swap_success`), and end at `MOST_COUNTED`, beyond which only their ratios 
 other, as `layout.py` defines them. What is left of the slot is what a slot limits: `busy`, `analyser_load`, and an
 entanglement's last slots. These vanish as slots get short.
 
+Version 4 drops those that others foretell, and sees a pool of memories. The network for the shares has a list of its
+own. It sees the state after service, with the queues that are expected in the next slot.
+
 Saved agents depend on all this. Never change a feature or a version: add new ones.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 MOST_COUNTED = 200
@@ -55,7 +59,7 @@ class NodeFeatures(NamedTuple):
     partners_fill: float
     edges_active: float  # whether the edge has a request
     partners_others_5: float  # the requests on their other edges
-    # The rest of the switch, where it competes for analysers; else 0
+    # The rest of the switch, where it competes for analysers, or from version 4 on for memories; else 0
     elsewhere_5: float  # the requests on other nodes' edges
     backlog_share: float  # its own requests over all, plus 1
     # Only in relative units
@@ -69,6 +73,16 @@ class NodeFeatures(NamedTuple):
     variance: float  # of its requests in a slot, over twice their mean: 1/2 for Poisson's
     next_spare_for_use: float  # as `next_spare`, against the slots between attempts
     urgent_share: float  # as `scarce_share`, weighted by the partners' fragility too
+    # Where memories are short; else 0
+    shortage: float  # the nodes, over themselves and the memories
+    inverse_memories: float  # 1 for two memories, 1/2 for four
+    pool_load: float  # the nodes' utilisations in all, over the memories; at most 1
+    pool_fill: float  # the entanglements in all, over the memories
+    pace: float  # λ, over itself and the nodes' harmonic mean by demand
+    # Only for the shares
+    ready_next: float  # the chance that it holds an entanglement in the next slot, if it has a memory
+    rule_gives: float  # whether the built-in rule would give it a memory
+    rule_fill: float  # the rule's share, over the largest that could be filled
 
 
 class EdgeFeatures(NamedTuple):
@@ -104,6 +118,9 @@ class EdgeFeatures(NamedTuple):
     worth_share: float  # of the member's requests, each weighted by its swap's success
     urgent_others_share: float  # as `scarce_others_share`, weighted by the partners' fragility too
     unready_others_share: float  # those on edges whose partners hold none, over themselves and this queue
+    # Only for the shares
+    promise: float  # its weight times the chance that its members are ready, over the best edge's
+    queue_over_all: float  # over the switch's longest
 
 
 class Block(NamedTuple):
@@ -145,22 +162,57 @@ _IN_RELATIVE_UNITS = Block(
         "others_success", "worth_share", "urgent_others_share", "unready_others_share",
     ),
 )  # fmt: skip
-VERSIONS = {1: (_STOCK_AND_QUEUES,), 2: (_STOCK_AND_QUEUES, _AGES_AND_RATIOS), 3: (_IN_RELATIVE_UNITS,)}
-FIRST_RELATIVE_VERSION = 3
+_FORETOLD = (
+    "stock_3", "next_spare", "most_spare", "longest_5", "on_fragile_4", "on_fast_2", "urgent_share",
+    "queue_10", "queue_share", "others_4", "fragile_others_1", "others_success",
+)  # fmt: skip
+_POOL = ("shortage", "inverse_memories", "pool_load", "pool_fill", "pace")
+_WITH_A_POOL = Block(
+    node=(*(name for name in _IN_RELATIVE_UNITS.node if name not in _FORETOLD), *_POOL),
+    edge=tuple(name for name in _IN_RELATIVE_UNITS.edge if name not in _FORETOLD),
+)
+_FOR_SHARES = Block(
+    node=(
+        "generation", "fragility", "lost_before_use", "utilisation", "busy", "success", "partners_fragility",
+        "has_one", "has_two", "is_full", "stock_3", "partners_stocked",
+        "waiting_2", "waiting_12", "ready_share", "fast_share", "elsewhere_5", "backlog_share",
+        *_POOL, "ready_next", "rule_gives", "rule_fill",
+    ),
+    edge=(
+        "demand_share", "swap_success", "scarcity", "inverse_partners", "outlasts", "partners_pace", "analyser_load",
+        "queue_2", "queue_10", "queue_share", "promise", "queue_over_all",
+    ),
+)  # fmt: skip
+VERSIONS = {
+    1: (_STOCK_AND_QUEUES,),
+    2: (_STOCK_AND_QUEUES, _AGES_AND_RATIOS),
+    3: (_IN_RELATIVE_UNITS,),
+    4: (_WITH_A_POOL,),
+}
+FIRST_RELATIVE_VERSION, FIRST_POOL_VERSION = 3, 4
 NEWEST_VERSION = max(VERSIONS)
+SHARE_BLOCKS = (_FOR_SHARES,)
 
 
-def critic_inputs(version: int) -> list[str]:
-    return [name for block in VERSIONS[version] for name in block.node]
+def node_inputs(blocks: Sequence[Block]) -> list[str]:
+    return [name for block in blocks for name in block.node]
 
 
-def actor_inputs(version: int) -> list[str]:
+def member_inputs(blocks: Sequence[Block]) -> list[str]:
     return [
         f"{owner}.{name}"
-        for block in VERSIONS[version]
+        for block in blocks
         for owner, names in (("member", block.node), ("partners", block.node), ("edge", block.edge))
         for name in names
     ]
+
+
+def critic_inputs(version: int) -> list[str]:
+    return node_inputs(VERSIONS[version])
+
+
+def actor_inputs(version: int) -> list[str]:
+    return member_inputs(VERSIONS[version])
 
 
 def version_with(actor_input_count: int) -> int | None:

@@ -4,9 +4,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from agents.network.features import EdgeFeatures, NodeFeatures
+from agents.network.features import FIRST_POOL_VERSION, EdgeFeatures, NodeFeatures
 from agents.network.layout import UNUSED, Layout
-from qswitch_env.common.arrays import Array, Ints, unsigned
+from qswitch_env.common.arrays import Array, Floats, Ints, unsigned
 from qswitch_env.engine.compilation import kernel, small_kernel
 from qswitch_env.engine.dynamics import is_servable
 from qswitch_env.engine.layout import parts_of
@@ -19,19 +19,19 @@ def _soft(count: float, half: float) -> float:
 
 
 @small_kernel
-def _counted(layout: Layout, count: float, half: float) -> float:
-    return _soft(min(count, layout.most_counted), half)
+def _counted(most: float, count: float, half: float) -> float:
+    return _soft(min(count, most), half)
 
 
 @small_kernel
-def _queue(layout: Layout, requests: Ints, e: int) -> float:
-    return float(requests[e] * layout.request_sizes[e])
+def _queue(request_sizes: Floats, requests: Array, e: int) -> float:
+    return float(requests[e] * request_sizes[e])
 
 
 @small_kernel
 def _node_features(layout: Layout, v: int, level: int, lifetimes: Ints) -> NodeFeatures:
-    hardware, sums, backlog = layout.hardware[v], layout.node_sums[v], layout.switch_sums[0]["backlog"]
-    waiting, is_limited = sums["waiting"], layout.max_swaps > 0
+    hardware, sums, whole = layout.hardware[v], layout.node_sums[v], layout.switch_sums[0]
+    waiting, backlog, most = sums["waiting"], whole["backlog"], layout.most_counted
     share_of_one = 1 / (waiting + 1)
     next_expires, next_spare, second_spare, most_spare, next_spare_for_use = _lives(layout, v, level, lifetimes)
     return NodeFeatures(
@@ -50,13 +50,13 @@ def _node_features(layout: Layout, v: int, level: int, lifetimes: Ints) -> NodeF
         next_spare=next_spare,
         second_spare=second_spare,
         most_spare=most_spare,
-        waiting_2=_counted(layout, waiting, 2.0),
-        waiting_12=_counted(layout, waiting, 12.0),
-        waiting_60=_counted(layout, waiting, 60.0),
-        longest_5=_counted(layout, sums["longest"], 5.0),
-        ready_5=_counted(layout, sums["ready"], 5.0),
-        on_fragile_4=_counted(layout, sums["on_fragile"], 4.0),
-        on_fast_2=_counted(layout, sums["on_fast"], 2.0),
+        waiting_2=_counted(most, waiting, 2.0),
+        waiting_12=_counted(most, waiting, 12.0),
+        waiting_60=_counted(most, waiting, 60.0),
+        longest_5=_counted(most, sums["longest"], 5.0),
+        ready_5=_counted(most, sums["ready"], 5.0),
+        on_fragile_4=_counted(most, sums["on_fragile"], 4.0),
+        on_fast_2=_counted(most, sums["on_fast"], 2.0),
         longest_share=sums["longest"] * share_of_one,
         ready_share=sums["ready"] * share_of_one,
         fragile_share=sums["on_fragile"] * share_of_one,
@@ -67,8 +67,8 @@ def _node_features(layout: Layout, v: int, level: int, lifetimes: Ints) -> NodeF
         partners_fill=sums["partners_fill"],
         edges_active=sums["edges_active"],
         partners_others_5=sums["partners_others"],
-        elsewhere_5=is_limited * _counted(layout, backlog - waiting, 5.0),
-        backlog_share=is_limited * waiting / (backlog + 1),
+        elsewhere_5=layout.is_contended * _counted(most, backlog - waiting, 5.0),
+        backlog_share=layout.is_contended * waiting / (backlog + 1),
         busy=hardware["busy"],
         lost_before_use=hardware["lost_before_use"],
         expiring_share=hardware["expiring_share"],
@@ -79,6 +79,14 @@ def _node_features(layout: Layout, v: int, level: int, lifetimes: Ints) -> NodeF
         variance=hardware["variance"],
         next_spare_for_use=next_spare_for_use,
         urgent_share=sums["on_urgent"] * share_of_one,
+        shortage=hardware["shortage"],
+        inverse_memories=hardware["inverse_memories"],
+        pool_load=hardware["pool_load"],
+        pool_fill=whole["stored"] * hardware["inverse_memories"] / 2,
+        pace=hardware["pace"],
+        ready_next=sums["ready_next"],
+        rule_gives=sums["rule_gives"],
+        rule_fill=sums["rule_fill"],
     )
 
 
@@ -98,7 +106,7 @@ def _lives(layout: Layout, v: int, level: int, lifetimes: Ints) -> tuple[float, 
 @small_kernel
 def _edge_features(layout: Layout, e: int, queue: float, side: Any, sums: Any, partners: int) -> EdgeFeatures:
     """`side` and `sums` are the member's."""
-    whole, is_limited = layout.switch_sums[0], layout.max_swaps > 0
+    whole, is_limited, most = layout.switch_sums[0], layout.max_swaps > 0, layout.most_counted
     rival = whole["second_servable"] if queue == whole["longest_servable"] else whole["longest_servable"]
     others = sums["waiting"] - queue
     fragile_others = max(sums["on_fragile"] - queue * side["partners_fragility"], 0.0)
@@ -112,14 +120,14 @@ def _edge_features(layout: Layout, e: int, queue: float, side: Any, sums: Any, p
         swap_success=success,
         scarcity=side["scarcity"],
         inverse_partners=1 / partners,
-        queue_2=_counted(layout, queue, 2.0),
-        queue_10=_counted(layout, queue, 10.0),
-        queue_60=_counted(layout, queue, 60.0),
+        queue_2=_counted(most, queue, 2.0),
+        queue_10=_counted(most, queue, 10.0),
+        queue_60=_counted(most, queue, 60.0),
         queue_share=queue / sums["waiting"],
         queue_over_longest=queue / sums["longest"],
-        others_1=_counted(layout, others, 1.0),
-        others_4=_counted(layout, others, 4.0),
-        fragile_others_1=_counted(layout, fragile_others, 1.0),
+        others_1=_counted(most, others, 1.0),
+        others_4=_counted(most, others, 4.0),
+        fragile_others_1=_counted(most, fragile_others, 1.0),
         fragile_others_share=_soft(fragile_others, queue),
         fast_others_share=_soft(fast_others, queue),
         scarce_others_share=_soft(scarce_others, queue / 2),
@@ -133,19 +141,24 @@ def _edge_features(layout: Layout, e: int, queue: float, side: Any, sums: Any, p
         worth_share=queue * success**2 / sums["worth"],
         urgent_others_share=_soft(urgent_others, queue / 4),
         unready_others_share=_soft(max(sums["waiting"] - sums["ready"], 0.0), queue),
+        promise=layout.promises[e],
+        queue_over_all=queue / whole["longest"],
     )
 
 
-@small_kernel
-def add_up(layout: Layout, levels: Ints, requests: Ints) -> None:
+@kernel
+def add_up(layout: Layout, levels: Ints, requests: Array) -> None:
     """Call it for a state before anything else here."""
     edges, sums, whole = layout.edges, layout.node_sums, layout.switch_sums[0]
+    whole["backlog"] = whole["stored"] = whole["longest"] = 0
+    whole["servable"] = whole["longest_servable"] = whole["second_servable"] = 0
     for v in range(len(levels)):
         sums[v] = sums[len(levels)]
-    whole["backlog"] = whole["servable"] = whole["longest_servable"] = whole["second_servable"] = 0
+        whole["stored"] += levels[v]
     for e in range(len(edges)):
-        queue = _queue(layout, requests, e)
+        queue = _queue(layout.request_sizes, requests, e)
         whole["backlog"] += queue
+        whole["longest"] = max(whole["longest"], queue)
         for v in members_of(edges, e):
             sums[v]["waiting"] += queue
         if is_extended(edges) and is_servable(edges, e, levels, requests):
@@ -153,14 +166,14 @@ def add_up(layout: Layout, levels: Ints, requests: Ints) -> None:
             whole["second_servable"] = max(whole["second_servable"], min(whole["longest_servable"], queue))
             whole["longest_servable"] = max(whole["longest_servable"], queue)
     for e in range(len(edges)):
-        queue, members = _queue(layout, requests, e), members_of(edges, e)
+        queue, members = _queue(layout.request_sizes, requests, e), members_of(edges, e)
         for place, v in enumerate(members):
             are_stocked, fill, others = True, 1.0, 0.0
             for partner in members:
                 if partner != v:
                     are_stocked &= levels[partner] > 0
                     fill = min(fill, levels[partner] * layout.hardware[partner]["inverse_buffer"])
-                    others = max(others, _counted(layout, sums[partner]["waiting"] - queue, 5.0))
+                    others = max(others, _counted(layout.most_counted, sums[partner]["waiting"] - queue, 5.0))
             own, side = sums[v], layout.sides[e, place]
             own["longest"] = max(own["longest"], queue)
             own["ready"] += queue * are_stocked
@@ -185,7 +198,7 @@ def _write(features: Any, columns: Ints, row: Array) -> None:
 
 
 @small_kernel
-def _write_node(layout: Layout, v: Any, levels: Ints, lifetimes: Ints, by_node: Array) -> None:
+def write_node(layout: Layout, v: Any, levels: Ints, lifetimes: Ints, by_node: Array) -> None:
     """The critic's input, of which the actor's is partly made. Once for each state."""
     if not layout.node_sums[v]["is_written"]:
         _write(_node_features(layout, v, levels[v], lifetimes), layout.node_columns, by_node[v])
@@ -199,14 +212,21 @@ def write_actor_inputs(
     """A row of `by_member` for each member of edge e. `by_node` gets their own rows on the way."""
     members = members_of(layout.edges, e)
     for v in members:
-        _write_node(layout, np.int64(v), levels, lifetimes, by_node)
-    for place, v in enumerate(members):
-        side, row = layout.sides[e, place], by_member[place]
-        features = _edge_features(layout, e, _queue(layout, requests, e), side, layout.node_sums[v], len(members) - 1)
-        _write(features, layout.edge_columns, row)
-        for i in range(len(layout.blocks)):
-            block = layout.blocks[i]
-            _copy_member_and_partners(by_node, members, v, block["in_critic"], block["size"], row[block["in_actor"] :])
+        write_node(layout, np.int64(v), levels, lifetimes, by_node)
+    for place in range(len(members)):
+        write_member(layout, requests, e, place, by_node, by_member[place])
+
+
+@small_kernel
+def write_member(layout: Layout, requests: Array, e: int, place: int, by_node: Array, row: Array) -> None:
+    """Edge e as one member sees it. `by_node` must have the rows of all its members."""
+    members, side = members_of(layout.edges, e), layout.sides[e, place]
+    v, queue = members[place], _queue(layout.request_sizes, requests, e)
+    features = _edge_features(layout, e, queue, side, layout.node_sums[v], len(members) - 1)
+    _write(features, layout.edge_columns, row)
+    for i in range(len(layout.blocks)):
+        block = layout.blocks[i]
+        _copy_member_and_partners(by_node, members, v, block["in_critic"], block["size"], row[block["in_actor"] :])
 
 
 @small_kernel
@@ -234,7 +254,7 @@ def score_terms(layout: Layout, requests: Ints, e: int) -> tuple[float, float]:
     The second grows with the requests around the edge. In version 1 it is bounded, so with very long queues that policy
     is MaxWeight again.
     """
-    queue, members = _queue(layout, requests, e), members_of(layout.edges, e)
+    queue, members = _queue(layout.request_sizes, requests, e), members_of(layout.edges, e)
     around = queue
     for v in members:
         around += layout.node_sums[v]["waiting"] - queue
@@ -248,11 +268,18 @@ def temperature(layout: Layout) -> float:
     return 1.0 if layout.version == 1 else 1 + layout.switch_sums[0]["backlog"] / (4 * len(layout.buffer))
 
 
+@small_kernel
+def _waiting_for(layout: Layout, v: int) -> float:
+    """The requests on its edges. Where all compete, a node's cost depends as much on the average node's."""
+    own, average = layout.node_sums[v]["waiting"], 2 * layout.switch_sums[0]["backlog"] / len(layout.buffer)
+    return float((own + average) / 2 if layout.is_contended and layout.version >= FIRST_POOL_VERSION else own)
+
+
 class BatchInputs(NamedTuple):
     """For a batch of states. Its candidates are the servable edges, state by state."""
 
     critic: Any  # state × node × input
-    waiting: Any  # state × node: the requests on its edges
+    waiting: Any  # state × node: the requests that its value grows with
     actor: Any  # a row for each member of each candidate
     offsets: Any  # by candidate: this and the next are `score_terms` over the temperature
     scales: Any
@@ -266,8 +293,8 @@ def write_batch(layout: Layout, states: Ints, starts: Ints, candidates: Ints, ou
         levels, requests, lifetimes = parts_of(states[state], n, m)
         add_up(layout, levels, requests)
         for v in range(n):
-            _write_node(layout, v, levels, lifetimes, out.critic[state])
-            out.waiting[state, v] = layout.node_sums[v]["waiting"]
+            write_node(layout, v, levels, lifetimes, out.critic[state])
+            out.waiting[state, v] = _waiting_for(layout, v)
         for i in range(starts[state], starts[state + 1]):
             write_actor_inputs(
                 layout, levels, requests, lifetimes, candidates[i], out.critic[state], out.actor[filled:]

@@ -7,17 +7,20 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from agents.network.features import (
+    FIRST_POOL_VERSION,
     FIRST_RELATIVE_VERSION,
     MOST_COUNTED,
     VERSIONS,
+    Block,
     EdgeFeatures,
     NodeFeatures,
-    actor_inputs,
-    critic_inputs,
+    member_inputs,
+    node_inputs,
 )
 from baselines.common.age_sets import AgeLayout, age_layout
 from qswitch_env.common.arrays import Array, Floats, Ints
 from qswitch_env.engine.model import build_model
+from qswitch_env.engine.shares import usable_memories
 from qswitch_env.switch import Switch
 
 
@@ -28,13 +31,15 @@ def _record(*names: str) -> np.dtype[np.void]:
 _HARDWARE = _record(
     "generation", "fragility", "inverse_buffer", "utilisation", "partners_fragility",
     "busy", "lost_before_use", "expiring_share", "keeps", "success", "partners_load", "most_scarcity", "variance",
+    "shortage", "inverse_memories", "pool_load", "pace",
 )  # fmt: skip
 _SIDE = _record("demand_share", "partners_fragility", "partners_generation", "scarcity", "outlasts")
 _NODE_SUMS = _record(
     "waiting", "longest", "ready", "on_fragile", "on_fast", "on_scarce", "on_urgent", "on_groups", "requests", "worth",
-    "partners_stocked", "partners_fill", "edges_active", "partners_others", "is_written",
+    "partners_stocked", "partners_fill", "edges_active", "partners_others", "ready_next", "rule_gives", "rule_fill",
+    "is_written",
 )  # fmt: skip
-_SWITCH_SUMS = _record("backlog", "servable", "longest_servable", "second_servable")
+_SWITCH_SUMS = _record("backlog", "stored", "longest", "servable", "longest_servable", "second_servable")
 _BLOCK = np.dtype([("in_critic", "i8"), ("in_actor", "i8"), ("size", "i8")])
 _EXTRA_VARIANCE = {"bernoulli": -1, "poisson": 0, "geometric": 1}  # of arrivals beyond their mean, over its square
 _TINY = 1e-12
@@ -57,26 +62,31 @@ class Layout(NamedTuple):
     ages: AgeLayout
     uses_youngest: bool
     max_swaps: int  # 0 for no limit
+    is_contended: bool  # whether edges that share no node compete, for analysers or for memories
     analyser_load: float
     burstiness: float
     # Work space
     node_sums: Array  # by node, over its edges; the last stays 0
     switch_sums: Array  # one record
+    promises: Floats  # by edge; only the network for the shares has any
 
 
-def build_layout(switch: Switch, version: int, init: str) -> Layout:
+def build_layout(switch: Switch, version: int, init: str, blocks: Sequence[Block] = ()) -> Layout:
+    """For the version's own features, or for other `blocks` in that version's units."""
     attempts = switch.demand / switch.swap_success
     hardware, sides = _hardware_and_sides(switch, attempts)
     if is_relative := version >= FIRST_RELATIVE_VERSION:
         _make_relative(switch, attempts, hardware, sides)
-    actor, critic = actor_inputs(version), critic_inputs(version)
-    node_names = [block.node for block in VERSIONS[version]]
-    blocks = [(critic.index(names[0]), actor.index(f"member.{names[0]}"), len(names)) for names in node_names]
+    if sees_pool := version >= FIRST_POOL_VERSION and switch.is_short_of_memories:
+        _describe_pool(switch, hardware)
+    blocks = blocks or VERSIONS[version]
+    actor, critic = member_inputs(blocks), node_inputs(blocks)
+    starts = [(critic.index(names[0]), actor.index(f"member.{names[0]}"), len(names)) for names, _ in blocks]
     return Layout(
         version=version,
         node_columns=_places(NodeFeatures._fields, critic),
         edge_columns=_places([f"edge.{name}" for name in EdgeFeatures._fields], actor),
-        blocks=np.array(blocks, _BLOCK),
+        blocks=np.array(starts, _BLOCK),
         maxweight_share=float(init == "maxweight"),
         edges=build_model(switch).edges,
         hardware=hardware,
@@ -88,10 +98,12 @@ def build_layout(switch: Switch, version: int, init: str) -> Layout:
         ages=age_layout(switch),
         uses_youngest=switch.use == "youngest",
         max_swaps=switch.max_swaps or 0,
+        is_contended=bool(switch.max_swaps or sees_pool),
         analyser_load=min(float(attempts.sum()) / (switch.max_swaps or math.inf), 1),
         burstiness=(_EXTRA_VARIANCE[switch.requests] + 1) / 2,
         node_sums=np.zeros(len(switch.nodes) + 1, _NODE_SUMS),
         switch_sums=np.zeros(1, _SWITCH_SUMS),
+        promises=np.zeros(len(switch.edges)),
     )
 
 
@@ -150,6 +162,16 @@ def _make_relative(switch: Switch, attempts: Floats, hardware: Array, sides: Arr
             own["partners_load"] += side["demand_share"] * min(hardware["utilisation"][partners].max(), 1)
             own["success"] += side["demand_share"] * switch.swap_success[e]
             own["variance"] += side["demand_share"] * variance[e]
+
+
+def _describe_pool(switch: Switch, hardware: Array) -> None:
+    memories, nodes = usable_memories(switch), len(switch.nodes)
+    memories_needed = max(hardware["utilisation"].sum(), _TINY)
+    mean_generation = hardware["busy"].sum() / memories_needed
+    hardware["shortage"] = nodes / (nodes + memories)
+    hardware["inverse_memories"] = 2 / memories
+    hardware["pool_load"] = min(memories_needed / memories, 1)
+    hardware["pace"] = switch.generation / (switch.generation + mean_generation)
 
 
 def _comes_first(chance: Any, other: Any) -> Any:

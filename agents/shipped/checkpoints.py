@@ -17,6 +17,7 @@ import numpy as np
 from agents.algorithms import AnySettings, stored_settings
 from agents.network.features import NEWEST_VERSION, actor_inputs
 from agents.network.scheduler import ACTOR_LAYERS, LearnedScheduler, features_version
+from agents.network.sharer import has_sharer, sharer_shapes
 from agents.settings import Settings
 from agents.stock.scheduler import StockScheduler
 from qswitch_env.common.arrays import Array
@@ -25,8 +26,9 @@ from qswitch_env.common.values import checked_count
 from qswitch_env.errors import QSwitchError
 from qswitch_env.switch import Switch
 
-# Version 1 has the first features only, and keeps the latest weights alone. Version 2 lacks relative units.
-FORMAT_VERSION = 3
+# Version 1 has the first features only, and keeps the latest weights alone. Version 2 lacks relative units, and
+# version 3 a pool's features and its network for shares.
+FORMAT_VERSION = 4
 AGENT_FILE = "agent.json"
 RUN_MODEL_FOLDER = "model"
 _LATEST = "latest."
@@ -48,7 +50,8 @@ class Checkpoint:
 
     @property
     def features_version(self) -> int:
-        return (features_version(self.arrays) if self.arrays else None) or NEWEST_VERSION
+        arrays = self.arrays or self.latest
+        return (features_version(arrays) if arrays else None) or NEWEST_VERSION
 
     def scheduler(self, actions: str | None = None) -> Any:
         """A `Scheduler` with `in_mode`."""
@@ -58,17 +61,16 @@ class Checkpoint:
 
 
 def save_checkpoint(checkpoint: Checkpoint, folder: Path) -> None:
-    latest = {_LATEST + name: array for name, array in checkpoint.latest.items()}
     facts = {
         key: getattr(checkpoint, key) for key in ("command", "seed", "steps", "selected_steps", "seconds", "curve")
     }
     described = {"settings": checkpoint.settings.model_dump(), "switch": checkpoint.switch.to_dict()}
-    save_arrays(checkpoint.arrays | latest, facts | described, folder)
+    save_arrays(checkpoint.arrays, facts | described, folder, checkpoint.latest)
 
 
-def save_arrays(arrays: dict[str, Array], facts: dict[str, Any], folder: Path) -> None:
+def save_arrays(arrays: dict[str, Array], facts: dict[str, Any], folder: Path, latest: dict[str, Array]) -> None:
     archive = io.BytesIO()
-    np.savez(archive, **arrays)  # type: ignore[arg-type]
+    np.savez(archive, **arrays, **{_LATEST + name: array for name, array in latest.items()})  # type: ignore[arg-type]
     digest = digest_of(archive.getvalue())
     weights = folder / f"weights-{digest[:12]}.npz"
     write_atomically(weights, archive.getvalue())
@@ -106,7 +108,7 @@ def load_checkpoint(place: Path) -> Checkpoint:
         switch = Switch.from_dict(document["switch"])
     except (OSError, KeyError, ValueError, TypeError, EOFError, BadZipFile) as error:
         raise QSwitchError(f"{path}: the agent is damaged ({error}); restore it, or train again") from None
-    latest = {name.removeprefix(_LATEST): arrays.pop(name) for name in list(arrays) if name.startswith(_LATEST)}
+    arrays, latest = best_and_latest(arrays)
     if document["format_version"] == 1:
         slots = min(settings.validation_slots, max(1_000, 2_000_000 // len(switch.edges)))  # those of its curve
         settings, latest = settings.model_copy(update={"validation_slots": slots}), arrays
@@ -114,6 +116,11 @@ def load_checkpoint(place: Path) -> Checkpoint:
         switch=switch, settings=settings, arrays=arrays, selected_steps=selected, latest=latest,
         **{key: document[key] for key in facts},
     )  # fmt: skip
+
+
+def best_and_latest(arrays: dict[str, Array]) -> tuple[dict[str, Array], dict[str, Array]]:
+    latest = {name.removeprefix(_LATEST): array for name, array in arrays.items() if name.startswith(_LATEST)}
+    return {name: array for name, array in arrays.items() if not name.startswith(_LATEST)}, latest
 
 
 def read_arrays(folder: Path, document: dict[str, Any], width: int | None) -> dict[str, Array]:
@@ -127,7 +134,8 @@ def read_arrays(folder: Path, document: dict[str, Any], width: int | None) -> di
     if width is None:
         return arrays
     inputs = len(actor_inputs(features_version(arrays) or NEWEST_VERSION))
-    for layer, shape in zip(ACTOR_LAYERS, ((width, inputs), (width, width), (1, width)), strict=True):
+    shapes = dict(zip(ACTOR_LAYERS, ((width, inputs), (width, width), (1, width)), strict=True))
+    for layer, shape in (shapes | (sharer_shapes(width) if has_sharer(arrays) else {})).items():
         for name, wanted in ((f"{layer}.weight", shape), (f"{layer}.bias", shape[:1])):
             if name not in arrays or arrays[name].shape != wanted or not np.isfinite(arrays[name]).all():
                 raise ValueError(f"{name} is not {wanted} finite numbers")

@@ -21,7 +21,7 @@ class Experience(NamedTuple):
     """A row for each distinct state and action."""
 
     observations: Ints
-    actions: Array  # by edge
+    actions: Array  # by edge, and then a pool's shares
     old_log_probs: Array
     returns: Floats  # the mean over its visits at the start of a step
     value_scales: Floats  # of its value's error

@@ -14,7 +14,7 @@ from agents.policy import SharedPolicy
 from agents.settings import Settings
 from agents.shipped.checkpoints import Checkpoint
 from agents.training.model_arrays import restore_arrays
-from agents.training.ours import policy_arguments
+from agents.training.ours import as_trained, policy_arguments
 from agents.training.stock import stock_envs, stock_model
 from agents.vec_env import SwitchVecEnv
 from qswitch_env import QuantumSwitchVectorEnv
@@ -43,7 +43,7 @@ def _as_maskable_ppo(checkpoint: Checkpoint, settings: Settings) -> Any:
         warnings.filterwarnings("ignore", message="You have specified a mini-batch size")
         model: Any = MaskablePPO(
             SharedPolicy,
-            SwitchVecEnv(checkpoint.switch.replace(memories=None)),
+            SwitchVecEnv(as_trained(checkpoint.switch)),
             learning_rate=LinearSchedule(settings.learning_rate, 0.0, 1.0),
             policy_kwargs=policy_arguments(checkpoint.switch, settings, checkpoint.features_version),
             device="cpu",

@@ -5,7 +5,7 @@ from stable_baselines3.common.policies import BasePolicy
 
 from qswitch_env.common.arrays import Array
 
-_OPTIMIZER = "optimizer."
+_OPTIMIZER, _SHARER = "optimizer.", "sharer."
 
 
 def policy_arrays(policy: BasePolicy, with_optimizer: bool = False) -> dict[str, Array]:
@@ -16,12 +16,14 @@ def policy_arrays(policy: BasePolicy, with_optimizer: bool = False) -> dict[str,
 
 
 def restore_arrays(policy: BasePolicy, arrays: dict[str, Array]) -> None:
-    weights, optimizer = {}, policy.optimizer.state_dict()
+    """A network for shares stays as it is if `arrays` have none, and theirs is left out if the policy has none."""
+    own, optimizer = policy.state_dict(), policy.optimizer.state_dict()
+    weights = {name: tensor for name, tensor in own.items() if name.startswith(_SHARER)}
     for name, array in arrays.items():
         if name.startswith(_OPTIMIZER):
             _, index, key = name.split(".")
             optimizer["state"].setdefault(int(index), {})[key] = torch.tensor(array)
-        else:
+        elif name in own or not name.startswith(_SHARER):
             weights[name] = torch.tensor(array)
     policy.load_state_dict(weights)
     policy.optimizer.load_state_dict(optimizer)

@@ -18,7 +18,9 @@ class Optimizer:
 
     def __init__(self, policy: SharedPolicy, settings: Settings) -> None:
         self._policy, self._settings = policy, settings
-        matrices = [weights for weights in policy.parameters() if weights.ndim == 2 and len(weights) > 1]
+        matrices = [
+            weights for weights in policy.parameters() if weights.ndim == 2 and len(weights) == settings.width > 1
+        ]
         self._momenta = {weights: torch.zeros_like(weights) for weights in matrices if settings.muon_rate}
 
     @torch.no_grad()

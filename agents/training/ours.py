@@ -50,7 +50,7 @@ def new_policy(
     kind: type[SharedPolicy] = SharedPolicy,
 ) -> SharedPolicy:
     """Untrained, in the action form that training uses."""
-    env = SwitchVecEnv(switch.replace(memories=None), actions="edges")
+    env = SwitchVecEnv(as_trained(switch), actions="edges")
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(seed)
         return kind(
@@ -62,8 +62,8 @@ class Collector:
     """Plays a policy on the copies of one switch."""
 
     def __init__(self, policy: SharedPolicy, switch: Switch, settings: Settings, rng: np.random.Generator) -> None:
-        self._policy, self._switch, self._settings, self._rng = policy, switch, settings, rng
-        self._rollouts = Rollouts(switch, settings, rng)
+        self._policy, self._switch, self._settings, self._rng = policy, as_trained(switch), settings, rng
+        self._rollouts = Rollouts(self._switch, settings, rng)
 
     def collect(self) -> Batch:
         """From one more rollout."""
@@ -75,10 +75,14 @@ class Collector:
         return Batch(policy, experience_of(rollout, policy, settings, twins, reward_scale, nodes))
 
 
+def as_trained(switch: Switch) -> Switch:
+    """Without a pool that limits nothing, where the policy has no shares to choose."""
+    return switch if switch.is_short_of_memories else switch.replace(memories=None)
+
+
 def policy_arguments(switch: Switch, settings: Settings, features: int) -> dict[str, Any]:
-    """The policy chooses edges alone, so it is that of the switch without a pool."""
     return {
-        "switch": switch.replace(memories=None).to_dict(),
+        "switch": as_trained(switch).to_dict(),
         "width": settings.width,
         "features": features,
         "init": settings.init,

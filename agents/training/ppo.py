@@ -1,7 +1,7 @@
 """PPO's loss, and the gradient steps of one update."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -80,6 +80,7 @@ def update(
     progress_remaining: float,
     rng: np.random.Generator,
     other_optimizers: Sequence[torch.optim.Optimizer] = (),
+    other_loss: Callable[[], Tensor | float] = lambda: 0.0,
 ) -> dict[str, float]:
     """Some gradient steps, each on a minibatch of every batch. Returns the scalars to log."""
     chances = [inclusion_chances(batch.experience.visits, settings.batch_size) for batch in batches]
@@ -93,7 +94,7 @@ def update(
             minibatch_losses.append(total_loss(losses, settings, progress_remaining))
             for name, value in losses._asdict().items():
                 means[name] += value.item() / (steps * len(batches))
-        loss = torch.stack(minibatch_losses).mean()
+        loss = torch.stack(minibatch_losses).mean() + other_loss()
         loss.backward()
         optimizer.step(progress_remaining)
         for other in other_optimizers:

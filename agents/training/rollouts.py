@@ -4,7 +4,8 @@ Copies of the switch come in groups of `twins`, which start alike and get the sa
 actions that they draw, so each is a baseline for the others' advantages.
 
 On slow hardware a step is many slots, in which the policy decides anew only when something has happened. If it drew
-in every slot, it would hardly ever hold an entanglement back for long enough to see what that gains.
+in every slot, it would hardly ever hold an entanglement back for long enough to see what that gains. A pool's
+shares stand until its next decision.
 """
 
 import math
@@ -21,7 +22,6 @@ from qswitch_env.engine.dynamics import advance, is_servable
 from qswitch_env.engine.layout import parts_of, split_state
 from qswitch_env.engine.model import Model, build_model
 from qswitch_env.engine.randomness import SCALE, stream_of, uniform
-from qswitch_env.engine.share_rule import ShareRule, new_share_rule, settle_shares
 from qswitch_env.engine.shares import new_decision
 from qswitch_env.engine.states import observation_bounds, start_state
 from qswitch_env.switch import Switch
@@ -37,7 +37,7 @@ class Rollout(NamedTuple):
 
     observations: Ints
     state_keys: Ints  # equal for equal observations
-    actions: Array  # by edge
+    actions: Array  # by edge, and then a pool's shares
     action_keys: Ints
     log_probs: Array
     steps: Ints  # the step that it belongs to, counted over all copies; -1 for a last state
@@ -52,13 +52,12 @@ class _Loop(NamedTuple):
 
     first_slot: int
     slots_a_step: int
-    hashing: Ints  # a random odd multiplier for each entry of an observation, and then for each edge
+    hashing: Ints  # a random odd multiplier for each entry of an observation, and then of an action
     watched: Ints  # by node: the stock up to which a change calls for a decision
     swap_success: Floats
     attempts: Ints  # by edge, in this rollout
-    matching: Ints  # a decision
-    shares: Ints | None
-    share_rule: ShareRule | None
+    decision: Ints
+    shares: Ints | None  # the end of it, with a pool
     served: Array
     fidelities: Floats
 
@@ -72,18 +71,19 @@ class Rollouts:
         self._starts = start_state(switch, None, settings.n_envs // self.twins)
         first = FIRST_TRAINING_SEED + int(rng.integers(2**32)) * settings.n_envs
         self._streams = np.array([stream_of(first + group) for group in range(len(self._starts))])
-        self._hashing = rng.integers(2**63, size=len(observation_bounds(switch)) + len(switch.edges)) * 2 + 1
+        self._hashing = rng.integers(2**63, size=len(observation_bounds(switch)) + len(new_decision(switch))) * 2 + 1
         self._slot = 0
         self._restart(np.ones(len(self._starts), np.bool_))
 
     def collect(self, sampler: Sampler) -> Rollout:
         settings, switch, edges = self._settings, self._switch, len(self._switch.edges)
         steps, ends = (settings.n_envs, settings.n_steps), (settings.n_envs, settings.n_steps + 1)
-        rows = math.prod(ends) * min(settings.slots_a_step, _MOST_DECISIONS)
+        rows, decision = math.prod(ends) * min(settings.slots_a_step, _MOST_DECISIONS), new_decision(switch)
+        is_watched = (switch.generation * settings.slots_a_step <= 1) | bool(switch.memories)
         rollout = Rollout(
             observations=np.empty((rows, len(observation_bounds(switch))), np.int64),
             state_keys=np.empty(rows, np.int64),
-            actions=np.zeros((rows, edges), np.bool_),
+            actions=np.zeros((rows, len(decision)), np.int16),
             action_keys=np.zeros(rows, np.int64),
             log_probs=np.empty(rows, np.float32),
             steps=np.full(rows, -1),
@@ -95,12 +95,11 @@ class Rollouts:
             first_slot=self._slot,
             slots_a_step=settings.slots_a_step,
             hashing=self._hashing,
-            watched=np.where(switch.generation * settings.slots_a_step <= 1, switch.buffer, 1),
+            watched=np.where(is_watched, switch.buffer, 1),
             swap_success=np.array(switch.swap_success),
             attempts=np.empty(edges, np.int64),
-            matching=new_decision(switch),
-            shares=np.zeros(len(switch.nodes), np.int64) if switch.memories else None,
-            share_rule=new_share_rule(switch) if switch.memories else None,
+            decision=decision,
+            shares=decision[edges:] if switch.memories else None,
             served=np.empty(edges, np.int8),
             fidelities=np.empty(edges),
         )
@@ -139,20 +138,19 @@ def _play(model: Model, sampler: Sampler, loop: _Loop, states: Ints, streams: In
             for i in range(loop.slots_a_step):
                 situation = _situation(loop, levels, requests, observed_lifetimes) if loop.slots_a_step > 1 else 0
                 has_changed = size > 0 or situation != last_situation  # `size` is that of the last slot's matching
-                if i == 0 or (has_changed and _any_servable(model.edges, levels, requests)):
-                    size = sample(sampler, model.edges, decisions, levels, requests, lifetimes, loop.matching)
+                if i == 0 or (has_changed and _has_choice(model, levels, requests)):
+                    size = sample(sampler, model.edges, decisions, levels, requests, lifetimes, loop.decision)
                     decisions += 1
                     if i == 0 or spare_rows:  # a step's first decision always has a row
                         _write_state(loop, state, out, row)
-                        _write_action(loop, loop.matching[:size], out, row)
+                        _write_action(loop, size, out, row)
                         out.log_probs[row], out.steps[row] = sampler.draws.totals[LOG_PROB, 0], copy * steps + step
                         row, spare_rows = row + 1, spare_rows - (i > 0)
                 else:
                     size = 0
-                last_situation, matching = situation, loop.matching[:size]
+                last_situation, matching = situation, loop.decision[:size]
                 _settle_swaps(model, loop, stream, matching)
                 slot = loop.first_slot + step * loop.slots_a_step + i
-                settle_shares(loop.share_rule, loop.matching, size, levels, requests, lifetimes, shares)
                 advance(model, stream, slot, levels, requests, lifetimes, matching, shares, served, loop.fidelities)
                 cost += _total(requests)
             out.costs[copy, step] = cost / loop.slots_a_step
@@ -179,10 +177,13 @@ def _write_state(loop: _Loop, state: Ints, out: Rollout, row: int) -> None:
 
 
 @small_kernel
-def _write_action(loop: _Loop, matching: Ints, out: Rollout, row: int) -> None:
-    for e in matching:
-        out.actions[row, e] = True
-        out.action_keys[row] += loop.hashing[out.observations.shape[1] + e]
+def _write_action(loop: _Loop, size: int, out: Rollout, row: int) -> None:
+    for e in loop.decision[:size]:
+        out.actions[row, e] = 1
+    for i in range(len(loop.attempts), len(loop.decision)):
+        out.actions[row, i] = loop.decision[i]
+    for i in range(len(loop.decision)):
+        out.action_keys[row] += loop.hashing[out.observations.shape[1] + i] * out.actions[row, i]
 
 
 @small_kernel
@@ -199,10 +200,10 @@ def _situation(loop: _Loop, levels: Ints, requests: Ints, lifetimes: Ints) -> in
 
 
 @small_kernel
-def _any_servable(edges: Array, levels: Ints, requests: Ints) -> bool:
-    found = False
-    for e in range(len(edges)):
-        found |= is_servable(edges, e, levels, requests)
+def _has_choice(model: Model, levels: Ints, requests: Ints) -> bool:
+    found = model.memories > 0
+    for e in range(len(model.edges)):
+        found |= is_servable(model.edges, e, levels, requests)
     return found
 
 

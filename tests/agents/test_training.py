@@ -21,10 +21,8 @@ from agents.settings import settings_for
 from agents.shipped.checkpoints import load_checkpoint, save_checkpoint
 from agents.shipped.loading import SHIPPED
 from agents.stock.scheduler import StockScheduler
-from agents.training import generalist as generalist_training
 from agents.training.export import export_sb3
 from agents.training.model_arrays import policy_arrays
-from agents.training.pool import pool_switch
 from agents.training.trainer import new_checkpoint, train_from, training_from
 from agents.training.validation import CurveBudget, is_due, measure
 from baselines import make_scheduler
@@ -36,7 +34,6 @@ from qswitch_env import (
     as_scheduler,
     load_switch,
     paired_difference,
-    random_switch,
     simulate,
     summarize,
 )
@@ -152,7 +149,7 @@ def test_shipped_agents_drain_queues_of_500(name):
     ("name", "least", "gap"),
     [
         ("triangle", 1.531, 0.005), ("bottleneck", 3.8535, 0.01), ("mixed", 5.246, 0.01), ("pentagon", 2.777, 0.005),
-        ("ghz", 4.461, 0.03), ("hub", 3.547, 0.03), ("expiry", 4.098, 0.05),
+        ("ghz", 4.461, 0.03), ("hub", 3.547, 0.03), ("expiry", 4.098, 0.05), ("pool", 3.745, 0.02),
     ],
 )  # fmt: skip
 def test_shipped_agents_are_near_the_optimum(name, least, gap):
@@ -177,14 +174,6 @@ def test_generalist_names_the_value_that_it_was_not_trained_on():
         load_generalist("fibre", version=2)
 
 
-@pytest.mark.slow
-def test_training_on_a_pool_learns(tmp_path, monkeypatch):
-    monkeypatch.setattr(generalist_training, "_VALIDATIONS", 1)
-    switches = [random_switch(number, "pairs", nodes=3) for number in range(6)]
-    generalist_training.train_generalist(tmp_path, [*switches[:3], pool_switch(3)], switches[3:], updates=8)
-    assert json.loads((tmp_path / "agent.json").read_text())["curve"][-1]["score"] > 0.5
-
-
 class Tripwire:
     def __reduce__(self):
         return pytest.fail, ("a pickle was executed",)
@@ -203,7 +192,7 @@ def with_pickled_weights(folder, document):
         (lambda folder, document: (folder / document["weights"]).unlink() or document, "damaged"),
         (lambda folder, document: (folder / document["weights"]).write_bytes(pickle.dumps(1)) and document, "checksum"),
         (with_pickled_weights, "damaged"),
-        (lambda folder, document: document | {"format_version": 4}, "upgrade"),
+        (lambda folder, document: document | {"format_version": 5}, "upgrade"),
         (lambda folder, document: document | {"steps": "many"}, "damaged"),
         (lambda folder, document: document | {"settings": document["settings"] | {"width": 7}}, "actor.0.weight"),
         (lambda folder, document: [], "damaged"),

@@ -251,7 +251,7 @@ def action_value(mdp: FactoredMdp, after_service: Floats, state: int, action: in
 
 
 @small_kernel
-def _actions_in(mdp: FactoredMdp, row: int) -> tuple[int, int, float]:
+def actions_in(mdp: FactoredMdp, row: int) -> tuple[int, int, float]:
     """The first and the end of those beside action 0; and that action's barrier."""
     first_action = mdp.pool.first_action
     if not len(first_action):
@@ -268,7 +268,7 @@ def is_allowed(mdp: FactoredMdp, row: int, place: int, service: int) -> bool:
 @small_kernel
 def best_action(mdp: FactoredMdp, rewards: Floats, after_service: Floats, row: int, place: int) -> tuple[int, float]:
     """With its value."""
-    state, (first, stop, barrier) = row * len(mdp.block_cost) + place, _actions_in(mdp, row)
+    state, (first, stop, barrier) = row * len(mdp.block_cost) + place, actions_in(mdp, row)
     best, best_value = 0, after_service[state] + barrier
     for action in range(first, stop):
         service = unsigned(mdp.service_of[unsigned(action)])
@@ -316,7 +316,7 @@ def improve(mdp: FactoredMdp, rewards: Floats, values: Values, start: int, stop:
     for row in range(start, stop):
         base = row * block
         best, idle = values.spare[base : base + block], after[base : base + block]
-        first_action, last_action, idle_barrier = _actions_in(mdp, row)
+        first_action, last_action, idle_barrier = actions_in(mdp, row)
         for j in range(block):
             best[j] = idle[j] + idle_barrier
         for action in range(first_action, last_action):

@@ -1,0 +1,61 @@
+"""A network's layers as kernels run them, and a table of its recent outputs."""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from baselines.common.age_sets import AgeLayout
+from qswitch_env.common.arrays import Array, Ints
+from qswitch_env.engine.compilation import small_kernel, vector_kernel
+from qswitch_env.engine.randomness import scrambled
+
+_MOST_ROWS, _MOST_NUMBERS = 2**13, 2**16
+
+
+class Layers(NamedTuple):
+    weights: tuple[Array, ...]  # outputs × inputs
+    biases: tuple[Array, ...]
+
+
+def layers_of(arrays: Mapping[str, Array], names: Sequence[str]) -> Layers:
+    return Layers(
+        weights=tuple(np.array(arrays[f"{name}.weight"], np.float32, order="C") for name in names),
+        biases=tuple(np.array(arrays[f"{name}.bias"], np.float32) for name in names),
+    )
+
+
+@vector_kernel
+def dense(inputs: Array, weight: Array, bias: Array, rectify: bool, out: Array) -> None:
+    """On two rows at once."""
+    for j in range(len(weight)):
+        first = second = bias[j]
+        for i in range(weight.shape[1]):
+            first += weight[j, i] * inputs[0, i]
+            second += weight[j, i] * inputs[1, i]
+        out[0, j], out[1, j] = (max(first, 0), max(second, 0)) if rectify else (first, second)
+
+
+class Memo(NamedTuple):
+    """A small switch meets the same states again and again. The state with a `key` has the row `key % len(keys)`."""
+
+    keys: Ints
+    rows: Array
+
+
+def new_memo(size: int) -> Memo:
+    rows = min(_MOST_ROWS, _MOST_NUMBERS // size + 1)
+    return Memo(keys=np.full(rows, -1), rows=np.zeros((rows, size)))
+
+
+@small_kernel
+def key_of(ages: AgeLayout, levels: Ints, requests: Ints, lifetimes: Ints) -> int:
+    """A hash, of 62 bits, of all that the features read."""
+    key = 1  # 0 hashes to itself, so leading zeros would leave no trace
+    for v in range(len(levels)):
+        key = scrambled(key + levels[v])
+        for place in range(levels[v] if ages.cutoffs[v] else 0):
+            key = scrambled(key + lifetimes[ages.starts[v] + place])
+    for queue in requests:
+        key = scrambled(key + queue)
+    return key
