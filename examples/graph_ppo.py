@@ -23,7 +23,8 @@ from baselines import make_scheduler
 from qswitch_suite import bench
 
 NUM_ENVS, ROLLOUT_STEPS, ROLLOUTS_AN_EPISODE = 256, 128, 4
-POOL = 1000  # switches to train on
+POOL, MAX_NODES, MAX_EDGES = 1000, 5, 3  # the switches to train on, and their size
+LARGEST_SHARE, NEVER = 3, -1e4  # of a pool of memories; and the logit of a memory that would stay empty
 TWINS = 4  # copies that play the same switch on the same traffic
 GAMMA, GAE_LAMBDA = 0.99, 0.95
 LEARNING_RATE, EPOCHS, MINIBATCH_SIZE = 3e-3, 1, 1024
@@ -31,7 +32,7 @@ CLIP_RANGE, ENTROPY_COEF, LOGIT_COEF, VALUE_COEF, MAX_GRAD_NORM = 0.2, 0.1, 0.00
 
 
 class GraphNetwork(nn.Module):
-    """Passes messages between edges and their nodes. It returns a logit for each edge, and the state's value."""
+    """Passes messages between edges and their nodes. It scores each edge, each memory, and the state."""
 
     observation = "graph"  # these three tell qswitch how to call it
     has_memory = False
@@ -39,13 +40,21 @@ class GraphNetwork(nn.Module):
 
     def __init__(self, width=32, rounds=2):
         super().__init__()
-        self.embed_nodes, self.embed_edges = nn.Linear(7, width), nn.Linear(8, width)
+        self.embed_nodes, self.embed_edges = nn.Linear(9, width), nn.Linear(8, width)
         self.node_layers = nn.ModuleList(nn.Linear(2 * width, width) for _ in range(rounds))
         self.edge_layers = nn.ModuleList(nn.Linear(3 * width, width) for _ in range(rounds))
         self.norm = nn.LayerNorm(width, elementwise_affine=False)
         self.actor, self.critic = nn.Linear(width, 1), nn.Linear(width, 1)
+        self.sharer = nn.Linear(width, LARGEST_SHARE)
 
     def forward(self, graph):
+        """For scoring: the edges' logits; or with a pool of memories the likeliest action, which has shares."""
+        edge_logits, memory_logits, _ = self.outputs(graph)
+        if not memories(graph).any():
+            return edge_logits
+        return torch.cat([edge_logits > 0, shares(graph, memory_logits.argsort(descending=True))], 1)
+
+    def outputs(self, graph):
         is_real = graph["edge_mask"].float().unsqueeze(-1)
         members = incidence(graph)
         nodes = self.embed_nodes(node_features(graph)).relu()
@@ -56,7 +65,37 @@ class GraphNetwork(nn.Module):
             edges = (
                 self.norm(edges + edge_layer(torch.cat([edges, members @ nodes, whole_switch], -1)).relu()) * is_real
             )
-        return self.actor(edges).squeeze(-1), (self.critic(edges) * is_real).sum((1, 2))
+        memory_logits = self.sharer(nodes + members.mT @ edges).flatten(1).masked_fill(~could_fill(graph), NEVER)
+        return self.actor(edges).squeeze(-1), memory_logits, (self.critic(edges) * is_real).sum((1, 2))
+
+
+def memories(graph):
+    """Batch × 1: the size of the pool, or 0 without one."""
+    return graph["switch"][:, 4:].sum(1, keepdim=True)
+
+
+def could_fill(graph):
+    """For each node's first memory, its second, and so on: whether it could hold an entanglement in the next slot."""
+    stored, buffer = graph["nodes"][..., :1], graph["nodes"][..., 3:4]
+    return (torch.arange(LARGEST_SHARE) < torch.minimum(stored + 1, buffer)).flatten(1)
+
+
+def is_given(graph, ranking):
+    """By place in a ranking of those memories. The pool goes to the first."""
+    return (torch.arange(ranking.shape[1]) < memories(graph)) & could_fill(graph).gather(1, ranking)
+
+
+def shares(graph, ranking):
+    by_memory = torch.zeros_like(ranking).scatter(1, ranking, is_given(graph, ranking).long())
+    return by_memory.unflatten(1, (-1, LARGEST_SHARE)).sum(2)
+
+
+def log_prob(graph, edge_logits, memory_logits, attempts, ranking):
+    """Only servable edges have a choice. Memories are drawn one after another, each from those that are left."""
+    of_edges = Bernoulli(logits=edge_logits, validate_args=False).log_prob(attempts) * graph["edges"][..., 1]
+    ranked = memory_logits.gather(1, ranking)
+    of_memories = (ranked - ranked.flip(1).logcumsumexp(1).flip(1)) * is_given(graph, ranking)
+    return of_edges.sum(1) + of_memories.sum(1)
 
 
 def incidence(graph):
@@ -69,7 +108,8 @@ def node_features(graph):
     stored, generation, decoherence, buffer, cutoff, _, _ = graph["nodes"].unbind(-1)
     nearest_expiry = inverse(graph["lifetimes"]).amax(-1)
     features = stored > 0, stored.log1p(), stored * inverse(buffer), generation, decoherence, inverse(cutoff)
-    return torch.stack([*features, nearest_expiry], -1)
+    one_memory = inverse(memories(graph)).expand_as(stored)
+    return torch.stack([*features, nearest_expiry, 2 * one_memory, stored.sum(1, keepdim=True) * one_memory], -1)
 
 
 def edge_features(graph):
@@ -89,7 +129,9 @@ def as_tensors(graph):
 
 
 def hard_switch(seed):
-    """One on which waiting pays. On three random switches in four, there is little to learn beyond MaxWeight."""
+    """One with a pool, or one on which waiting pays. On most others, there is little to learn beyond MaxWeight."""
+    if seed % 4 < 2:
+        return qswitch_env.random_switch(seed, "pool", nodes=(4, 5), edges=3, load=0.9)
     for attempt in itertools.count():
         switch = qswitch_env.random_switch(seed + (attempt << 40), nodes=(3, 4), edges=2 + seed % 2, load=0.95)
         runs = (qswitch_env.simulate(switch, make_scheduler(rule, switch), 20_000) for rule in ("maxweight", "price"))
@@ -102,7 +144,7 @@ def new_episode(envs, rng):
     """New switches. Some start with long queues, which a good policy would seldom meet by itself."""
     groups = NUM_ENVS // TWINS
     lengths = rng.choice([0, 3, 30], (groups, 1), p=[0.4, 0.4, 0.2])
-    requests = rng.exponential(lengths, (groups, envs.single_action_space.n)).astype(int)
+    requests = rng.exponential(lengths, (groups, MAX_EDGES)).astype(int)
     seeds = rng.integers(2**32, size=groups)
     graph, _ = envs.reset(seed=seeds.repeat(TWINS).tolist(), options={"requests": requests.repeat(TWINS, axis=0)})
     return as_tensors(graph)
@@ -113,18 +155,21 @@ def collect(network, envs, graph):
     """One rollout from the observation `graph`, as a flat batch; and the observation after it."""
     steps = []
     for _ in range(ROLLOUT_STEPS):
-        logits, value = network(graph)
-        policy = Bernoulli(logits=logits, validate_args=False)
-        action = policy.sample()
-        log_prob = (policy.log_prob(action) * graph["edges"][..., 1]).sum(1)  # only servable edges have a choice
+        edge_logits, memory_logits, value = network.outputs(graph)
+        attempts = torch.bernoulli(edge_logits.sigmoid())
+        gumbel_noise = -torch.empty_like(memory_logits).exponential_().log()
+        ranking = (memory_logits + gumbel_noise).argsort(descending=True)
+        choice = {"attempts": attempts, "ranking": ranking}
+        choice["log_prob"] = log_prob(graph, edge_logits, memory_logits, attempts, ranking)
+        action = torch.cat([attempts.long(), shares(graph, ranking)], 1)
         next_graph, minus_backlog, _, _, _ = envs.step(action.numpy())
         # The fall in the backlog has the same best policy as the backlog itself, and stays small.
         reward = graph["edges"][..., 0].sum(1) + torch.as_tensor(minus_backlog).float()
-        steps.append(graph | {"action": action, "log_prob": log_prob, "value": value, "reward": reward})
+        steps.append(graph | choice | {"value": value, "reward": reward})
         graph = as_tensors(next_graph)
     rollout = {key: torch.stack([step[key] for step in steps]) for key in steps[0]}
 
-    advantages, advantage, next_value = torch.zeros(ROLLOUT_STEPS, NUM_ENVS), 0, network(graph)[1]
+    advantages, advantage, next_value = torch.zeros(ROLLOUT_STEPS, NUM_ENVS), 0, network.outputs(graph)[2]
     for t in reversed(range(ROLLOUT_STEPS)):
         td_error = rollout["reward"][t] + GAMMA * next_value - rollout["value"][t]
         advantages[t] = advantage = td_error + GAMMA * GAE_LAMBDA * advantage
@@ -141,15 +186,16 @@ def update(network, optimizer, rollout, exploring):
     for _ in range(EPOCHS):
         for rows in torch.randperm(NUM_ENVS * ROLLOUT_STEPS).split(MINIBATCH_SIZE):
             batch = {key: part[rows] for key, part in rollout.items()}
-            logits, value = network(batch)
-            policy, servable = Bernoulli(logits=logits, validate_args=False), batch["edges"][..., 1]
-            ratio = ((policy.log_prob(batch["action"]) * servable).sum(1) - batch["log_prob"]).exp()
+            edge_logits, memory_logits, value = network.outputs(batch)
+            new_log_prob = log_prob(batch, edge_logits, memory_logits, batch["attempts"], batch["ranking"])
+            ratio = (new_log_prob - batch["log_prob"]).exp()
             clipped_ratio = ratio.clamp(1 - CLIP_RANGE, 1 + CLIP_RANGE)
             policy_loss = -torch.min(ratio * batch["advantage"], clipped_ratio * batch["advantage"]).mean()
             value_loss = nn.functional.huber_loss(value, batch["return"])
-            entropy = (policy.entropy() * servable).sum(1).mean()
+            servable, offered = batch["edges"][..., 1], could_fill(batch) & (memories(batch) > 0)
+            entropy = (Bernoulli(logits=edge_logits, validate_args=False).entropy() * servable).sum(1).mean()
             # "Always serve" is a local optimum. Unlike entropy, this penalty still pulls once waiting has become rare.
-            logit_size = (logits.square() * servable).sum(1).mean()
+            logit_size = (edge_logits.square() * servable).sum(1).mean() + (memory_logits * offered).square().mean()
             loss = (
                 policy_loss + VALUE_COEF * value_loss + exploring * (LOGIT_COEF * logit_size - ENTROPY_COEF * entropy)
             )
@@ -164,7 +210,14 @@ def train(steps, seed, log):
     rng, network = np.random.default_rng(seed), GraphNetwork()
     optimizer = torch.optim.Adam(network.parameters(), LEARNING_RATE)
     envs = gym.make_vec(
-        "QuantumSwitch-Random-v0", NUM_ENVS, draw=hard_switch, pool=POOL, max_nodes=4, max_edges=3, max_episode_steps=-1
+        "QuantumSwitch-Random-v0",
+        NUM_ENVS,
+        draw=hard_switch,
+        pool=POOL,
+        max_nodes=MAX_NODES,
+        max_edges=MAX_EDGES,
+        with_shares=True,
+        max_episode_steps=-1,
     )
     rollouts = max(steps // (NUM_ENVS * ROLLOUT_STEPS), 1)
     for done in range(rollouts):
@@ -183,9 +236,9 @@ def train(steps, seed, log):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--steps", type=int, default=60_000_000)
+    parser.add_argument("--steps", type=int, default=45_000_000)
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--tasks", nargs="+", default=["exact-v0"])
+    parser.add_argument("--tasks", nargs="+", default=["exact-v0", "pool-v0"])
     parser.add_argument("--out", type=Path, default=Path("runs/graph_ppo"))
     args = parser.parse_args()
     torch.set_num_threads(1)  # more gain little on so small a network
