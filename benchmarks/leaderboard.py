@@ -1,38 +1,36 @@
-"""Measures our own entries again, by the commands that they then record. It takes about two hours on two cores.
-
-    python benchmarks/leaderboard.py [scheduler|network|learner ...]
+"""Measures our own entries again, by the commands that they then record. All of them take many hours on two cores.
 
 It goes on from what runs/leaderboard holds. `python benchmarks/leaderboard_pages.py` then rewrites the tables.
 """
 
+import argparse
 import os
 import shlex
 import subprocess
 import sys
+from collections.abc import Iterator
+from itertools import product
 from pathlib import Path
 
 from pages import ROOT
 
 from baselines.registry import BASELINES
-from qswitch_suite.leaderboard.entries import TRACKS, entry_from_results, write_entry
+from qswitch_env.tasks import JUDGES
+from qswitch_suite.leaderboard.entries import entry_from_results, read_entry, write_entry
 
-FOLDER = Path("runs/leaderboard")
-_ANY_SIZE = "generalist-v1,generalist-v0,price,maxweight,greedy,random,priority,stationary,lp"
-# lp23 has no scaling for groups with max_swaps. mdp solves anew in each frame, which takes long on slow links. On the
-# large tasks, long queues make the best matching hard to find, so a limit gets 20 seconds.
-SWEEPS = {
-    ("exact-v0", "backlog"): f"{_ANY_SIZE},lp23,optimal,mdp,mdp-online --time-limit 300",
-    ("fibre-v0", "backlog"): f"{_ANY_SIZE},optimal,mdp,mdp-online --time-limit 300",
-    ("large-v0", "backlog"): f"{_ANY_SIZE} --frame adaptive",
-    ("exact-v0", "throughput"): f"{_ANY_SIZE},lp23,optimal,mdp,mdp-online --time-limit 300",
-    ("fibre-v0", "throughput"): f"{_ANY_SIZE},optimal,mdp-online --time-limit 300",
-    ("large-v0", "throughput"): f"{_ANY_SIZE} --frame adaptive --time-limit 20",
-}
+FOLDER, SCORES = Path("runs/leaderboard"), ("backlog", "throughput")
+SMALL = ("exact-v0", "fibre-v0", "pool-v0")
+# The sets of those that do not play all. lp23 has no scaling for groups with max_swaps. mdp solves anew in each frame,
+# which takes too long with a pool. Without a pool, mew is maxweight.
+SETS = {"optimal": SMALL, "mdp-online": SMALL, "mdp": SMALL[:2], "lp23": ("exact-v0",), "mew": ("pool-v0",)}
+# On the large tasks, long queues make the best matching hard to find, so a limit gets 20 seconds.
+LARGE_OPTIONS = {"backlog": "--frame adaptive", "throughput": "--frame adaptive --time-limit 20"}
+LEARNERS_MEASURES = (("exact-v0", "backlog"), ("pool-v0", "backlog"), ("pool-v0", "throughput"))
 GENERALISTS = {
     "generalist-v1": "our PPO on 1,000 random switches, with fast links and slow ones; now named generalist",
     "generalist-v0": "our PPO on random switches with fast links, which were chosen after seeing it on the tasks",
 }
-EXAMPLE = "examples/graph_ppo.py: plain PPO and a graph network, on random switches of 2 or 3 edges"
+EXAMPLE = "examples/graph_ppo.py: plain PPO and a graph network, on random switches of 2 or 3 edges, half with a pool"
 LEARNERS = {
     "ppo": "ours; it reads the hardware, plays copies on the same traffic, and was tuned on the scenarios",
     "maskable-ppo": "sb3-contrib's MaskablePPO, tuned on random switches",
@@ -46,30 +44,43 @@ def run(line: str) -> None:
     subprocess.run([sys.executable, *(["-m", "qswitch_suite"] if program == "qswitch" else []), *arguments], check=True)
 
 
-def enter(folders: list[Path], track: str, agent: str, about: str) -> None:
-    write_entry(entry_from_results(folders, track, about, agent, None, None), ROOT / "leaderboard" / f"{agent}.json")
+def enter(folder: Path, track: str, agent: str, about: str) -> None:
+    """The entry keeps its other measurements."""
+    entry, path = entry_from_results([folder], track, about, agent, None, None), ROOT / "leaderboard" / f"{agent}.json"
+    new = entry.measurements[0]
+    earlier = read_entry(path).measurements if path.exists() else []
+    others = [each for each in earlier if (each.tasks, each.score) != (new.tasks, new.score)]
+    write_entry(entry.model_copy(update={"measurements": [*others, *entry.measurements]}), path)
 
 
-def enter_built_in(track: str, abouts: dict[str, str]) -> None:
-    for agent, about in abouts.items():
-        own = [f"{tasks}-{score}" for (tasks, score), line in SWEEPS.items() if agent in line.split()[0].split(",")]
-        enter([FOLDER / name for name in own], track, agent, about)
+def measures() -> Iterator[tuple[str, str, str, str, str, str]]:
+    """Each entry's name, track and description, with a set, a score, and the options of `bench`."""
+    abouts = {"scheduler": {name: each.about for name, each in BASELINES.items()}, "network": GENERALISTS}
+    for track, entries in abouts.items():
+        for (name, about), score in product(entries.items(), SCORES):
+            for tasks in SETS.get(name, JUDGES):
+                options = "--time-limit 300" if tasks in SMALL else LARGE_OPTIONS[score]
+                yield name, track, about, tasks, score, f"--agents {name} {options}"
+    for (name, about), (tasks, score) in product(LEARNERS.items(), LEARNERS_MEASURES):
+        yield name, "learner", about, tasks, score, f"--learners {name} --steps 30000,300000 --seeds 3 --time-limit 20"
 
 
 def main() -> None:
+    names = [*BASELINES, *GENERALISTS, "graph_ppo", *LEARNERS]
+    parser = argparse.ArgumentParser(description=__doc__)
+    for option, choices in {"--entries": names, "--tasks": list(JUDGES), "--scores": SCORES}.items():
+        parser.add_argument(option, nargs="+", choices=choices, default=choices)
+    given = parser.parse_args()
     os.chdir(ROOT)
-    tracks = sys.argv[1:] or TRACKS
-    for (tasks, score), line in SWEEPS.items() if {"scheduler", "network"} & set(tracks) else ():
-        run(f"qswitch bench --tasks {tasks} --score {score} --agents {line} --out {FOLDER}/{tasks}-{score}")
-    if "scheduler" in tracks:
-        enter_built_in("scheduler", {name: each.about for name, each in BASELINES.items() if name != "mew"})
-    if "network" in tracks:
-        enter_built_in("network", GENERALISTS)
+    for name, track, about, tasks, score, options in measures():
+        if name in given.entries and tasks in given.tasks and score in given.scores:
+            folder = FOLDER / f"{name}-{tasks}-{score}"
+            run(f"qswitch bench --tasks {tasks} --score {score} {options} --out {folder}")
+            enter(folder, track, name, about)
+    if "graph_ppo" in given.entries:
         run("python examples/graph_ppo.py")
-        enter([Path("runs/graph_ppo/exact-v0")], "network", "graph_ppo", EXAMPLE)
-    for algo, about in LEARNERS.items() if "learner" in tracks else ():
-        run(f"qswitch bench --learners {algo} --steps 30000,300000 --seeds 3 --time-limit 20 --out {FOLDER}/{algo}")
-        enter([FOLDER / algo], "learner", algo, about)
+        for tasks in ("exact-v0", "pool-v0"):
+            enter(Path("runs/graph_ppo", tasks), "network", "graph_ppo", EXAMPLE)
 
 
 if __name__ == "__main__":

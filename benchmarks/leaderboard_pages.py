@@ -3,29 +3,33 @@
 from pages import IMAGES, ROOT, publish
 
 from qswitch_suite.leaderboard.entries import TRACKS, Entry
-from qswitch_suite.leaderboard.rules import checked_entries
+from qswitch_suite.leaderboard.rules import BUDGETS, checked_entries
 from qswitch_suite.leaderboard.standings import as_markdown, standings, track_parts
 from qswitch_suite.reports.tables import Table
 
-YARDSTICKS = ("optimal", "price", "maxweight", "lp")
-SHOWN_A_TRACK = 3
+SMALL_SETS = ("exact-v0", "fibre-v0", "pool-v0")
+TITLES = {"scheduler": "any scheduler", "network": "one network", "learner": "learner, 300,000 steps"}
 
 
 def headline(entries: list[Entry]) -> str:
-    """On exact-v0: our yardsticks, and each track's best."""
-    rows = sorted(standings(entries, "exact-v0", "backlog")["results"], key=lambda row: -row["score"])
-    groups = {
-        "any scheduler": [row for row in rows if row["track"] == "scheduler"],
-        "one network": [row for row in rows if row["track"] == "network"],
-        "learner, 300,000 steps": [row for row in rows if row["track"] == "learner" and row["steps"] == 300_000],
+    """On each small set, the backlog score with the worst task's."""
+    rows = {
+        (row["agent"], tasks): row
+        for tasks in SMALL_SETS
+        for row in standings(entries, tasks, "backlog")["results"]
+        if row["steps"] in (None, max(BUDGETS))
     }
-    lines = [
-        [title, row["agent"] + " †" * row["uses_simulator"], f"{row['score']:.3f}", f"{row['worst']['score']:.2f}"]
-        for title, own in groups.items()
-        for place, row in enumerate(own)
-        if place < SHOWN_A_TRACK or row["agent"] in YARDSTICKS
-    ]
-    return Table(["track", "entry", "score", "worst task"], lines, 2).as_markdown()
+
+    def line(entry: Entry) -> list[str]:
+        own = [rows.get((entry.name, tasks)) for tasks in SMALL_SETS]
+        cells = [f"{row['score']:.3f} ({row['worst']['score']:.2f})" if row else "–" for row in own]
+        return [TITLES[entry.track], entry.name + " †" * entry.uses_simulator, *cells]
+
+    def rank(entry: Entry) -> tuple[int, float]:
+        first = next(rows[entry.name, tasks] for tasks in SMALL_SETS if (entry.name, tasks) in rows)
+        return TRACKS.index(entry.track), -first["score"]
+
+    return Table(["track", "entry", *SMALL_SETS], list(map(line, sorted(entries, key=rank))), 2).as_markdown()
 
 
 def blocks() -> dict[tuple[str, str], str]:

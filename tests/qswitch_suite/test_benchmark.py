@@ -16,11 +16,17 @@ from qswitch_env import TASKS, QSwitchError, load_switch, simulate, summarize
 from qswitch_env.tasks import FOLDER, task_set
 from qswitch_suite import bench
 from qswitch_suite.common.statistics import interquartile_mean, jackknife_interval
+from qswitch_suite.leaderboard.standings import published_rows
 
 
 @pytest.mark.parametrize(
     ("name", "digest"),
-    [("exact-v0", "a0beafcc52f0f1ee"), ("large-v0", "a13145c6aabca5c8"), ("fibre-v0", "e459e0ff4c167a7e")],
+    [
+        ("exact-v0", "a0beafcc52f0f1ee"),
+        ("large-v0", "a13145c6aabca5c8"),
+        ("fibre-v0", "e459e0ff4c167a7e"),
+        ("pool-v0", "02d925e26eb85f8f"),
+    ],
 )
 def test_the_sets_are_frozen(name, digest):
     contents = json.dumps(json.loads((FOLDER / f"{name}.json").read_text()))
@@ -42,7 +48,16 @@ def test_the_sets_are_what_the_manual_says():
 
 
 @pytest.mark.parametrize(
-    "name", ["exact-v0/3", "exact-v0/10", "exact-v0/16", "exact-v0/21", "fibre-v0/7", "large-v0/0"]
+    "name",
+    [
+        "exact-v0/3",
+        "exact-v0/10",
+        "exact-v0/16",
+        "exact-v0/21",
+        "fibre-v0/7",
+        "large-v0/0",
+        pytest.param("pool-v0/2", marks=pytest.mark.slow),
+    ],
 )
 def test_a_task_is_solved_again_and_its_judge_runs_again(name):
     task = task_set(name.partition("/")[0])[int(name.partition("/")[2])]
@@ -62,6 +77,27 @@ def test_the_fibre_set_is_what_the_manual_says():
         assert min(task.judge[7000]) * task.switch.demand.sum() == pytest.approx(20_000, rel=0.05)
         assert task.bounds[0] <= task.bounds[1] < 1.01 * task.bounds[0]
         assert np.mean([runs[max(runs)] for runs in task.judge.values()]) == pytest.approx(task.bounds[0], rel=0.05)
+
+
+def test_the_pool_set_is_what_the_manual_says():
+    tasks, stored = task_set("pool-v0"), json.loads((FOLDER / "pool-v0.json").read_text())["tasks"]
+    assert Counter(task.family for task in tasks) == dict.fromkeys(("pairs", "groups", "swaps", "stocks"), 4)
+    assert [sum(task[key] for task in stored) for key in ("draws", "tried")] == [160, 34]
+    for task in tasks:
+        switch = task.switch
+        assert (switch.is_short_of_memories, 4 <= len(switch.nodes) <= 6) == (True, True)
+        assert (switch.memories < len(switch.nodes)) == (task.family != "stocks")
+        assert 1 / exact_capacity(switch, tolerance=1e-4).value == pytest.approx(task.load, abs=4e-3)
+        assert min(task.judge[7000]) * switch.demand.sum() == pytest.approx(40_000, rel=0.05)
+        assert task.bounds[0] <= task.bounds[1] < 1.01 * task.bounds[0]
+        assert np.mean([runs[max(runs)] for runs in task.judge.values()]) == pytest.approx(task.bounds[0], rel=0.05)
+
+
+def test_both_rules_are_a_tenth_above_the_optimum_on_every_pool():
+    rows = [row for row in published_rows("pool-v0", "backlog") if row["agent"] in ("mew", "price")]
+    assert len(rows) == 2
+    assert max(task["score"] for row in rows for task in row["tasks"]) < 1 / 1.1
+    assert max(row["interval"][1] - row["interval"][0] for row in rows) < 0.02
 
 
 def test_results_say_which_network_played(qswitch):

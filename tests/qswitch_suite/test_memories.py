@@ -61,12 +61,12 @@ def test_a_large_pool_gets_the_lp_bound_and_what_is_achieved(qswitch):
 def test_each_algorithm_trains_on_a_pool_and_its_export_acts_the_same(qswitch, algo, kind):
     found = qswitch(f"train --switch pool --algo {algo} -n 2048 --agents greedy --slots 2000 --out x --json").json
     trained = found["results"][0]
-    assert trained["shares_by"] == ("built-in rule" if algo == "ppo" else "scheduler")
+    assert trained["shares_by"] == "scheduler"
     assert (
         summarize(simulate("pool", agents.load_agent("pool", "x"), 2000)).observed_backlog
         == trained["observed_backlog"]
     )
     exported = kind.load(
-        "x/model.zip", None if algo == "ppo" else gym.make("QuantumSwitch-Pool-v0", observation="bounded")
+        "x/model.zip", gym.make("QuantumSwitch-Pool-v0", observation="counts" if algo == "ppo" else "bounded")
     )
     assert summarize(simulate("pool", exported, 2000)).observed_backlog == trained["observed_backlog"]
