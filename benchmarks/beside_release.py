@@ -15,7 +15,7 @@ from pages import ROOT, hardware, publish, unfinished_rows
 
 from qswitch_suite.reports.tables import Table
 
-RELEASE, COLD_ROUNDS, WARM_ROUNDS = "1fd9731", 3, 3
+RELEASE, COLD_ROUNDS, WARM_ROUNDS = "1fd9731", 3, 15
 LEAST_SPEED = 0.9  # beside the release
 ROWS = unfinished_rows("jobs")
 IMPORTS = "import time, gymnasium as gym, qswitch_env\n"
@@ -27,7 +27,7 @@ COLD = {
     ),
 }
 WARM_JOBS = """
-import agents, baselines
+import sys, agents, baselines
 
 def stepping(env, steps):
     env.reset(seed=0), env.action_space.seed(0)
@@ -39,13 +39,9 @@ def playing(agent, switch, slots):
     scheduler = load(switch) if load else baselines.make_scheduler(agent, switch)
     return lambda: qswitch_env.simulate(switch, scheduler, slots)
 
-for job in JOBS:
-    job = eval(job)
-    job()
-    times = []
-    for _ in range(5):
-        began = time.perf_counter(); job(); times.append(time.perf_counter() - began)
-    print(min(times))
+jobs = [eval(job) for job in JOBS]
+for line in sys.stdin:
+    began = time.perf_counter(); jobs[int(line)](); print(time.perf_counter() - began, flush=True)
 """
 WARM = {
     "20,000 steps of gym.make": 'stepping(gym.make("QuantumSwitch-v0"), 20_000)',
@@ -59,17 +55,16 @@ WARM = {
 }
 
 
-def seconds_printed(script: str, source: Path, cache: Path | None = None) -> list[float]:
+def started(script: str, source: Path, cache: Path | None = None) -> subprocess.Popen[str]:
     environment = os.environ | {"PYTHONPATH": str(source)} | ({"NUMBA_CACHE_DIR": str(cache)} if cache else {})
-    command = [sys.executable, "-c", IMPORTS + script]
-    done = subprocess.run(command, env=environment, cwd=source, capture_output=True, text=True, check=True)
-    return list(map(float, done.stdout.split()))
+    command, pipe = [sys.executable, "-c", IMPORTS + script], subprocess.PIPE
+    return subprocess.Popen(command, env=environment, cwd=source, stdin=pipe, stdout=pipe, text=True)
 
 
 def cold_seconds(setup: str, job: str, source: Path) -> float:
     with tempfile.TemporaryDirectory() as cache:
         script = f"{setup}\nbegan = time.perf_counter()\n{job}\nprint(time.perf_counter() - began)"
-        return seconds_printed(script, source, Path(cache))[0]
+        return float(started(script, source, Path(cache)).communicate()[0])
 
 
 def unpack_release(folder: Path) -> Path:
@@ -86,10 +81,19 @@ def cold_row(name: str, release: Path) -> dict[str, list[float]]:
     return {f"{name}, nothing compiled": list(map(statistics.median, zip(*rounds, strict=True)))}
 
 
+def warm_seconds(process: subprocess.Popen[str], job: int) -> float:
+    print(job, file=process.stdin, flush=True)
+    return float(process.stdout.readline())
+
+
 def warm_rows(release: Path) -> dict[str, list[float]]:
-    script = f"JOBS = {list(WARM.values())}\n{WARM_JOBS}"
-    rounds = [[seconds_printed(script, source) for source in (release, ROOT)] for _ in range(WARM_ROUNDS)]
-    return {name: [min(each[side][job] for each in rounds) for side in range(2)] for job, name in enumerate(WARM)}
+    """The two take turns call by call, since a machine's speed can change within seconds. The first call compiles."""
+    script, rows = f"JOBS = {list(WARM.values())}\n{WARM_JOBS}", {}
+    with started(script, release) as theirs, started(script, ROOT) as ours:
+        for job, name in enumerate(WARM):
+            rounds = [[warm_seconds(process, job) for process in (theirs, ours)] for _ in range(1 + WARM_ROUNDS)]
+            rows[name] = list(map(min, zip(*rounds[1:], strict=True)))
+    return rows
 
 
 def main() -> None:
