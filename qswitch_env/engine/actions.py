@@ -65,7 +65,7 @@ class ActionForm:
         # For each entry of an action, the number of its values
         self.choices = np.array([len(self.matchings)] if self.matchings else [2] * edge_count + [b + 1 for b in buffer])
         self.mask_size = int(self.choices.sum())
-        self._top = int(self.choices.max()) - 1
+        self._least_top, self._top = int(self.choices.min()) - 1, int(self.choices.max()) - 1
         self._index = {matching: action for action, matching in enumerate(matchings)}
         self._first_actions = {split: place * len(matchings) for place, split in enumerate(splits)}
         # Each row goes on with its shares. It ends with the action that lacks its last edge, on which its mask builds.
@@ -117,7 +117,8 @@ class ActionForm:
             problem = "is fractional or out of range"
         else:
             rows = np.ascontiguousarray(given, np.int64).reshape(-1, len(self.choices))
-            if kind == "b" or ((0 <= rows.item() <= top) if rows.size == 1 else _within(rows, self.choices)):
+            is_in_range = (0 <= rows.item() <= top) if rows.size == 1 else _within(rows, top)
+            if is_in_range and (top == self._least_top or (rows < self.choices).all()):
                 return rows
             problem = "is out of range"
         wanted = f"shape {shape} with whole numbers from 0 to {top}" if shape else f"one whole number from 0 to {top}"
@@ -168,11 +169,10 @@ def write_listed_shares(row: Array, shares: Ints) -> None:
 
 
 @kernel
-def _within(rows: Ints, choices: Ints) -> bool:
+def _within(rows: Ints, top: int) -> bool:
     outside = False
-    for entry, count in enumerate(choices):
-        for value in rows[:, entry]:
-            outside |= bool((value < 0) | (value >= count))
+    for value in rows.flat:
+        outside |= bool((value < 0) | (value > top))
     return not outside
 
 
