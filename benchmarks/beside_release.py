@@ -61,10 +61,18 @@ def started(script: str, source: Path, cache: Path | None = None) -> subprocess.
     return subprocess.Popen(command, env=environment, cwd=source, stdin=pipe, stdout=pipe, text=True)
 
 
+def seconds_printed(script: str, source: Path, cache: Path | None = None) -> list[float]:
+    with started(script, source, cache) as process:
+        printed, _ = process.communicate()
+    if process.returncode:
+        raise SystemExit("a job failed")
+    return list(map(float, printed.split()))
+
+
 def cold_seconds(setup: str, job: str, source: Path) -> float:
     with tempfile.TemporaryDirectory() as cache:
         script = f"{setup}\nbegan = time.perf_counter()\n{job}\nprint(time.perf_counter() - began)"
-        return float(started(script, source, Path(cache)).communicate()[0])
+        return seconds_printed(script, source, Path(cache))[0]
 
 
 def unpack_release(folder: Path) -> Path:
@@ -87,7 +95,9 @@ def warm_seconds(process: subprocess.Popen[str], job: int) -> float:
 
 
 def warm_rows(release: Path) -> dict[str, list[float]]:
-    """The two take turns call by call, since a machine's speed can change within seconds. The first call compiles."""
+    """The two take turns on one core, since speed differs by core and changes within seconds. A first call compiles."""
+    if hasattr(os, "sched_setaffinity"):
+        os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
     script, rows = f"JOBS = {list(WARM.values())}\n{WARM_JOBS}", {}
     with started(script, release) as theirs, started(script, ROOT) as ours:
         for job, name in enumerate(WARM):

@@ -56,6 +56,15 @@ def test_the_manuals_tables_of_values_are_those_of_the_code(monkeypatch):
     assert [place for place, text in blocks.items() if text not in (ROOT / place[0]).read_text("utf-8")] == []
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("script", sorted({path.stem for path in (ROOT / "benchmarks").glob("*.py")} - {"tune"}))
+def test_each_script_that_makes_a_table_imports(script, monkeypatch):
+    """`tune` makes none, and needs Optuna."""
+    monkeypatch.syspath_prepend(ROOT / "benchmarks")
+    monkeypatch.setenv("PYTHONPATH", "")  # so that a script's own is undone
+    assert importlib.import_module(script).__doc__
+
+
 def test_the_citations_and_the_changelog_name_this_version():
     version = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]["version"]
     assert yaml.safe_load((ROOT / "CITATION.cff").read_text("utf-8"))["version"] == version
