@@ -21,8 +21,8 @@ from qswitch_env.common.storage import read_json, write_atomically
 
 FOLDER = ROOT / "runs" / "generalist"
 HELD_OUT = 40  # the first of each kind of solved switch, and the first played ones, are for validation
-SOLVED = {None: 800, "fibre": 700, "pool": 1500}
-PLAYED, UPDATES = 500, 3000
+SOLVED = {None: 800, "fibre": 600, "pool": 2000}
+PLAYED, UPDATES = 500, 2500
 
 
 def kept(draw: Callable[[int], Any], number: int) -> Any:

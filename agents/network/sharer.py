@@ -16,7 +16,8 @@ from qswitch_env.engine.randomness import scrambled
 from qswitch_env.engine.shares import shares_in
 from qswitch_env.switch import Switch
 
-SHARER_LAYERS = ("sharer.edges.0", "sharer.edges.2", "sharer.nodes.0", "sharer.nodes.2")
+SHARER = "sharer."  # starts the names of its weights
+SHARER_LAYERS = tuple(SHARER + layer for layer in ("edges.0", "edges.2", "nodes.0", "nodes.2"))
 
 
 class _Network(NamedTuple):
@@ -36,7 +37,7 @@ class Sharer(NamedTuple):
 
 
 def has_sharer(weights: Mapping[str, Array]) -> bool:
-    return any(name.startswith("sharer.") for name in weights)
+    return any(name.startswith(SHARER) for name in weights)
 
 
 def sharer_shapes(width: int) -> dict[str, tuple[int, int]]:

@@ -12,7 +12,7 @@ from torch import Tensor
 from agents.network.ranges import ranges_of
 from agents.network.scheduler import LearnedScheduler
 from agents.policy import SharedPolicy
-from agents.settings import Settings, settings_for, slots_a_step
+from agents.settings import Settings, slots_a_step
 from agents.shipped.checkpoints import AGENT_FILE, FORMAT_VERSION, best_and_latest, read_arrays, save_arrays
 from agents.training.imitation import Teacher, mistakes_of
 from agents.training.model_arrays import policy_arrays, restore_arrays
@@ -27,12 +27,13 @@ from qswitch_env.common.arrays import Array
 from qswitch_env.common.storage import read_json
 from qswitch_env.common.waiting import log
 
-_SETTINGS = {
-    "width": 64, "init": "scratch", "n_envs": 64, "n_steps": 256, "batch_size": 256, "n_epochs": 1, "twins": 8,
-    "learning_rate": 3e-3, "muon_rate": 0.01, "gae_lambda": 0.985, "ent_coef": 0.01, "score_coef": 0.006,
-    "long_starts": 0.15, "vf_coef": 0.5,
-}  # fmt: skip
-_EPISODE_STEPS, _ATTEMPTS_A_STEP = 2048, 0.3
+# The episodes and the slots of a step follow from each switch, and the updates are given.
+_SETTINGS = Settings(
+    width=64, init="scratch", n_envs=64, n_steps=256, batch_size=256, n_epochs=1, twins=8, learning_rate=3e-3,
+    muon_rate=0.01, gamma=1, gae_lambda=0.985, clip_range=0.2, ent_coef=0.01, score_coef=0.006, vf_coef=0.5,
+    max_grad_norm=5, long_starts=0.15, episode_slots=2048, n_timesteps=0,
+)  # fmt: skip
+_ATTEMPTS_A_STEP = 0.3
 _AT_ONCE = 4  # switches in each of PPO's updates
 _WITHOUT_PPO, _STEPS_AN_UPDATE = 0.6, 8  # the first share of the updates, and the gradient steps of each of those
 _BIAS_RATE = 0.03
@@ -50,8 +51,11 @@ class _Member(SharedPolicy):
     Its critic also has a bias of its own for each node, since no feature tells how near the capacity a switch is.
     """
 
+    def _build(self, lr_schedule: Any) -> None:
+        """It gets its networks in `join`."""
+
     def join(self, shared: SharedPolicy) -> None:
-        self.actor, self.critic, self.sharer = shared.actor, shared.critic, self.sharer and shared.sharer
+        self.actor, self.critic, self.sharer = shared.actor, shared.critic, shared.sharer if self._shares else None
         self.node_biases = torch.zeros(len(self._switch.nodes), self._arguments["width"], requires_grad=True)
         self.optimizer = torch.optim.Adam([self.node_biases], betas=(0.5, 0.95))
 
@@ -60,11 +64,11 @@ class _Member(SharedPolicy):
 
 
 class _Training:
-    def __init__(self, switches: Switches, settings: Settings, shared: SharedPolicy, rng: np.random.Generator) -> None:
-        self._settings, self._shared, self._rng = settings, shared, rng
-        pupils = [_member(switch, shared, settings) for switch, _ in switches.solved]
-        self._teacher, self._optimizer = Teacher(switches.solved, pupils, rng), Optimizer(shared, settings)
-        self._collectors = [_collector(switch, shared, settings, rng) for switch in switches.played]
+    def __init__(self, switches: Switches, shared: SharedPolicy, rng: np.random.Generator) -> None:
+        self._shared, self._rng = shared, rng
+        pupils = [_member(switch, shared) for switch, _ in switches.solved]
+        self._teacher, self._optimizer = Teacher(switches.solved, pupils, rng), Optimizer(shared, _SETTINGS)
+        self._collectors = [_collector(switch, shared, rng) for switch in switches.played]
 
     def improve(self, progress_remaining: float) -> None:
         if progress_remaining > 1 - _WITHOUT_PPO:
@@ -77,13 +81,7 @@ class _Training:
         for bias_optimizer in bias_optimizers:
             bias_optimizer.param_groups[0]["lr"] = _BIAS_RATE * (0.2 + 0.8 * progress_remaining)
         update(
-            self._optimizer,
-            batches,
-            self._settings,
-            progress_remaining,
-            self._rng,
-            bias_optimizers,
-            self._imitation_loss,
+            self._optimizer, batches, _SETTINGS, progress_remaining, self._rng, bias_optimizers, self._imitation_loss
         )
 
     def _imitation_loss(self) -> Tensor:
@@ -94,18 +92,17 @@ def train_generalist(
     folder: Path, switches: Switches, others: Switches, updates: int, seed: int = 0, command: str = ""
 ) -> None:
     """Save to `folder` the weights that do best on the `others`. It goes on from the last validation that is there."""
-    settings = settings_for(SCENARIOS["pool"], _SETTINGS)
-    plan = {"command": command, "seed": seed, "updates": updates, "settings": settings.model_dump()}
+    plan = {"command": command, "seed": seed, "updates": updates, "settings": _SETTINGS.model_dump()}
     plan |= {"solved": len(switches.solved), "played": len(switches.played)}
     ranges = ranges_of([*(switch for switch, _ in switches.solved), *switches.played])
     curve, seconds, best, latest = _saved(folder, plan)
     began, first = time.monotonic() - seconds, int(curve[-1]["updates"]) if curve else 0
     rules = {switch: _best_rule(switch) for switch in others.played}
     with one_thread():
-        shared = new_policy(SCENARIOS["pool"], settings, seed)  # with a pool, so that it has all three networks
+        shared = new_policy(SCENARIOS["pool"], _SETTINGS, seed)  # with a pool, so that it has all three networks
         if latest:
             restore_arrays(shared, latest)
-        training = _Training(switches, settings, shared, np.random.default_rng([seed, first]))
+        training = _Training(switches, shared, np.random.default_rng([seed, first]))
         for done in range(first + 1, updates + 1):
             training.improve(1 - (done - 1) / updates)
             if done * _VALIDATIONS // updates > (done - 1) * _VALIDATIONS // updates:
@@ -130,21 +127,20 @@ def _saved(
     return document["curve"], document["seconds"], *best_and_latest(read_arrays(folder, document, None))
 
 
-def _member(switch: Switch, shared: SharedPolicy, settings: Settings) -> SharedPolicy:
-    policy = new_policy(switch, settings, 0, kind=_Member)
+def _member(switch: Switch, shared: SharedPolicy) -> SharedPolicy:
+    policy = new_policy(switch, _SETTINGS, 0, kind=_Member)
     assert isinstance(policy, _Member)
     policy.join(shared)
     return policy
 
 
-def _collector(switch: Switch, shared: SharedPolicy, settings: Settings, rng: np.random.Generator) -> Collector:
+def _collector(switch: Switch, shared: SharedPolicy, rng: np.random.Generator) -> Collector:
     """A larger switch gets fewer copies, so that each takes about as long."""
-    wanted = 8 * settings.n_envs // (len(switch.nodes) + len(switch.edges))
-    groups = min(max(wanted, 4 * settings.twins), settings.n_envs) // settings.twins
-    stride = slots_a_step(switch, _ATTEMPTS_A_STEP)
-    changes = {"n_envs": groups * settings.twins, "slots_a_step": stride, "episode_slots": _EPISODE_STEPS * stride}
-    own = settings.model_copy(update=changes)
-    return Collector(_member(switch, shared, own), switch, own, rng)
+    most, twins, stride = _SETTINGS.n_envs, _SETTINGS.twins, slots_a_step(switch, _ATTEMPTS_A_STEP)
+    wanted = 8 * most // (len(switch.nodes) + len(switch.edges))
+    copies = min(max(wanted, 4 * twins), most) // twins * twins
+    changes = {"n_envs": copies, "slots_a_step": stride, "episode_slots": _SETTINGS.episode_slots * stride}
+    return Collector(_member(switch, shared), switch, _SETTINGS.model_copy(update=changes), rng)
 
 
 def _best_rule(switch: Switch) -> float:

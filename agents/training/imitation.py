@@ -23,12 +23,12 @@ from baselines.exact.solver.factored import (
     action_value,
     actions_in,
     best_action,
-    entanglement_state,
+    capped_state,
     further_back,
     write_shares_of,
 )
 from qswitch_env.common.arrays import Array, Floats, Ints
-from qswitch_env.engine.compilation import kernel, small_kernel
+from qswitch_env.engine.compilation import kernel
 from qswitch_env.engine.dynamics import advance
 from qswitch_env.engine.layout import parts_of, split_state
 from qswitch_env.engine.model import Model, build_model
@@ -36,7 +36,7 @@ from qswitch_env.engine.shares import new_decision, shares_in
 from qswitch_env.engine.states import observation_bounds, start_state
 from qswitch_env.simulation.pace import slots_holding
 
-_TRUSTED_SHARE = 0.6  # of a cap. Nearer to it, the capped MDP's policy lets requests overflow.
+_TRUSTED_SHARE = 0.6  # of a cap. Nearer to it, the capped MDP's policy lets requests overflow, so runs halve the queue.
 _REQUESTS, _MOST_SLOTS, _MOST_STATES = 1000, 100_000, 600  # in a run
 _LONG_STARTS, _TEST_LENGTH = 0.2, 8
 _NEW_RUNS, _RUNS_KEPT, _RUNS_SHOWN = 3, 64, 8  # for each gradient step
@@ -142,7 +142,10 @@ def _play(
     edges, rows = model.edges, 0
     levels, requests, lifetimes = parts_of(state, len(model.nodes), len(edges))
     for slot in range(slots):
-        index = _index_of(optimum, levels, requests, lifetimes)
+        for e in range(len(edges)):
+            if requests[e] > optimum.trusted[e]:
+                requests[e] = optimum.trusted[e] // 2
+        index = capped_state(optimum.mdp, optimum.ages, levels, requests, lifetimes)
         if not run.row_of[index]:
             if rows == len(run.sizes):
                 return
@@ -158,17 +161,6 @@ def _play(
         matching = run.decisions[row, : run.sizes[row]]
         shares = shares_in(run.decisions[row], edges) if model.memories else run.buffer
         advance(model, stream, slot, levels, requests, lifetimes, matching, shares, run.served, run.fidelities)
-
-
-@small_kernel
-def _index_of(optimum: _Optimum, levels: Ints, requests: Ints, lifetimes: Ints) -> int:
-    """The MDP's state, after halving any queue that has left the trusted range."""
-    index, strides = entanglement_state(optimum.mdp, optimum.ages, levels, lifetimes), optimum.mdp.axes.strides
-    for e in range(len(requests)):
-        if requests[e] > optimum.trusted[e]:
-            requests[e] = optimum.trusted[e] // 2
-        index += requests[e] * strides[len(strides) - len(requests) + e]
-    return index
 
 
 @kernel

@@ -3,9 +3,10 @@
 import torch
 from stable_baselines3.common.policies import BasePolicy
 
+from agents.network.sharer import SHARER
 from qswitch_env.common.arrays import Array
 
-_OPTIMIZER, _SHARER = "optimizer.", "sharer."
+_OPTIMIZER = "optimizer."
 
 
 def policy_arrays(policy: BasePolicy, with_optimizer: bool = False) -> dict[str, Array]:
@@ -18,12 +19,12 @@ def policy_arrays(policy: BasePolicy, with_optimizer: bool = False) -> dict[str,
 def restore_arrays(policy: BasePolicy, arrays: dict[str, Array]) -> None:
     """A network for shares stays as it is if `arrays` have none, and theirs is left out if the policy has none."""
     own, optimizer = policy.state_dict(), policy.optimizer.state_dict()
-    weights = {name: tensor for name, tensor in own.items() if name.startswith(_SHARER)}
+    weights = {name: tensor for name, tensor in own.items() if name.startswith(SHARER)}
     for name, array in arrays.items():
         if name.startswith(_OPTIMIZER):
             _, index, key = name.split(".")
             optimizer["state"].setdefault(int(index), {})[key] = torch.tensor(array)
-        elif name in own or not name.startswith(_SHARER):
+        elif name in own or not name.startswith(SHARER):
             weights[name] = torch.tensor(array)
     policy.load_state_dict(weights)
     policy.optimizer.load_state_dict(optimizer)

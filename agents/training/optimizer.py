@@ -5,7 +5,7 @@ orthogonal part of the momentum, so equally far in every direction. torch's own 
 """
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from agents.policy import SharedPolicy
 from agents.settings import Settings
@@ -18,9 +18,8 @@ class Optimizer:
 
     def __init__(self, policy: SharedPolicy, settings: Settings) -> None:
         self._policy, self._settings = policy, settings
-        matrices = [
-            weights for weights in policy.parameters() if weights.ndim == 2 and len(weights) == settings.width > 1
-        ]
+        stacks = [module for module in policy.modules() if isinstance(module, nn.Sequential)]
+        matrices = [layer.weight for stack in stacks for layer in stack[:-1] if isinstance(layer, nn.Linear)]
         self._momenta = {weights: torch.zeros_like(weights) for weights in matrices if settings.muon_rate}
 
     @torch.no_grad()

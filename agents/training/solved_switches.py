@@ -21,6 +21,7 @@ LEAST_ATTEMPTS = 0.002  # a slot, at the busiest node. Slower switches look the 
 _FIRST_SEED, _SEEDS_A_SWITCH = 100_000, 100
 _EDGES = {None: (2, 2, 3), "fibre": (2, 2, 3), "pool": (2, 3, 3, 3, 4)}
 _STATES = {None: 250_000, "fibre": 200_000, "pool": 400_000}  # of an MDP, roughly
+_POOL_STATES = 150  # without the queues. Larger pools are a tenth of those drawn, and would take most of the time.
 _LOADS, _CAP_AT_NO_LOAD = (0.62, 0.92), 4  # a queue's cap must be about that over (1 − load)
 _TOLERANCE, _ROUGHLY = 0.02, 0.3
 _PICKED_SHARE, _TRIES, _HARD, _LIGHT, _REQUESTS = 0.75, 8, 1.04, 0.6, 3000
@@ -55,7 +56,8 @@ def _solvable(number: int, kind: str | None, rng: np.random.Generator) -> Iterat
     for seed in range(first, first + _SEEDS_A_SWITCH):
         switch = random_switch(seed, kind, nodes=(3, 6 if kind == "pool" else 4), edges=edges)
         most_load = 1 - _CAP_AT_NO_LOAD * (state_count(switch) / _STATES[kind]) ** (1 / edges)
-        if most_load > _LOADS[0] and busiest_attempts(switch) >= LEAST_ATTEMPTS:
+        is_quick = most_load > _LOADS[0] and (kind != "pool" or state_count(switch) <= _POOL_STATES)
+        if is_quick and busiest_attempts(switch) >= LEAST_ATTEMPTS:
             scale = min(exact_capacity(switch, tolerance=1e-2).value, 1 / switch.demand.max())
             yield switch.scaled(0.999 * scale), min(most_load, _LOADS[1])
 

@@ -14,7 +14,7 @@ from baselines.exact.solver.factored import (
     Values,
     action_in,
     action_value,
-    entanglement_state,
+    capped_state,
     further_back,
     write_shares_of,
 )
@@ -72,10 +72,9 @@ def _value_of_fallback(policy: _Policy, state: int, first_edge: int, requests: I
 def _decide(
     policy: _Policy, edges: Array, slot: int, levels: Ints, requests: Ints, lifetimes: Ints, matching: Ints
 ) -> int:
-    mdp, axes, first_edge = policy.mdp, policy.mdp.axes, len(policy.mdp.axes.sizes) - len(edges)
-    state, trusted = entanglement_state(mdp, policy.fallback.ages, levels, lifetimes), True
+    mdp, first_edge = policy.mdp, len(policy.mdp.axes.sizes) - len(edges)
+    state, trusted = capped_state(mdp, policy.fallback.ages, levels, requests, lifetimes), True
     for e in range(len(edges)):
-        state += min(requests[e], axes.sizes[first_edge + e] - 1) * axes.strides[first_edge + e]
         trusted &= requests[e] <= policy.trusted[e]
     after = policy.values.after_service
     if trusted:

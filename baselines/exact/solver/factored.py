@@ -372,6 +372,15 @@ def entanglement_state(mdp: FactoredMdp, ages: AgeLayout, levels: Ints, lifetime
 
 
 @small_kernel
+def capped_state(mdp: FactoredMdp, ages: AgeLayout, levels: Ints, requests: Ints, lifetimes: Ints) -> int:
+    """Where the last axes are the request queues. A queue past its cap counts as at it."""
+    state, first_edge = entanglement_state(mdp, ages, levels, lifetimes), len(mdp.axes.sizes) - len(requests)
+    for e in range(len(requests)):
+        state += min(requests[e], mdp.axes.sizes[first_edge + e] - 1) * mdp.axes.strides[first_edge + e]
+    return state
+
+
+@small_kernel
 def write_shares_of(mdp: FactoredMdp, action: int, shares: Ints) -> None:
     for v in range(mdp.pool.shares.shape[1]):
         shares[v] = mdp.pool.shares[mdp.pool.move_of[action], v]
