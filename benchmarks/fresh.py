@@ -1,4 +1,4 @@
-"""`generalist` beside MaxWeight and `price` on 200 fresh switches. Rewrites a table of docs/methods/agents.md."""
+"""`generalist` beside the best rule on 200 fresh switches. Rewrites a table of docs/methods/agents.md."""
 
 from functools import partial
 
@@ -11,13 +11,13 @@ from baselines import exact_capacity, lp_bound, make_scheduler
 from baselines.exact.throughput.fixed_weight import state_count
 from baselines.exact.throughput.load_scale import LoadScale
 from qswitch_env import Scheduler, Switch, paired_difference, random_switch, simulate
-from qswitch_env.envs.random_switches import FIBRE, KINDS
+from qswitch_env.envs.random_switches import FIBRE, KINDS, POOL
 from qswitch_env.simulation.limit import Limit, measure_limit
 from qswitch_env.simulation.pace import slots_holding
 from qswitch_env.simulation.trace import Trace
 from qswitch_suite.reports.tables import Table
 
-FIRST_SEED, COUNT, EVERY_KIND = 3_000_000, 200, (*KINDS, FIBRE)
+FIRST_SEED, COUNT, EVERY_KIND = 3_000_000, 200, (*KINDS, FIBRE, POOL)
 SOLVED_STATES = 2000  # beyond, a load is as `random_switch` takes it, and a limit is a share of the LP bound
 MARGIN, LIMIT_MARGIN = 1.05, 0.01
 REQUESTS, MOST_SLOTS = (40_000, 200_000, 1_000_000), 50_000_000
@@ -56,9 +56,10 @@ def limit(agent: str, seed: int) -> Limit:
 
 
 def backlog_ratio(seed: int) -> tuple[float, float]:
-    """Over the better rule's, and the low end of its interval. Runs grow while that interval holds the margin."""
+    """Over the best rule's, and the low end of its interval. Runs grow while that interval holds the margin."""
+    rules = ("maxweight", "price", *["mew"] * (kind_of(seed) == POOL))
     for requests in REQUESTS:
-        rule = min((run(name, seed, requests) for name in ("maxweight", "price")), key=lambda each: each.backlog.sum())
+        rule = min((run(name, seed, requests) for name in rules), key=lambda each: each.backlog.sum())
         ours = run("generalist", seed, requests)
         _, (low, high) = paired_difference(ours, rule)["backlog_ratio"] or (None, (0, np.inf))
         if not low <= MARGIN <= high:
