@@ -31,8 +31,9 @@ def publish(page: str, name: str, text: str) -> None:
 
 
 def unfinished_rows(table: str) -> Memory:
-    """Keeps the rows of a table for an interrupted script, so long as our code stays the same. Clear it at the end."""
-    return Memory(ROOT / "runs" / "tables" / table / digest_of(code_fingerprint())[:12], verbose=0)
+    """Keeps a table's rows for an interrupted script, while our code and agents stay the same. Clear it at the end."""
+    agents = [path.name for path in sorted((ROOT / "agents" / "shipped").glob("*/weights-*.npz"))]
+    return Memory(ROOT / "runs" / "tables" / table / digest_of(f"{code_fingerprint()} {agents}")[:12], verbose=0)
 
 
 def seconds(call: Callable[[], Any]) -> float:
