@@ -174,10 +174,7 @@ class SharedPolicy(MaskableActorCriticPolicy):
     def _values(self, inputs: BatchInputs) -> Tensor:
         """What a queue costs until it has drained grows as its square."""
         scale = (1 + inputs.waiting / 4) * (1 if self._layout.version == 1 else 1 + inputs.waiting / 32)
-        return (self._node_values(inputs.critic).squeeze(2) * scale).sum(dim=1, keepdim=True)
-
-    def _node_values(self, nodes: Tensor) -> Tensor:
-        return self.critic(nodes)
+        return (self.critic(inputs.critic).squeeze(2) * scale).sum(dim=1, keepdim=True)
 
     def _act(self, candidates: _Candidates, inputs: BatchInputs, deterministic: bool) -> tuple[Tensor, Tensor]:
         """The actions, and their log-probabilities."""

@@ -87,10 +87,10 @@ def busiest_attempts(switch: Switch) -> float:
     return float(switch.incidence.at_nodes(switch.demand / switch.swap_success).max())
 
 
-def slots_a_step(switch: Switch, attempts: float = _ATTEMPTS_A_STEP) -> int:
-    """On slow hardware, those in which the busiest node makes so many `attempts`; else 1."""
+def slots_a_step(switch: Switch) -> int:
+    """On slow hardware, those in which the busiest node makes `_ATTEMPTS_A_STEP`; else 1."""
     busiest = busiest_attempts(switch)
-    return int(min(attempts / busiest, _MOST_SLOTS_A_STEP)) if 0 < busiest <= _SLOW else 1
+    return int(min(_ATTEMPTS_A_STEP / busiest, _MOST_SLOTS_A_STEP)) if 0 < busiest <= _SLOW else 1
 
 
 def checked_settings(values: Mapping[str, Any]) -> Settings:

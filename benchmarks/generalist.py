@@ -12,17 +12,17 @@ from typing import Any
 from joblib import Parallel, delayed
 from pages import ROOT
 
-from agents.shipped.checkpoints import AGENT_FILE, FORMAT_VERSION, best_and_latest, read_arrays, save_arrays
+from agents.shipped.checkpoints import save_arrays
 from agents.shipped.loading import generalist_folder
-from agents.training.generalist import Switches, train_generalist
-from agents.training.played_switches import played_switch
+from agents.training.generalist import HeldOut, train_generalist
+from agents.training.larger_switches import larger_switch
 from agents.training.solved_switches import KINDS, solved_switch
-from qswitch_env.common.storage import read_json, write_atomically
+from qswitch_env.common.storage import write_atomically
 
 FOLDER = ROOT / "runs" / "generalist"
-HELD_OUT = 40  # the first of each kind of solved switch, and the first played ones, are for validation
-SOLVED = {None: 800, "fibre": 600, "pool": 2000}
-PLAYED, UPDATES = 500, 2500
+HELD_OUT = 40  # the first of each kind of solved switch are for validation
+SOLVED = {None: 640, "fibre": 480, "pool": 1600}
+LARGER, STEPS = 60, 24_000
 
 
 def kept(draw: Callable[[int], Any], number: int) -> Any:
@@ -32,31 +32,23 @@ def kept(draw: Callable[[int], Any], number: int) -> Any:
     return pickle.loads(path.read_bytes())
 
 
-def drawn(solved: Iterable[int], played: Iterable[int]) -> Switches:
-    wanted = (solved_switch, solved), (played_switch, played)
-    return Switches(*(Parallel(-1)(delayed(kept)(draw, number) for number in numbers) for draw, numbers in wanted))
-
-
-def ship() -> None:
-    document = read_json(FOLDER / "model" / AGENT_FILE, FORMAT_VERSION, ("weights", "sha256"))
-    best, _ = best_and_latest(read_arrays(FOLDER / "model", document, None))
-    facts = {key: value for key, value in document.items() if key not in ("format_version", "weights", "sha256")}
-    save_arrays(best, facts, generalist_folder(), latest={})
+def drawn(draw: Callable[[int], Any], numbers: Iterable[int]) -> list[Any]:
+    return Parallel(-1)(delayed(kept)(draw, number) for number in numbers)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--updates", type=int, default=UPDATES)
+    parser.add_argument("--steps", type=int, default=STEPS)
     parser.add_argument("--ship", action="store_true")
     given = parser.parse_args()
     logging.basicConfig(format="%(message)s")
     logging.getLogger("qswitch").setLevel(logging.INFO)
     numbers = [len(KINDS) * i + KINDS.index(kind) for kind, count in SOLVED.items() for i in range(HELD_OUT, count)]
-    switches, others = drawn(numbers, range(HELD_OUT, PLAYED)), drawn(range(len(KINDS) * HELD_OUT), range(HELD_OUT))
-    command = f"python benchmarks/generalist.py --updates {given.updates}"
-    train_generalist(FOLDER / "model", switches, others, given.updates, command=command)
+    held_out = HeldOut(drawn(solved_switch, range(len(KINDS) * HELD_OUT)), drawn(larger_switch, range(LARGER)))
+    command = f"python benchmarks/generalist.py --steps {given.steps}"
+    trained = train_generalist(FOLDER / "model", drawn(solved_switch, numbers), held_out, given.steps, command=command)
     if given.ship:
-        ship()
+        save_arrays(trained.best, trained.facts, generalist_folder(), latest={})
 
 
 if __name__ == "__main__":

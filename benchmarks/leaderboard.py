@@ -27,7 +27,8 @@ SETS = {"optimal": SMALL, "mdp-online": SMALL, "mdp": SMALL[:2], "lp23": ("exact
 LARGE_OPTIONS = {"backlog": "--frame adaptive", "throughput": "--frame adaptive --time-limit 20"}
 LEARNERS_MEASURES = (("exact-v0", "backlog"), ("pool-v0", "backlog"), ("pool-v0", "throughput"))
 GENERALISTS = {
-    "generalist-v1": "our PPO on 1,000 random switches, with fast links and slow ones; now named generalist",
+    "generalist-v2": "imitates optimal on 2,600 small random switches, most with a pool; now named generalist",
+    "generalist-v1": "our PPO on 1,000 random switches, with fast links and slow ones",
     "generalist-v0": "our PPO on random switches with fast links, which were chosen after seeing it on the tasks",
 }
 EXAMPLE = "examples/graph_ppo.py: plain PPO and a graph network, on random switches of 2 or 3 edges, half with a pool"

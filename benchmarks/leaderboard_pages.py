@@ -46,7 +46,7 @@ def main() -> None:
         publish(page, name, text)
     exact = standings(checked_entries([ROOT / "leaderboard"]), "exact-v0", "backlog")
     rows = exact["results"]
-    profiled = [row for row in rows if row["agent"] in ("generalist-v1", "graph_ppo", "price", "maxweight", "random")]
+    profiled = [row for row in rows if row["agent"] in ("generalist-v2", "graph_ppo", "price", "maxweight", "random")]
     draw_profile(exact | {"results": profiled}, IMAGES / "profile.png")
     learners = [row for row in rows if row["track"] == "learner" or row["agent"] in ("optimal", "maxweight")]
     draw_learning(exact | {"results": learners}, IMAGES / "learners.png")

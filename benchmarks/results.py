@@ -44,7 +44,7 @@ LIMIT_COLUMNS = (
     ("lp", "lp's guarantee", "lp23", "lp23's guarantee"),
 )
 LIMIT_SECONDS = {"k8": 30, "k32": 30, "metro": 30}  # the others take less
-AGENTS = [agent for agent in resolve.AGENTS if agent != "generalist-v0"]
+AGENTS = [agent for agent in resolve.AGENTS if not agent.startswith("generalist-v")]
 SEED = 2000
 Cells = dict[str, dict[str, str]]  # by agent and column
 

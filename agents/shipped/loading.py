@@ -17,7 +17,7 @@ from qswitch_env.schedulers.base import Scheduler
 from qswitch_env.switch import Switch
 
 SHIPPED = Path(__file__).parent
-NEWEST_GENERALIST = 1
+NEWEST_GENERALIST = 2
 
 
 def shipped_folder(switch: Switch) -> Path:

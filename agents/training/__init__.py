@@ -1,1 +1,1 @@
-"""Training by PPO. It needs torch."""
+"""Training, by reinforcement learning or by imitation. It needs torch."""

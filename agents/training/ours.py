@@ -9,10 +9,10 @@ from agents.network.features import NEWEST_VERSION
 from agents.network.scheduler import SamplingScheduler, features_version
 from agents.policy import SharedPolicy
 from agents.settings import Settings
-from agents.training.experience import experience_of
+from agents.training.experience import Experience, experience_of
 from agents.training.model_arrays import policy_arrays, restore_arrays
 from agents.training.optimizer import Optimizer
-from agents.training.ppo import Batch, update
+from agents.training.ppo import update
 from agents.training.rollouts import Rollouts
 from agents.vec_env import SwitchVecEnv
 from qswitch_env import Switch
@@ -30,16 +30,26 @@ class PPOTraining:
     ) -> None:  # fmt: skip
         if arrays:
             restore_arrays(policy, arrays)
-        self.policy, self._settings, self._rng = policy, settings, rng
-        self._collector, self._optimizer = Collector(policy, switch, settings, rng), Optimizer(policy, settings)
+        self.policy, self._switch, self._settings, self._rng = policy, as_trained(switch), settings, rng
+        self._rollouts, self._optimizer = Rollouts(self._switch, settings, rng), Optimizer(policy, settings)
 
     def state(self) -> dict[str, Array]:
         return policy_arrays(self.policy, with_optimizer=True)
 
     def improve(self, steps: int) -> tuple[int, dict[str, float]]:
-        settings, batch = self._settings, self._collector.collect()
+        settings, experience = self._settings, self._collect()
         progress_remaining = 1 - steps / settings.n_timesteps
-        return settings.rollout_slots, update(self._optimizer, [batch], settings, progress_remaining, self._rng)
+        scalars = update(self.policy, self._optimizer, experience, settings, progress_remaining, self._rng)
+        return settings.rollout_slots, scalars
+
+    def _collect(self) -> Experience:
+        """From one more rollout."""
+        settings, weights = self._settings, policy_arrays(self.policy)
+        scheduler = SamplingScheduler(self._switch, weights, settings.init)
+        rollout = self._rollouts.collect(scheduler.new_policy(int(self._rng.integers(2**63))))
+        reward_scale = 1 - settings.gamma if features_version(weights) == 1 else _REWARD_SCALE
+        twins, nodes = self._rollouts.twins, len(self._switch.nodes)
+        return experience_of(rollout, self.policy, settings, twins, reward_scale, nodes)
 
 
 def new_policy(
@@ -56,23 +66,6 @@ def new_policy(
         return kind(
             env.observation_space, env.action_space, lambda _: 0.0, **policy_arguments(switch, settings, features)
         )
-
-
-class Collector:
-    """Plays a policy on the copies of one switch."""
-
-    def __init__(self, policy: SharedPolicy, switch: Switch, settings: Settings, rng: np.random.Generator) -> None:
-        self._policy, self._switch, self._settings, self._rng = policy, as_trained(switch), settings, rng
-        self._rollouts = Rollouts(self._switch, settings, rng)
-
-    def collect(self) -> Batch:
-        """From one more rollout."""
-        policy, settings, weights = self._policy, self._settings, policy_arrays(self._policy)
-        scheduler = SamplingScheduler(self._switch, weights, settings.init)
-        rollout = self._rollouts.collect(scheduler.new_policy(int(self._rng.integers(2**63))))
-        reward_scale = 1 - settings.gamma if features_version(weights) == 1 else _REWARD_SCALE
-        twins, nodes = self._rollouts.twins, len(self._switch.nodes)
-        return Batch(policy, experience_of(rollout, policy, settings, twins, reward_scale, nodes))
 
 
 def as_trained(switch: Switch) -> Switch:

@@ -1,7 +1,6 @@
 """PPO's loss, and the gradient steps of one update."""
 
 import math
-from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -18,13 +17,6 @@ _FEWEST_MINIBATCHES = 8
 _LARGEST_LOG_RATIO = 20  # so that its exp stays finite
 
 
-class Batch(NamedTuple):
-    """One switch's experience, and the policy as it reads that switch."""
-
-    policy: SharedPolicy
-    experience: Experience
-
-
 class Losses(NamedTuple):
     """Named as Stable-Baselines3 logs them."""
 
@@ -35,9 +27,10 @@ class Losses(NamedTuple):
     approx_kl: Tensor  # only logged
 
 
-def ppo_losses(batch: Batch, rows: Ints, row_weights: Floats, clip_range: float) -> Losses:
-    """Estimates of the means over all the batch's visits, from `rows`, each of which stands for `row_weights` rows."""
-    policy, experience = batch
+def ppo_losses(
+    policy: SharedPolicy, experience: Experience, rows: Ints, row_weights: Floats, clip_range: float
+) -> Losses:
+    """Estimates of the means over all visits, from `rows`, each of which stands for `row_weights` rows."""
 
     def tensor(values: Array) -> Tensor:
         return torch.as_tensor(values, dtype=torch.float32, device=policy.device)
@@ -74,33 +67,25 @@ def total_loss(losses: Losses, settings: Settings, progress_remaining: float) ->
 
 
 def update(
+    policy: SharedPolicy,
     optimizer: Optimizer,
-    batches: Sequence[Batch],
+    experience: Experience,
     settings: Settings,
     progress_remaining: float,
     rng: np.random.Generator,
-    other_optimizers: Sequence[torch.optim.Optimizer] = (),
-    other_loss: Callable[[], Tensor | float] = lambda: 0.0,
 ) -> dict[str, float]:
-    """Some gradient steps, each on a minibatch of every batch. Returns the scalars to log."""
-    chances = [inclusion_chances(batch.experience.visits, settings.batch_size) for batch in batches]
-    steps = _gradient_steps(settings, rows=min(map(len, chances)))
+    """Some gradient steps, each on a minibatch. Returns the scalars to log."""
+    chances = inclusion_chances(experience.visits, settings.batch_size)
+    steps = _gradient_steps(settings, rows=len(chances))
     means = dict.fromkeys((*Losses._fields, "loss"), 0.0)
     for _ in range(steps):
-        minibatch_losses = []
-        for batch, row_chances in zip(batches, chances, strict=True):
-            rows = _systematic_sample(row_chances, rng)
-            losses = ppo_losses(batch, rows, 1 / row_chances[rows], settings.clip_range)
-            minibatch_losses.append(total_loss(losses, settings, progress_remaining))
-            for name, value in losses._asdict().items():
-                means[name] += value.item() / (steps * len(batches))
-        loss = torch.stack(minibatch_losses).mean() + other_loss()
+        rows = _systematic_sample(chances, rng)
+        losses = ppo_losses(policy, experience, rows, 1 / chances[rows], settings.clip_range)
+        loss = total_loss(losses, settings, progress_remaining)
         loss.backward()
         optimizer.step(progress_remaining)
-        for other in other_optimizers:
-            other.step()
-            other.zero_grad()
-        means["loss"] += loss.item() / steps
+        for name, value in (losses._asdict() | {"loss": loss}).items():
+            means[name] += value.item() / steps
     means["learning_rate"] = settings.learning_rate * progress_remaining
     return {f"train/{name}": value for name, value in means.items()}
 

@@ -24,7 +24,7 @@ class Timeline(TypedDict):
 # One agent at one load. It has the attributes of `qswitch_env.Metrics`, with intervals as lists, and these keys:
 # - "agent", "load", and "demand" in requests a slot over all edges;
 # - "mode": "deterministic" or "sampled" for a policy, or None;
-# - "network": which of our networks played: "generalist-v1", the name of a trained agent's weights, or None;
+# - "network": which of our networks played: "generalist-v2", the name of a trained agent's weights, or None;
 # - "precision": the longer side of the widest interval, as a share of its figure;
 # - "timeline": a `Timeline`;
 # - "gap": its backlog over `optimal`'s, less 1; or None;

@@ -24,7 +24,8 @@ from qswitch_suite.loading.saved_models import open_model
 from qswitch_suite.loading.user_code import IMPORT_LOCK, file_digest, user_scheduler, users_imports
 
 GENERALIST = "generalist"
-GENERALISTS = {GENERALIST: None, "generalist-v0": 0, "generalist-v1": 1}  # each name's version; None is the newest
+# Each name's version; None is the newest
+GENERALISTS = {GENERALIST: None, "generalist-v0": 0, "generalist-v1": 1, "generalist-v2": 2}
 
 
 @dataclass(frozen=True, eq=False)

@@ -23,8 +23,9 @@ Agents: TypeAlias = str | Sequence[Any] | Mapping[str, Any]
 SAMPLED = " (sampled)"  # ends the label of a policy's second row
 AGENTS = {name: baseline.about for name, baseline in BASELINES.items()} | {
     "ppo": "the agent shipped for the scenario",
-    GENERALIST: "one shipped network for any switch; the newest, which is generalist-v1",
+    GENERALIST: "one shipped network for any switch; the newest, which is generalist-v2",
     "generalist-v0": "the first such network, trained on fast links only",
+    "generalist-v1": "the second, trained on slow links too, but on no pool",
 }
 
 

@@ -19,8 +19,8 @@ _COLOURS = {
     "optimal": "#000000", "mdp": "#5e3c99", "mdp-online": "#b2abd2", "price": "#009e73", "ppo": "#d7191c",
     "maxweight": "#0072b2", "mew": "#08306b", "greedy": "#56b4e9", "random": "#999999", "lp": "#e69f00",
     "lp23": "#8c510a", "priority": "#80cdc1", "stationary": "#dfc27d", "generalist": "#cc79a7",
-    "generalist-v0": "#e7bcd4", "generalist-v1": "#cc79a7", "maskable-ppo": "#f46d43", "dqn": "#6a3d9a",
-    "a2c": "#33a02c",
+    "generalist-v0": "#e7bcd4", "generalist-v1": "#8e4a70", "generalist-v2": "#cc79a7", "maskable-ppo": "#f46d43",
+    "dqn": "#6a3d9a", "a2c": "#33a02c",
 }  # fmt: skip
 _SPARE = ("#7f0000", "#e7298a", "#a6d854", "#fb8072", "#00ced1", "#bcbd22", "#264653", "#f4a6d7")
 _STYLE: Any = {

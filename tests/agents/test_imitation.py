@@ -8,10 +8,10 @@ import pytest
 from agents.network.scheduler import LearnedScheduler
 from agents.settings import settings_for
 from agents.training import generalist, imitation
-from agents.training.generalist import Switches, train_generalist
+from agents.training.generalist import HeldOut, train_generalist
+from agents.training.larger_switches import larger_switch
 from agents.training.model_arrays import policy_arrays
 from agents.training.ours import new_policy
-from agents.training.played_switches import played_switch
 from agents.training.solved_switches import Solved, solved_switch
 from baselines.exact.backlog.capped_mdp import solve_capped
 from qswitch_env import QSwitchError, load_switch, simulate, summarize
@@ -34,23 +34,25 @@ def test_the_mistakes_add_up_to_the_backlog_above_the_optimum(switch, monkeypatc
 
 
 def test_a_generalist_learns_and_goes_on_after_an_interruption(tmp_path, monkeypatch):
-    switches = Switches([solved_switch(number) for number in (6, 8)], [played_switch(2)])
-    improve, calls = generalist._Training.improve, []
+    solved = [solved_switch(number) for number in (6, 8)]
+    held_out = HeldOut(solved, [larger_switch(2)])
+    step, calls = generalist.Optimizer.step, []
 
     def interrupted_once(self, progress_remaining):
-        calls.append(round(20 * (1 - progress_remaining)))
-        if len(calls) == 13:
+        calls.append(round(160 * (1 - progress_remaining)))
+        if len(calls) == 90:
             raise KeyboardInterrupt
-        improve(self, progress_remaining)
+        step(self, progress_remaining)
 
     monkeypatch.setattr(generalist, "_VALIDATIONS", 2)
-    monkeypatch.setattr(generalist._Training, "improve", interrupted_once)
+    monkeypatch.setattr(generalist.Optimizer, "step", interrupted_once)
     with pytest.raises(KeyboardInterrupt):
-        train_generalist(tmp_path, switches, switches, updates=20)
-    with pytest.raises(QSwitchError, match="differs in its updates"):
-        train_generalist(tmp_path, switches, switches, updates=30)
-    train_generalist(tmp_path, switches, switches, updates=20)
-    assert calls == [*range(13), *range(10, 20)]
+        train_generalist(tmp_path, solved, held_out, steps=160)
+    with pytest.raises(QSwitchError, match="differs in its steps"):
+        train_generalist(tmp_path, solved, held_out, steps=200)
+    trained = train_generalist(tmp_path, solved, held_out, steps=160)
+    assert train_generalist(tmp_path, solved, held_out, steps=160).facts == trained.facts
+    assert calls == [*range(90), *range(80, 160)]
     curve = json.loads((tmp_path / "agent.json").read_text())["curve"]
-    assert [point["updates"] for point in curve] == [10, 20]
+    assert [point["steps"] for point in curve] == [80, 160]
     assert curve[-1]["of_optimum"] > 0.95

@@ -14,7 +14,7 @@ from agents.training.experience import experience_of, generalised_advantages, le
 from agents.training.model_arrays import policy_arrays
 from agents.training.optimizer import orthogonal_part
 from agents.training.ours import new_policy
-from agents.training.ppo import Batch, inclusion_chances, ppo_losses
+from agents.training.ppo import inclusion_chances, ppo_losses
 from agents.training.rollouts import Rollouts
 from baselines import make_scheduler
 from qswitch_env import SCENARIOS, Switch, simulate, summarize
@@ -68,7 +68,7 @@ def test_the_loss_on_distinct_rows_is_the_loss_on_all_samples(name):
     plain = -np.minimum(gains * ratios, gains * ratios.clip(0.8, 1.2)).mean(), -entropies.mean().item()
     rows = np.arange(len(experience.visits))
     assert len(rows) < 600
-    losses = ppo_losses(Batch(policy, experience), rows, np.ones(len(rows)), 0.2)
+    losses = ppo_losses(policy, experience, rows, np.ones(len(rows)), 0.2)
     assert (losses.policy_gradient_loss.item(), losses.entropy_loss.item()) == pytest.approx(plain, abs=1e-4)
 
 

@@ -1,6 +1,7 @@
 """Our policy's shares of a pool, against a list of all splits."""
 
 from collections import Counter
+from dataclasses import replace
 from itertools import product
 
 import gymnasium as gym
@@ -9,13 +10,13 @@ import pytest
 import torch
 from sb3_contrib import MaskablePPO
 
-from agents import load_agent
+from agents import load_agent, load_generalist
 from agents.network.scheduler import LearnedScheduler, SamplingScheduler
 from agents.network.split_distribution import IMPOSSIBLE, new_splits, score_split, write_best, write_drawn
 from agents.policy import SharedPolicy
 from agents.settings import settings_for
 from agents.shipped.checkpoints import load_checkpoint
-from agents.shipped.loading import SHIPPED
+from agents.shipped.loading import SHIPPED, generalist_folder, read_generalist
 from agents.training.export import export_sb3
 from agents.training.model_arrays import policy_arrays
 from agents.training.ours import new_policy
@@ -143,6 +144,16 @@ def test_the_exported_zip_gives_the_agents_shares(tmp_path):
 
 
 @pytest.mark.slow
+def test_generalist_chooses_shares_that_beat_both_rules():
+    ours, *rules = (
+        simulate(POOL, agent, 300_000)
+        for agent in (load_generalist(POOL), make_scheduler("price", POOL), make_scheduler("mew", POOL))
+    )
+    assert ours.shares_by == "scheduler"
+    assert ours.backlog.sum() < 0.9 * min(rule.backlog.sum() for rule in rules)
+
+
+@pytest.mark.slow
 def test_ppo_learns_shares_that_beat_both_rules(tmp_path):
     trained = train_from(new_checkpoint(POOL, settings_for(POOL, {"n_timesteps": 2_000_000}), seed=0), tmp_path)
     agents = trained.scheduler(), make_scheduler("price", POOL), make_scheduler("mew", POOL)
@@ -152,9 +163,10 @@ def test_ppo_learns_shares_that_beat_both_rules(tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("memories", "shares_by"), [(3, "scheduler"), (8, "built-in rule")])
-def test_a_network_without_shares_goes_on_learning_in_a_pool(tmp_path, memories, shares_by):
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_network_with_or_without_shares_goes_on_learning_in_a_pool(tmp_path, version, memories, shares_by):
     """Eight memories limit nothing."""
     switch = POOL.replace(memories=memories)
-    settings = settings_for(switch, {"n_timesteps": 2000, "init": "generalist"})
-    train_from(new_checkpoint(switch, settings, seed=0), tmp_path)
+    start = new_checkpoint(switch, settings_for(switch, {"n_timesteps": 2000, "init": "generalist"}), seed=0)
+    train_from(replace(start, latest=read_generalist(generalist_folder(version))[0]), tmp_path)
     assert simulate(switch, load_agent(switch, tmp_path), 1000).shares_by == shares_by

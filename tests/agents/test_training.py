@@ -163,15 +163,15 @@ def test_generalist_is_fine_tuned_from_its_own_decisions(tmp_path):
 
 
 def test_generalist_names_the_value_that_it_was_not_trained_on():
-    with pytest.warns(InputWarning, match="has swap_success 0.001 .* generalist-v1 was trained on"):
+    with pytest.warns(InputWarning, match="has swap_success 0.001 .* generalist-v2 was trained on"):
         load_generalist(load_switch("fibre", swap_success=0.001))
     with pytest.warns(InputWarning, match="fibre has generation 0.014 .* and swap_success 0.5 "):
         load_generalist("fibre", version=0)
     with warnings.catch_warnings(action="error"):
         for switch in (*SCENARIOS.values(), *(switch for tasks in TASKS.values() for switch in tasks)):
             load_generalist(switch)
-    with pytest.raises(QSwitchError, match="no generalist-v2"):
-        load_generalist("fibre", version=2)
+    with pytest.raises(QSwitchError, match="no generalist-v3"):
+        load_generalist("fibre", version=3)
 
 
 class Tripwire:

@@ -103,7 +103,7 @@ def test_both_rules_are_a_tenth_above_the_optimum_on_every_pool():
 def test_results_say_which_network_played(qswitch):
     rows = qswitch("compare --agents generalist,generalist-v0,ppo,greedy --slots 2000 --jobs 1 --json").json["results"]
     weights = next((SHIPPED / "triangle").glob("*.npz")).stem
-    assert [row["network"] for row in rows] == ["generalist-v1", "generalist-v0", weights, None]
+    assert [row["network"] for row in rows] == ["generalist-v2", "generalist-v0", weights, None]
     assert "has generation 0.014" in qswitch("compare --switch fibre --agents generalist-v0 --slots 2000").err
 
 

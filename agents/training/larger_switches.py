@@ -1,4 +1,4 @@
-"""The random switches that `generalist` learns on by PPO: those that are too large or too busy to solve."""
+"""Random switches that are too large or too busy to solve. They help to choose a generalist's weights."""
 
 import math
 
@@ -20,7 +20,7 @@ _NODES = {
 }
 
 
-def played_switch(number: int) -> Switch:
+def larger_switch(number: int) -> Switch:
     """Of ten, two are fibre, two have a pool, and one has equal nodes."""
     rng, seeds = np.random.default_rng([number, 1]), range(_DRAWS * number, _DRAWS * (number + 1))
     kind = ("fibre", "fibre", "pool", "pool", *[None] * 6)[number % 10]
