@@ -19,7 +19,7 @@ class Optimizer:
     def __init__(self, policy: SharedPolicy, settings: Settings) -> None:
         self._policy, self._settings = policy, settings
         stacks = [module for module in policy.modules() if isinstance(module, nn.Sequential)]
-        matrices = [layer.weight for stack in stacks for layer in stack[:-1] if isinstance(layer, nn.Linear)]
+        matrices = [layer.weight for stack in stacks for layer in [*stack][:-1] if isinstance(layer, nn.Linear)]
         self._momenta = {weights: torch.zeros_like(weights) for weights in matrices if settings.muon_rate}
 
     @torch.no_grad()
