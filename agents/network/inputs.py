@@ -12,6 +12,8 @@ from qswitch_env.engine.dynamics import is_servable
 from qswitch_env.engine.layout import parts_of
 from qswitch_env.engine.model import is_extended, members_of
 
+_HALF = len(NodeFeatures._fields) // 2
+
 
 @small_kernel
 def _soft(count: float, half: float) -> float:
@@ -201,7 +203,10 @@ def _write(features: Any, columns: Ints, row: Array) -> None:
 def write_node(layout: Layout, v: Any, levels: Ints, lifetimes: Ints, by_node: Array) -> None:
     """The critic's input, of which the actor's is partly made. Once for each state."""
     if not layout.node_sums[v]["is_written"]:
-        _write(_node_features(layout, v, levels[v], lifetimes), layout.node_columns, by_node[v])
+        features = _node_features(layout, v, levels[v], lifetimes)
+        # In two parts, since a loop over a tuple is quick only if it is short enough to be unrolled.
+        _write(features[:_HALF], layout.node_columns[:_HALF], by_node[v])
+        _write(features[_HALF:], layout.node_columns[_HALF:], by_node[v])
         layout.node_sums[v]["is_written"] = 1
 
 
