@@ -5,7 +5,6 @@ docs/methods/performance.md.
 """
 
 import os
-import statistics
 import subprocess
 import sys
 import tempfile
@@ -15,7 +14,7 @@ from pages import ROOT, hardware, publish, unfinished_rows
 
 from qswitch_suite.reports.tables import Table
 
-RELEASE, COLD_ROUNDS, WARM_ROUNDS = "1fd9731", 3, 15
+RELEASE, COLD_ROUNDS, WARM_ROUNDS = "1fd9731", 5, 15
 LEAST_SPEED = 0.9  # beside the release
 ROWS = unfinished_rows("jobs")
 IMPORTS = "import time, gymnasium as gym, qswitch_env\n"
@@ -86,7 +85,7 @@ def unpack_release(folder: Path) -> Path:
 def cold_row(name: str, release: Path) -> dict[str, list[float]]:
     """The release's seconds and ours, by the job's name."""
     rounds = [[cold_seconds(*COLD[name], source) for source in (release, ROOT)] for _ in range(COLD_ROUNDS)]
-    return {f"{name}, nothing compiled": list(map(statistics.median, zip(*rounds, strict=True)))}
+    return {f"{name}, nothing compiled": list(map(min, zip(*rounds, strict=True)))}
 
 
 def warm_seconds(process: subprocess.Popen[str], job: int) -> float:
@@ -95,9 +94,7 @@ def warm_seconds(process: subprocess.Popen[str], job: int) -> float:
 
 
 def warm_rows(release: Path) -> dict[str, list[float]]:
-    """The two take turns on one core, since speed differs by core and changes within seconds. A first call compiles."""
-    if hasattr(os, "sched_setaffinity"):
-        os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
+    """A first call compiles."""
     script, rows = f"JOBS = {list(WARM.values())}\n{WARM_JOBS}", {}
     with started(script, release) as theirs, started(script, ROOT) as ours:
         for job, name in enumerate(WARM):
@@ -107,6 +104,9 @@ def warm_rows(release: Path) -> dict[str, list[float]]:
 
 
 def main() -> None:
+    # The two take turns on one core, since speed differs by core and changes within seconds.
+    if hasattr(os, "sched_setaffinity"):
+        os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
     found: dict[str, list[float]] = {}
     with tempfile.TemporaryDirectory() as scratch:
         release = unpack_release(Path(scratch, "release"))
