@@ -48,6 +48,8 @@ def train_generalist(
     facts, best, latest = _saved(folder, plan)
     curve, ranges = facts["curve"], ranges_of([switch for switch, _ in solved])
     began, first = time.monotonic() - facts["seconds"], curve[-1]["steps"] if curve else 0
+    if first == steps:
+        return Progress(facts, best, latest)
     rules = {switch: _best_rule(switch) for switch in held_out.larger}
     with one_thread():
         settings = settings_for(SCENARIOS["pool"], _SETTINGS)
