@@ -65,7 +65,7 @@ class ActionForm:
         # For each entry of an action, the number of its values
         self.choices = np.array([len(self.matchings)] if self.matchings else [2] * edge_count + [b + 1 for b in buffer])
         self.mask_size = int(self.choices.sum())
-        self._least_top, self._top = int(self.choices.min()) - 1, int(self.choices.max()) - 1
+        self._top = int(self.choices.max()) - 1
         self._index = {matching: action for action, matching in enumerate(matchings)}
         self._first_actions = {split: place * len(matchings) for place, split in enumerate(splits)}
         # Each row goes on with its shares. It ends with the action that lacks its last edge, on which its mask builds.
@@ -106,6 +106,7 @@ class ActionForm:
     def checked(self, actions: object, batch_shape: tuple[int, ...] = ()) -> Ints:
         """`actions` as one row of integers for each copy, or an error that says what is wanted."""
         shape, top = batch_shape if self.matchings else (*batch_shape, len(self.choices)), self._top
+        has_shares = self.share_count and not self.matchings  # whose ranges differ
         try:
             given = np.asarray(actions)
         except ValueError:
@@ -118,11 +119,11 @@ class ActionForm:
         else:
             rows = np.ascontiguousarray(given, np.int64).reshape(-1, len(self.choices))
             is_in_range = (0 <= rows.item() <= top) if rows.size == 1 else _within(rows, top)
-            if is_in_range and (top == self._least_top or (rows < self.choices).all()):
+            if is_in_range and not (has_shares and (rows >= self.choices).any()):
                 return rows
             problem = "is out of range"
         wanted = f"shape {shape} with whole numbers from 0 to {top}" if shape else f"one whole number from 0 to {top}"
-        if self.share_count and not self.matchings:
+        if has_shares:
             wanted = f"shape {shape}: 0 or 1 for each edge, and then for each node a share from 0 to its buffer"
         raise QSwitchError(f"action {brief(actions)} {problem}; actions={self.name!r} takes {wanted}")
 
