@@ -36,11 +36,11 @@ def hoarding_on_a_pair():
     """A policy in Python, which serves only when both buffers are full."""
     switch = at_load(Switch([(0, 1)], generation=0.4, decoherence=0.1, buffer=2, demand=0.1), 1)
     (rate,) = saturated_rates(switch, lambda levels: {(0,) if min(levels) == 2 else (): 1})
-    return (
-        switch,
-        partial(as_scheduler, lambda observations: observations[:, :2].min(axis=1, keepdims=True) == 2),
-        rate / switch.demand[0],
-    )
+
+    def are_full(observations):
+        return observations[:, :2].min(axis=1, keepdims=True) == 2
+
+    return switch, partial(as_scheduler, are_full, has_memory=False), rate / switch.demand[0]
 
 
 def greedy_on_separate_pairs(count, lead):
