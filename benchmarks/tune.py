@@ -1,13 +1,13 @@
 """Tunes the stock algorithms with Optuna, on random switches that are no tasks. It rewrites agents/stock/tuned.json.
 
     pip install optuna
-    python benchmarks/tune.py [ALGO ...]
+    python benchmarks/tune.py [--pools] [ALGO ...]
 
 A trial trains anew on each switch, as `bench --learners` would, and scores price's backlog over its own.
 """
 
+import argparse
 import json
-import sys
 from collections.abc import Iterator
 from itertools import count
 from typing import Any
@@ -15,15 +15,16 @@ from typing import Any
 import numpy as np
 import optuna
 
-from agents.stock.settings import KINDS, TUNED_FILE
+from agents.stock.settings import KINDS, TUNED_FILE, tuned_key
 from agents.training.learners import learn
 from baselines import at_load, make_scheduler
+from baselines.exact.throughput.fixed_weight import state_count
 from qswitch_env import Switch, random_switch, simulate, summarize
 from qswitch_env.common.storage import write_json
 from qswitch_suite.sweeps.learners.budget import MakeEnv, new_budget
 
 STUDIES = {30_000: (25, 8), 300_000: (12, 4)}  # by budget: trials, and switches
-FIRST_SEED, LOAD, SLOTS = 5_000_000, 0.8, 40_000
+FIRST_SEED, LOAD, SLOTS, POOL_SLOTS = 5_000_000, 0.8, 40_000, 150_000  # pools have slow links too
 MOST_GRADIENT_STEPS = {30_000: 1000, 300_000: 2500}  # in a run, which then takes at most about ten seconds
 _STARTS = {
     "maskable-ppo": {"n_steps": 32, "minibatches": 4, "n_epochs": 4, "gae_lambda": 0.9, "ent_coef": 0.01},
@@ -51,19 +52,25 @@ _COMMON_STARTS = (  # one short-sighted, and one far-sighted that explores more
 
 
 def backlog(switch: Switch, scheduler: Any) -> float:
-    metrics = summarize(simulate(switch, scheduler, SLOTS))
-    return np.inf if metrics.stable is False else metrics.observed_backlog
+    """On pools most runs are unstable, so only the lengths of their queues tell the trials apart."""
+    metrics = summarize(simulate(switch, scheduler, POOL_SLOTS if switch.memories else SLOTS))
+    return np.inf if metrics.stable is False and not switch.memories else metrics.observed_backlog
 
 
-def validation_switches() -> Iterator[tuple[Switch, float]]:
+def small_switch(seed: int, kind: str) -> Switch | None:
+    if kind == "pool":
+        switch = random_switch(seed, kind, nodes=4 + seed % 2, edges=3 + seed // 2 % 2)
+        return switch if state_count(switch) <= 150 and switch.demand.sum() >= 0.06 else None
+    switch = random_switch(seed, kind, nodes=4 if kind == "analysers" else 3 + seed % 2, edges=2 + seed // 2 % 2)
+    return switch if np.prod(switch.buffer + 1) <= 60 else None
+
+
+def validation_switches(pools: bool) -> Iterator[tuple[Switch, float]]:
     """Each kind in turn, small, and hard for MaxWeight; with price's backlog."""
     seeds = count(FIRST_SEED)
-    for kind in ("pairs", "groups", "analysers", "cutoffs") * 2:
+    for kind in ("pool",) * 8 if pools else ("pairs", "groups", "analysers", "cutoffs") * 2:
         for seed in seeds:
-            switch = random_switch(
-                seed, kind, nodes=4 if kind == "analysers" else 3 + seed % 2, edges=2 + seed // 2 % 2
-            )
-            if np.prod(switch.buffer + 1) <= 60:
+            if switch := small_switch(seed, kind):
                 switch = at_load(switch, LOAD)
                 price, maxweight = (backlog(switch, make_scheduler(name, switch)) for name in ("price", "maxweight"))
                 if maxweight > 1.03 * price:
@@ -130,15 +137,19 @@ def tuned(algo: str, budget: int, switches: list[tuple[Switch, float]], starts: 
 
 
 def main() -> None:
-    switches = list(validation_switches())
-    for algo in sys.argv[1:] or KINDS:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("algos", nargs="*", default=KINDS)
+    parser.add_argument("--pools", action="store_true", help="the settings for switches with a pool of memories")
+    given = parser.parse_args()
+    switches, key = list(validation_switches(given.pools)), tuned_key(given.pools)
+    for algo in given.algos:
         starts, found = [_STARTS[algo] | common for common in _COMMON_STARTS], {}
         for budget, (trials, used) in STUDIES.items():
             best = tuned(algo, budget, switches[:used], starts)
             found[str(budget)] = {"trials": trials, "switches": used, "score": round(best.value, 3), **best.user_attrs}
             starts = [start | {"n_envs": 64} for start in (best.params, starts[-1])]
-        about = {"format_version": 1, "command": "python benchmarks/tune.py", "optuna": optuna.__version__}
-        write_json(TUNED_FILE, about | {"tuned": json.loads(TUNED_FILE.read_bytes())["tuned"] | {algo: found}})
+        document = json.loads(TUNED_FILE.read_bytes())
+        write_json(TUNED_FILE, document | {"optuna": optuna.__version__, key: document[key] | {algo: found}})
 
 
 if __name__ == "__main__":

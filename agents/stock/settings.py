@@ -83,11 +83,16 @@ class DQNSettings(StockSettings):
 KINDS: dict[str, type[StockSettings]] = {"maskable-ppo": MaskablePPOSettings, "dqn": DQNSettings, "a2c": A2CSettings}
 
 
+def tuned_key(has_pool: bool) -> str:
+    """Pools have settings of their own. With the others, a policy often learns to serve nothing there."""
+    return "tuned_on_pools" if has_pool else "tuned"
+
+
 def stock_settings_for(algo: str, switch: Switch, changes: Mapping[str, Any]) -> StockSettings:
     """Those tuned at the budget that is nearest in ratio, with shorter rollouts where the run is very short."""
     if algo == "dqn" and not action_form(switch).matchings:
         raise TooLargeError(f"dqn needs a value for each action, and {switch.name} has too many; use another algo")
-    by_budget = json.loads(TUNED_FILE.read_bytes())["tuned"][algo]
+    by_budget = json.loads(TUNED_FILE.read_bytes())[tuned_key(bool(switch.memories))][algo]
 
     def changed(values: Mapping[str, Any]) -> StockSettings:
         return validated(KINDS[algo], {"algo": algo, "n_timesteps": _USUAL_STEPS, **values, **changes})

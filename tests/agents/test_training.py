@@ -21,6 +21,7 @@ from agents.settings import settings_for
 from agents.shipped.checkpoints import load_checkpoint, save_checkpoint
 from agents.shipped.loading import SHIPPED
 from agents.stock.scheduler import StockScheduler
+from agents.stock.settings import TUNED_FILE
 from agents.training.export import export_sb3
 from agents.training.model_arrays import policy_arrays
 from agents.training.trainer import new_checkpoint, train_from, training_from
@@ -219,6 +220,16 @@ def test_an_agent_serves_its_own_hardware_at_any_demand():
 def test_bad_settings(changes, message):
     with pytest.raises(QSwitchError, match=message):
         settings_for(BOTTLENECK, changes)
+
+
+@pytest.mark.parametrize("algo", ["maskable-ppo", "dqn", "a2c"])
+@pytest.mark.parametrize("steps", [30_000, 300_000])
+def test_stock_algorithms_get_the_settings_that_were_tuned_for_the_switch_and_budget(algo, steps):
+    tuned = json.loads(TUNED_FILE.read_bytes())
+    for name, key in {"pool": "tuned_on_pools", "bottleneck": "tuned"}.items():
+        settings = default_settings(algo, load_switch(name), {"n_timesteps": steps})
+        assert tuned[key][algo][str(steps)]["settings"].items() <= settings.model_dump().items()
+    assert tuned["tuned_on_pools"][algo][str(steps)] != tuned["tuned"][algo][str(steps)]
 
 
 @pytest.mark.slow
