@@ -37,7 +37,9 @@ class _Market(NamedTuple):
     wear: Floats  # by node: λ where it has a cut-off and is priced by its count; else 0
     uses_youngest: bool
     top: Ints  # by node: its highest priced state
-    moves: Floats  # node × state after service × next state
+    first_move: Array  # node × state after service, into the next two
+    landings: Array  # the next states but the empty one, whose value is 0
+    moves: Floats  # their chances
     left: Ints  # node × state: the state that an attempt leaves
     values: Floats  # node × state: h
     after_service: Floats  # node × state: the expected next h
@@ -97,9 +99,8 @@ def _sweep_node(market: _Market, edges: Array, v: int, requests: Ints) -> None:
         values[state] += _DAMPING * (after[state] + surplus - after[0] - values[state])
     for state in range(top + 1):
         expected = 0.0
-        highest = top if is_extended(edges) and market.ages.cutoffs[v] else min(state + 1, top)
-        for landing in range(1, highest + 1):
-            expected += market.moves[v, state, landing] * values[landing]
+        for move in range(market.first_move[v, state], market.first_move[v, state + 1]):
+            expected += market.moves[move] * values[market.landings[move]]
         after[state] = expected
 
 
@@ -139,10 +140,11 @@ class PriceScheduler(MatchingScheduler):
         by_ages = (ages.cutoffs > 0) & np.array([count <= _PRICED_SETS for count in node_state_counts(switch)])
         chains = [node_chain(switch, v) if exact else chain_by_count(switch, v) for v, exact in enumerate(by_ages)]
         top = np.array([len(chain.spent) - 1 for chain in chains])
-        moves = np.zeros((len(top), top.max() + 1, top.max() + 1))
-        left = np.zeros(moves.shape[:2], np.int64)
+        left = np.zeros((len(top), top.max() + 1), np.int64)
+        moves = np.zeros((len(top), top.max() + 2, top.max() + 1))  # a spare state ends each node's moves
         for v, chain in enumerate(chains):
-            moves[v, : top[v] + 1, : top[v] + 1], left[v, : top[v] + 1] = chain.moves.toarray(), chain.spent
+            moves[v, : top[v] + 1, 1 : top[v] + 1], left[v, : top[v] + 1] = chain.moves.toarray()[:, 1:], chain.spent
+        counts = np.count_nonzero(moves, axis=2)
         links = switch.incidence.by_node()
         return _Market(
             matcher=self.new_matcher(),
@@ -155,10 +157,12 @@ class PriceScheduler(MatchingScheduler):
             wear=switch.generation * ((ages.cutoffs > 0) & ~by_ages),
             uses_youngest=switch.use == "youngest",
             top=top,
-            moves=moves,
+            first_move=(counts.cumsum().reshape(counts.shape) - counts).astype(np.uint64),
+            landings=moves.nonzero()[2].astype(np.uint64),
+            moves=moves[moves != 0],
             left=left,
-            values=np.zeros(moves.shape[:2]),
-            after_service=np.zeros(moves.shape[:2]),
+            values=np.zeros(left.shape),
+            after_service=np.zeros(left.shape),
             ready=np.array(switch.generation),
             spent=np.zeros(len(top)),
             waiting=np.zeros(len(top)),
