@@ -3,10 +3,10 @@
 import math
 
 from qswitch_env.common.arrays import Array, Ints
-from qswitch_env.engine.compilation import small_kernel, view_kernel
+from qswitch_env.engine.compilation import inline_kernel, small_kernel
 
 
-@view_kernel
+@inline_kernel
 def life_at(nodes: Array, v: int, lifetimes: Ints) -> Ints:
     """Empty where ages are not kept."""
     start = nodes[v]["lifetimes"]

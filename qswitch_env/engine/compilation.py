@@ -46,8 +46,8 @@ def vector_kernel(function: Function) -> Function:
     return _compiled(function, fastmath=True)
 
 
-def view_kernel(function: Function) -> Function:
-    """A `kernel` that returns a view of an array. Only kernels may call it, and its source is copied into them.
+def inline_kernel(function: Function) -> Function:
+    """A `kernel` that only kernels call. Its source is copied into them, so it may return a view of an array.
 
     Numba then drops their stores that look unused, and loses track of an array that is named in an assignment of four
     or more. So give an array that is written to an assignment of its own.
@@ -58,7 +58,7 @@ def view_kernel(function: Function) -> Function:
 
 def by_type(stub: Callable[..., Any], returns_view: bool = False) -> Callable[[Function], Function]:
     """Marks a function that gets the types of a kernel's call of `stub`, and gives the code for them, or None."""
-    if returns_view:  # as in `view_kernel`. Numba compiles it apart too, for its type alone.
+    if returns_view:  # as in `inline_kernel`. Numba compiles it apart too, for its type alone.
         return cast(Callable[[Function], Function], overload(stub, {"_nrt": True}, strict=False, inline="always"))
     options = {"_nrt": False, "forceinline": True, "error_model": "numpy"}
     return cast(Callable[[Function], Function], overload(stub, options, strict=False))

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qswitch_env.common.arrays import Array, Ints
-from qswitch_env.engine.compilation import view_kernel
+from qswitch_env.engine.compilation import inline_kernel
 from qswitch_env.switch import Switch
 
 ENDLESS = 2**62  # the life of an entanglement that has an age and no cut-off
@@ -15,7 +15,7 @@ def _parts(state: Any, nodes: int, edges: int) -> tuple[Any, Any, Any]:
     return state[:nodes], state[nodes : nodes + edges], state[nodes + edges :]
 
 
-parts_of = view_kernel(_parts)  # for kernels: the entanglements, the requests and the lifetimes
+parts_of = inline_kernel(_parts)  # for kernels: the entanglements, the requests and the lifetimes
 
 
 class Columns(NamedTuple):

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from qswitch_env.common.arrays import Array, Ints
-from qswitch_env.engine.compilation import kernel, view_kernel
+from qswitch_env.engine.compilation import inline_kernel, kernel
 from qswitch_env.switch import Switch
 
 Split = tuple[int, ...]
@@ -21,7 +21,7 @@ def new_decision(switch: Switch) -> Ints:
     return np.concatenate([np.zeros(len(switch.edges), np.int64), shares])
 
 
-@view_kernel
+@inline_kernel
 def shares_in(decision: Ints, edges: Array) -> Ints:
     return decision[len(edges) :]
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qswitch_env.common.arrays import Array, Floats, Ints, unsigned
-from qswitch_env.engine.compilation import kernel, small_kernel, specialised
+from qswitch_env.engine.compilation import inline_kernel, kernel, small_kernel, specialised
 from qswitch_env.engine.dynamics import advance, request_arrivals
 from qswitch_env.engine.layout import split_state
 from qswitch_env.engine.model import Model, is_extended
@@ -16,7 +16,7 @@ from qswitch_env.engine.share_rule import ShareRule, new_share_rule, settle_shar
 from qswitch_env.engine.shares import new_decision
 from qswitch_env.switch import Switch
 
-NEEDS_PYTHON = -1
+NEEDS_PYTHON, UNDECIDED = -1, -2  # in place of the size of a matching
 FIDELITY_BINS = 10_000
 FATES = ("generated", "used", "decohered", "overflowed", "expired", "stored")  # as `advance` returns them
 # Delays are counted exactly up to here, and beyond in bins 0.1% wide.
@@ -87,7 +87,7 @@ def _bin_of_delay(delay: int) -> int:
     return _EXACT_DELAYS + int(_BINS_PER_E_FOLD * math.log(delay / _EXACT_DELAYS))
 
 
-@small_kernel
+@inline_kernel  # which spares compiling it apart
 def play_decision(model: Model, run: RunState, stream: int, slot: int, size: int) -> tuple[int, ...]:
     """The first `size` edges of `run.decision`, with its shares or the built-in rule's. Returns as `advance` does."""
     levels, requests, lifetimes, matching = run.entanglements, run.requests, run.lifetimes, run.decision[:size]
@@ -137,17 +137,21 @@ def _decide(*arguments: Any) -> int:
     raise NotImplementedError
 
 
-def _run_slots(policy: Any, model: Model, run: RunState, stream: int, slot: int, stop: int) -> int:
+def _run_slots(policy: Any, model: Model, run: RunState, stream: int, slot: int, stop: int, size: int) -> int:
     while slot < stop:
-        size = _decide(policy, model.edges, slot, run.entanglements, run.requests, run.lifetimes, run.decision)
+        if size == UNDECIDED:
+            size = _decide(policy, model.edges, slot, run.entanglements, run.requests, run.lifetimes, run.decision)
         if size == NEEDS_PYTHON:
             break
         play_slot(model, run, stream, slot, size)
-        slot += 1
+        slot, size = slot + 1, UNDECIDED
     return slot
 
 
 @cache
 def loop_for(decide: Callable[..., int]) -> Callable[..., int]:
-    """A kernel that plays from `slot` until `stop`, or until `decide` needs Python, and returns the next slot."""
+    """A kernel that plays from `slot` until `stop`, or until `decide` needs Python, and returns the next slot.
+
+    Its last argument is the size of the first slot's matching, if Python has decided that slot.
+    """
     return specialised(_run_slots, _decide=decide)

@@ -15,7 +15,7 @@ import numpy as np
 from qswitch_env.common.arrays import Ints
 from qswitch_env.common.generators import global_generators_state
 from qswitch_env.engine.model import Model
-from qswitch_env.engine.slot_loop import RunState, loop_for, state_of
+from qswitch_env.engine.slot_loop import UNDECIDED, RunState, loop_for, state_of
 from qswitch_env.engine.states import observation_bounds
 from qswitch_env.errors import InputWarning
 from qswitch_env.schedulers.policies.answers import Answers
@@ -60,7 +60,7 @@ class BatchedRun:
             self._play_plainly(slot, stop)
             return
         loop = loop_for(decide_by_table)
-        while (slot := loop(self._table, self._model, self._run, self._stream, slot, stop)) < stop:
+        while (slot := loop(self._table, self._model, self._run, self._stream, slot, stop, UNDECIDED)) < stop:
             self._ask_ahead(self._table, slot)
 
     def finish(self) -> None:

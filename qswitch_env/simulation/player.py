@@ -9,7 +9,7 @@ from qswitch_env.common.user_errors import cause_of
 from qswitch_env.engine.layout import split_state
 from qswitch_env.engine.model import build_model
 from qswitch_env.engine.randomness import stream_of
-from qswitch_env.engine.slot_loop import loop_for, new_run, play_one_slot, state_of
+from qswitch_env.engine.slot_loop import UNDECIDED, loop_for, new_run, play_one_slot, state_of
 from qswitch_env.engine.states import observation_bounds
 from qswitch_env.errors import SchedulerError, brief
 from qswitch_env.schedulers.base import Scheduler
@@ -38,7 +38,8 @@ class Player:
         self.play = self._play_compiled if is_compiled else self._play_plainly
         # Load or compile the kernels before any clock starts.
         self.play(0, 0)
-        play_one_slot(self.model, new_run(switch, state, 1), self._stream, 0, 0)
+        if not is_compiled:
+            play_one_slot(self.model, new_run(switch, state, 1), self._stream, 0, 0)
         self.batches = (
             BatchedRun(scheduler, self.model, self.run, self._stream, slots, self.play) if in_batches else None
         )
@@ -57,10 +58,9 @@ class Player:
 
     def _play_compiled(self, slot: int, stop: int) -> None:
         scheduler, run, loop = self._scheduler, self.run, loop_for(type(self._scheduler).decide)
-        while (slot := loop(scheduler.policy, self.model, run, self._stream, slot, stop)) < stop:
+        size = UNDECIDED
+        while (slot := loop(scheduler.policy, self.model, run, self._stream, slot, stop, size)) < stop:
             size = scheduler.decide_in_python(slot, run.entanglements, run.requests, run.lifetimes, run.decision)
-            play_one_slot(self.model, run, self._stream, slot, size)
-            slot += 1
 
     def _play_plainly(self, slot: int, stop: int) -> None:
         run, schedule = self.run, self._scheduler.schedule
