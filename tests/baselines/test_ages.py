@@ -88,4 +88,4 @@ def test_price_pays_on_cutoffs_of_thousands_at_no_more_cost():
     assert paired_difference(price, maxweight)["backlog"][0] < 0
     far = make_scheduler("price", stretched(2000))
     assert summarize(simulate(far.switch, far, 1_000_000)).throughput > 0
-    assert far.policy.moves.shape[1] <= far.switch.buffer.max() + 1  # a slot's work grows with these states
+    assert far.policy.values.shape[1] <= far.switch.buffer.max() + 1  # a slot's work grows with these states
