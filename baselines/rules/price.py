@@ -141,10 +141,11 @@ class PriceScheduler(MatchingScheduler):
         chains = [node_chain(switch, v) if exact else chain_by_count(switch, v) for v, exact in enumerate(by_ages)]
         top = np.array([len(chain.spent) - 1 for chain in chains])
         left = np.zeros((len(top), top.max() + 1), np.int64)
-        moves = np.zeros((len(top), top.max() + 2, top.max() + 1))  # a spare state ends each node's moves
+        first_move = np.zeros((len(top), top.max() + 2), np.uint64)
+        moves, first = [chain.moves[:, 1:].sorted_indices() for chain in chains], 0
         for v, chain in enumerate(chains):
-            moves[v, : top[v] + 1, 1 : top[v] + 1], left[v, : top[v] + 1] = chain.moves.toarray()[:, 1:], chain.spent
-        counts = np.count_nonzero(moves, axis=2)
+            left[v, : top[v] + 1], first_move[v, : top[v] + 2] = chain.spent, first + moves[v].indptr
+            first += moves[v].nnz
         links = switch.incidence.by_node()
         return _Market(
             matcher=self.new_matcher(),
@@ -157,9 +158,9 @@ class PriceScheduler(MatchingScheduler):
             wear=switch.generation * ((ages.cutoffs > 0) & ~by_ages),
             uses_youngest=switch.use == "youngest",
             top=top,
-            first_move=(counts.cumsum().reshape(counts.shape) - counts).astype(np.uint64),
-            landings=moves.nonzero()[2].astype(np.uint64),
-            moves=moves[moves != 0],
+            first_move=first_move,
+            landings=np.concatenate([own.indices + 1 for own in moves]).astype(np.uint64),
+            moves=np.concatenate([own.data for own in moves]),
             left=left,
             values=np.zeros(left.shape),
             after_service=np.zeros(left.shape),

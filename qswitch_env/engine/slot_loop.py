@@ -90,7 +90,8 @@ def _bin_of_delay(delay: int) -> int:
 @inline_kernel  # which spares compiling it apart
 def play_decision(model: Model, run: RunState, stream: int, slot: int, size: int) -> tuple[int, ...]:
     """The first `size` edges of `run.decision`, with its shares or the built-in rule's. Returns as `advance` does."""
-    levels, requests, lifetimes, matching = run.entanglements, run.requests, run.lifetimes, run.decision[:size]
+    levels, requests, lifetimes = run.entanglements, run.requests, run.lifetimes
+    matching = run.decision[:size]
     settle_shares(run.share_rule, run.decision, size, levels, requests, lifetimes, run.shares)
     return advance(
         model, stream, slot, levels, requests, lifetimes, matching, run.shares, run.just_served, run.just_fidelity
