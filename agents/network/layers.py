@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from baselines.common.age_sets import AgeLayout
-from qswitch_env.common.arrays import Array, Ints
+from qswitch_env.common.arrays import Array, Ints, unsigned
 from qswitch_env.engine.compilation import small_kernel, vector_kernel
 from qswitch_env.engine.randomness import scrambled
 
@@ -27,13 +27,17 @@ def layers_of(arrays: Mapping[str, Array], names: Sequence[str]) -> Layers:
 
 @vector_kernel
 def dense(inputs: Array, weight: Array, bias: Array, rectify: bool, out: Array) -> None:
-    """On two rows at once."""
-    for j in range(len(weight)):
-        first = second = bias[j]
+    """On two rows and two outputs at once, so that each number that is loaded serves twice."""
+    for j in range(0, len(weight), 2):
+        k = unsigned(min(j + 1, len(weight) - 1))
+        a, b, c, d = bias[j], bias[j], bias[k], bias[k]
         for i in range(weight.shape[1]):
-            first += weight[j, i] * inputs[0, i]
-            second += weight[j, i] * inputs[1, i]
-        out[0, j], out[1, j] = (max(first, 0), max(second, 0)) if rectify else (first, second)
+            a += weight[j, i] * inputs[0, i]
+            b += weight[j, i] * inputs[1, i]
+            c += weight[k, i] * inputs[0, i]
+            d += weight[k, i] * inputs[1, i]
+        out[0, j], out[1, j] = (max(a, 0), max(b, 0)) if rectify else (a, b)
+        out[0, k], out[1, k] = (max(c, 0), max(d, 0)) if rectify else (c, d)
 
 
 class Memo(NamedTuple):
