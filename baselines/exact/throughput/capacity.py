@@ -192,7 +192,7 @@ class _Master:
 def _attempt_rates(problem: FixedWeightMdp, law: Floats, policy: Array, edge_count: int) -> Floats:
     rates, matching = np.zeros(edge_count), np.empty(edge_count, np.int64)
     for service, share in enumerate(np.bincount(policy, law / law.sum())):
-        rates[matching[: matching_of(problem, service, matching)]] += share
+        rates[matching[: matching_of(problem.sets, service, matching)]] += share
     return rates
 
 
@@ -201,7 +201,7 @@ def _write_policy(problem: FixedWeightMdp, policy: Array, landing: Ints) -> None
     """By state, the best action's service and its landing."""
     mdp = problem.mdp
     for state in range(len(policy)):
-        action = action_in(mdp, problem.rewards, problem.values.after_service, state)
+        action = action_in(mdp, problem.sets.rewards, problem.values.after_service, state)
         policy[state] = mdp.service_of[action]
         if len(mdp.pool.move_of):
             landing[state] = mdp.pool.move_of[action]

@@ -27,7 +27,7 @@ from baselines.exact.solver.value_iteration import (
 from qswitch_env.catalogue.loading import SwitchSource, load_switch
 from qswitch_env.common.arrays import Array, Floats, Ints
 from qswitch_env.common.waiting import log
-from qswitch_env.engine.compilation import kernel
+from qswitch_env.engine.compilation import small_kernel
 from qswitch_env.engine.model import most_swaps
 from qswitch_env.engine.shares import usable_memories
 from qswitch_env.errors import TooLargeError
@@ -43,13 +43,17 @@ FIXED_WEIGHT = Support(
 )
 
 
-class FixedWeightMdp(NamedTuple):
+class NodeSets(NamedTuple):
     """Only the set of nodes served moves the state, so a service is a set, paid as its best matching."""
 
-    mdp: FactoredMdp
     growth: Ints  # rows of (set, smaller set, the edge between them), smaller sets first
     rewards: Floats  # by set
     last_step: Ints  # by set: the row of `growth` that ends its best matching
+
+
+class FixedWeightMdp(NamedTuple):
+    mdp: FactoredMdp
+    sets: NodeSets
     values: Values
 
 
@@ -159,30 +163,28 @@ def build_fixed_weight(switch: Switch, memory_limit: float, arrays: int = 3) -> 
     services = [Service((), [(1.0, ())]) if pool else Service(nodes, [(1.0, nodes)]) for nodes in sets]
     return FixedWeightMdp(
         mdp=build_mdp(node_chains(switch), services, pool=pool),
-        growth=growth,
-        rewards=np.zeros(len(sets)),
-        last_step=np.zeros(len(sets), np.int64),
+        sets=NodeSets(growth, rewards=np.zeros(len(sets)), last_step=np.zeros(len(sets), np.int64)),
         values=new_values(state_count(switch)),
     )
 
 
-@kernel
-def set_rewards(problem: FixedWeightMdp, gains: Floats) -> None:
+@small_kernel
+def set_rewards(sets: NodeSets, gains: Floats) -> None:
     """The best matching of each set of nodes, by dynamic programming. `UNREACHABLE` gains bar an edge."""
-    problem.rewards[:] = UNREACHABLE / 2
-    problem.rewards[0] = 0
-    for step in range(len(problem.growth)):
-        larger, smaller, e = problem.growth[step, 0], problem.growth[step, 1], problem.growth[step, 2]
-        if problem.rewards[smaller] + gains[e] > problem.rewards[larger]:
-            problem.rewards[larger], problem.last_step[larger] = problem.rewards[smaller] + gains[e], step
+    sets.rewards[:] = UNREACHABLE / 2
+    sets.rewards[0] = 0
+    for step in range(len(sets.growth)):
+        larger, smaller, e = sets.growth[step, 0], sets.growth[step, 1], sets.growth[step, 2]
+        if sets.rewards[smaller] + gains[e] > sets.rewards[larger]:
+            sets.rewards[larger], sets.last_step[larger] = sets.rewards[smaller] + gains[e], step
 
 
-@kernel
-def matching_of(problem: FixedWeightMdp, service: int, matching: Ints) -> int:
+@small_kernel
+def matching_of(sets: NodeSets, service: int, matching: Ints) -> int:
     size = 0
     while service:
-        step = problem.last_step[service]
-        service, matching[size] = problem.growth[step, 1], problem.growth[step, 2]
+        step = sets.last_step[service]
+        service, matching[size] = sets.growth[step, 1], sets.growth[step, 2]
         size += 1
     return size
 
@@ -192,8 +194,8 @@ def solve_for(
 ) -> Solution:
     """Solve from the values that `problem` holds. `gains` are the expected rewards of an attempt, by edge."""
     unit = float(gains.max()) or 1.0
-    set_rewards(problem, gains / unit)
-    found, _ = iterate(problem.mdp, problem.rewards, problem.values, label, tolerance, max_sweeps, sweeps_first)
+    set_rewards(problem.sets, gains / unit)
+    found, _ = iterate(problem.mdp, problem.sets.rewards, problem.values, label, tolerance, max_sweeps, sweeps_first)
     low, high = (max(bound, 0.0) * unit for bound in found.bounds)
     return replace(found, value=(low + high) / 2, bounds=(low, high))
 

@@ -43,7 +43,7 @@ class MdpPolicy(NamedTuple):
 def decide_by_mdp(
     policy: MdpPolicy, edges: Array, slot: int, levels: Ints, requests: Ints, lifetimes: Ints, matching: Ints
 ) -> int:
-    problem = policy.problem
+    mdp, sets, values = policy.problem
     if slot >= policy.next_frame[0]:
         policy.next_frame[0] = slot + frame_length(policy.frame, requests)
         largest = 0.0
@@ -52,19 +52,24 @@ def decide_by_mdp(
         for e in range(len(edges)):
             policy.gains[e] = requests[e] * policy.swap_success[e] / largest if largest else 0.0
         if largest:
-            set_rewards(problem, policy.gains)
-            sweep(problem.mdp, problem.rewards, problem.values, _FRAME_TOLERANCE, 1.0, policy.sweeps)
+            set_rewards(sets, policy.gains)
+            sweep(mdp, sets.rewards, values, _FRAME_TOLERANCE, 1.0, policy.sweeps)
         elif policy.sweeps > 1:  # the exact solution for zero weights
-            problem.values.after_service[:] = 0
+            values.after_service[:] = 0
 
+    has_choice = len(mdp.pool.move_of) > 0  # of shares
     for e in range(len(edges)):
         servable = is_servable(edges, e, levels, requests)
         policy.offered[e] = policy.gains[e] + _SERVE_ON_TIES if servable else UNREACHABLE
-    set_rewards(problem, policy.offered)
-    state = entanglement_state(problem.mdp, policy.ages, levels, lifetimes)
-    action = policy.action[0] = action_in(problem.mdp, problem.rewards, problem.values.after_service, state)
-    write_shares_of(problem.mdp, action, shares_in(matching, edges))
-    return matching_of(problem, problem.mdp.service_of[action], matching)
+        has_choice |= servable
+    if not has_choice:
+        policy.action[0] = 0
+        return 0
+    set_rewards(sets, policy.offered)
+    state = entanglement_state(mdp, policy.ages, levels, lifetimes)
+    action = policy.action[0] = action_in(mdp, sets.rewards, values.after_service, state)
+    write_shares_of(mdp, action, shares_in(matching, edges))
+    return matching_of(sets, mdp.service_of[action], matching)
 
 
 class MdpScheduler(CompiledScheduler):
@@ -91,7 +96,7 @@ class MdpScheduler(CompiledScheduler):
         self._problem = build_fixed_weight(self.switch, memory_limit)
 
     def constants(self) -> tuple[Any, ...]:
-        return self._problem.mdp, self._problem.growth
+        return self._problem.mdp, self._problem.sets.growth
 
     def new_policy(self, stream: int) -> MdpPolicy:
         for array in self._problem.values:
