@@ -84,7 +84,7 @@ KINDS: dict[str, type[StockSettings]] = {"maskable-ppo": MaskablePPOSettings, "d
 
 
 def tuned_key(has_pool: bool) -> str:
-    """Pools have settings of their own. With the others, a policy often learns to serve nothing there."""
+    """Pools have settings of their own. With the others, a policy often learns to starve some edges there."""
     return "tuned_on_pools" if has_pool else "tuned"
 
 
