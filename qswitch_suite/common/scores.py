@@ -50,9 +50,12 @@ def summary_of(tasks: Sequence[Mapping[str, Any]]) -> ScoreSummary:
 
 def _interval(scores: Floats, tasks: Sequence[Mapping[str, Any]]) -> list[float]:
     """A single run a task cannot be drawn again, but it has an interval of its own."""
+    firsts = [task["runs"][0] for task in tasks]
     if len(scores) > 1:
-        return jackknife_interval(scores)
-    return propagated_interval(scores[0], np.array([task["runs"][0]["interval"] for task in tasks]))
+        low, high = jackknife_interval(scores)
+    else:
+        low, high = propagated_interval(scores[0], np.array([run["interval"] for run in firsts]))
+    return [low, high if firsts[0].get("limit") is None else min(high, 1.0)]  # no limit lies above the capacity
 
 
 def warn_if_unlike_its_training(row: BenchRow) -> None:

@@ -15,6 +15,7 @@ from baselines import exact_capacity, make_scheduler
 from qswitch_env import TASKS, QSwitchError, load_switch, simulate, summarize
 from qswitch_env.tasks import FOLDER, task_set
 from qswitch_suite import bench
+from qswitch_suite.common.scores import summary_of
 from qswitch_suite.common.statistics import interquartile_mean, jackknife_interval
 from qswitch_suite.leaderboard.standings import published_rows
 
@@ -114,6 +115,14 @@ def test_the_statistics_equal_scipys():
     assert jackknife_interval(np.repeat([[0.90], [0.91]], 24, axis=1)) == pytest.approx(
         stats.ttest_1samp([0.90, 0.91], 0).confidence_interval()
     )
+
+
+def test_only_a_throughput_scores_interval_ends_at_one():
+    def high(key):
+        runs = [{"score": score, "limit": None} | {key: score} for score in (0.8, 0.9)]
+        return summary_of([{"task": "a", "family": "b", "score": 0.85, "runs": runs}])["interval"][1]
+
+    assert (high("limit"), high("score")) == (1, pytest.approx(0.85 + 0.05 * stats.t.ppf(0.975, 1)))
 
 
 @pytest.mark.parametrize(("failing", "by_seed"), [(0, 0), (0.4, 0), (0, 0.05)])
