@@ -7,11 +7,18 @@ from typing import NamedTuple
 import numpy as np
 
 from qswitch_env.schedulers.base import Scheduler
-from qswitch_env.simulation.limit_bounds import GROWTH, SURE, Finding, best_lows, edge_in_doubt, estimate_of, is_lagging
+from qswitch_env.simulation.limit_bounds import (
+    GROWTH,
+    Finding,
+    best_lows,
+    edge_in_doubt,
+    estimate_of,
+    is_lagging,
+    surely_fell,
+)
+from qswitch_env.simulation.limit_probes import after_very_long_queues
 from qswitch_env.simulation.limit_runs import FIRST_LOAD, LimitRuns
 from qswitch_env.simulation.limit_search import (
-    TRIES,
-    VERY_LONG,
     by_bisection,
     by_one_edge,
     with_doubtful_edges_ahead,
@@ -28,6 +35,7 @@ _FIRST_LENGTH, _LAST_LENGTH = 25, 6400  # of the longest queue
 _LOADS_APART = 0.3
 _DECIMALS = 7  # so that rounding errors do not show in a limit of 0
 _REQUESTS_FOR_PRECISION, _LEAST_ON_AN_EDGE = 200_000, 8000  # roughly: in all, and on a typical edge
+_STILL_FALLING = "it serves less the longer its queues are"
 
 
 class Limit(NamedTuple):
@@ -66,7 +74,7 @@ def measure_limit(
         found = by_bisection(runs, first, GROWTH**2 * _FIRST_LENGTH, precision)
     else:
         found = _by_longer_queues(runs, first, precision)
-    return _limit(runs, _after_very_long_queues(runs, found, precision), precision)
+    return _limit(runs, after_very_long_queues(runs, found, precision), precision)
 
 
 def expected_slots(switch: Switch, precision: float) -> int:
@@ -118,29 +126,11 @@ def _by_longer_queues(runs: LimitRuns, first: Rates, precision: float) -> Findin
         if starved is not None:
             return by_one_edge(runs, found, starved, precision)
         if found.estimate.widest_side <= precision or runs.slots_left < 1.5 * last.slots or length == _LAST_LENGTH:
+            if surely_fell(shorter, last, precision):  # a network's rate can fall ever faster, so no trend bounds it
+                found = found._replace(estimate=found.estimate.with_lows_at_most(0, 0), doubt=_STILL_FALLING)
             return with_the_rare_edges_rate(runs, found, ahead)
         if has_settled(last):
             shorter, length = last, GROWTH * length
-
-
-def _after_very_long_queues(runs: LimitRuns, found: Finding, precision: float) -> Finding:
-    """A network may fail at queues that it never met in training. It must hold the low end there too."""
-    estimate, load = found.estimate, max(found.estimate.low, precision)
-    for length in (VERY_LONG // 10, VERY_LONG):
-        queues = runs.stretched(found.last.queues, length)
-        for _ in range(TRIES):
-            probe = runs.at_fixed_load(queues, load, length, lambda rates: rates.margin <= 3 * precision, share=0.5)
-            least = probe.lows(SURE).min()
-            estimate = estimate._replace(high=max(estimate.high, least), sure_high=max(estimate.sure_high, least))
-            if probe.load + SURE * probe.margin >= estimate.low - precision:
-                break
-            # The queues would take ages to find the proportions that suit the scheduler, so move them that way.
-            shortfall = (1 - np.minimum(probe.by_edge / load, 1.5)) * probe.is_seen
-            queues = runs.stretched(probe.queues * np.exp(shortfall), length)
-        else:
-            estimate = estimate._replace(sure_low=least, low=probe.lows().min(), limit=probe.load)
-            found = found._replace(doubt=f"it serves less once queues are about {length:,} long")
-    return found._replace(estimate=estimate)
 
 
 def _limit(runs: LimitRuns, found: Finding, precision: float) -> Limit:

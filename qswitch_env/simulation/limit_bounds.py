@@ -28,6 +28,9 @@ class Estimate(NamedTuple):
         _, low, limit, high, _ = np.clip(self, 0, 1)
         return float(max(limit - low, high - limit))
 
+    def with_lows_at_most(self, sure_low: float, low: float) -> "Estimate":
+        return self._replace(sure_low=min(self.sure_low, sure_low), low=min(self.low, low))
+
 
 class Finding(NamedTuple):
     estimate: Estimate
@@ -39,8 +42,6 @@ class Finding(NamedTuple):
 def estimate_of(last: Rates, ahead: Sequence[Rates], precision: float, shorter: Rates | None = None) -> Estimate:
     """The low end is that of the worst edge. At the high end the long queues, taken together, grow."""
     rest = _rest_of_trend(shorter, last) if shorter else 0
-    # What draining queues got beyond the others might go to the others.
-    surplus = float(last.weights @ np.clip(last.lows() - last.load, 0, 1))
     is_blind = _might_hold_others_up(last, ahead, precision).any()
 
     def low(margins: float) -> float:
@@ -48,17 +49,32 @@ def estimate_of(last: Rates, ahead: Sequence[Rates], precision: float, shorter: 
         return held + min(rest, 0)
 
     def high(margins: float) -> float:
-        return math.inf if is_blind else last.load + margins * last.margin + surplus + max(rest, 0)
+        return math.inf if is_blind else last.load + margins * last.margin + surplus_of(last) + max(rest, 0)
 
     return Estimate(low(SURE), low(1), last.load, high(1), high(SURE))
 
 
-def _rest_of_trend(shorter: Rates, longer: Rates) -> float:
-    """What endless queues would add, if the error falls as 1 / length. One standard error is put down to chance."""
+def surplus_of(rates: Rates) -> float:
+    """What draining queues got beyond the others, and might go to the others."""
+    return float(rates.weights @ np.clip(rates.lows() - rates.load, 0, 1))
+
+
+def _step(shorter: Rates, longer: Rates) -> tuple[float, float]:
+    """What longer queues added to the rate, and its margin."""
     # The shorter run may have served more than it was offered, from queues that had not settled.
     step = longer.load - np.clip(longer.load, min(shorter.offered, shorter.load, 1), shorter.load)
-    beyond_chance = max(abs(step) - math.hypot(shorter.margin, longer.margin) / 2, 0)
-    return math.copysign(beyond_chance, step) / (GROWTH - 1)
+    return float(step), math.hypot(shorter.margin, longer.margin)
+
+
+def _rest_of_trend(shorter: Rates, longer: Rates) -> float:
+    """What endless queues would add, if the error falls as 1 / length. One standard error is put down to chance."""
+    step, margin = _step(shorter, longer)
+    return math.copysign(max(abs(step) - margin / 2, 0), step) / (GROWTH - 1)
+
+
+def surely_fell(shorter: Rates, longer: Rates, precision: float) -> bool:
+    step, margin = _step(shorter, longer)
+    return step + SURE * margin < -precision
 
 
 def held_by_every_edge(evidence: Sequence[Rates], margins: float = 1) -> float:

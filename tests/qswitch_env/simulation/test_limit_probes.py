@@ -1,0 +1,97 @@
+"""Schedulers that serve the longer of two queues at one node, which holds load 1, until the queues are very long."""
+
+import math
+from functools import partial
+
+import pytest
+
+from agents import load_generalist
+from baselines import at_load
+from qswitch_env import Scheduler, Switch
+from qswitch_env.simulation.limit import measure_limit
+
+ONE_NODE = Switch([(0, 1), (1, 2)], generation=1, decoherence=0, buffer=1, demand=0.5)
+
+
+class LongerFirst(Scheduler):
+    def schedule(self, entanglements, requests):
+        return self.when_long(requests) if requests[0] > 5000 else [int(requests[1] > requests[0])]
+
+
+class Forgets(LongerFirst):
+    """The other edge gets the first one's share, so together they keep up."""
+
+    limit = 0
+
+    def when_long(self, requests):
+        return [1]
+
+
+class Tires(LongerFirst):
+    limit = 0.8
+
+    def when_long(self, requests):
+        return [int(requests[1] > requests[0])] if self.rng.random() < 0.8 else []
+
+
+class Dawdles(LongerFirst):
+    """The other edge goes first, and takes 4 slots a request. From load 0.5 on, that leaves the first one nothing."""
+
+    limit = 1 / (0.5 + 4 * 0.5)
+
+    def when_long(self, requests):
+        return [0] if requests[1] == 0 else [1] * (self.rng.random() < 1 / 4)
+
+
+class GivesUp(LongerFirst):
+    limit = 0
+
+    def when_long(self, requests):
+        return []
+
+
+class Fades(Scheduler):
+    """At 20,000 requests it still serves in two slots of three, and from some hundred million on in none."""
+
+    limit = 0
+
+    def schedule(self, entanglements, requests):
+        chance = 1 - 0.015 * math.log(1 + requests.max() / 10) ** 1.5
+        return [int(requests[1] > requests[0])] if self.rng.random() < chance else []
+
+
+def limit_of(scheduler, slots, seed=0):
+    return measure_limit(ONE_NODE, scheduler, slots=slots, seed=seed, precision=0.02, reads_demand=False)
+
+
+def holds(found, limit):
+    return found.sustained <= found.interval[0] <= limit <= found.interval[1]
+
+
+@pytest.mark.parametrize(
+    ("scheduler", "slots"),
+    [(Forgets, 300_000), (Tires, 100_000), (GivesUp, 3000), pytest.param(Dawdles, 3_000_000, marks=pytest.mark.slow)],
+)
+def test_the_limit_is_what_very_long_queues_get(scheduler, slots):
+    found = limit_of(scheduler, slots)
+    assert found.limit == pytest.approx(scheduler.limit, abs=0.02)
+    assert holds(found, scheduler.limit) and found.interval[0] > scheduler.limit - 0.05
+    assert "it serves less once queues are about 20,000 long" in found.doubt
+
+
+@pytest.mark.parametrize(("scheduler", "slots"), [(Tires, 1000), (Dawdles, 1000), (Dawdles, 30_000), (Forgets, 30_000)])
+def test_runs_that_are_cut_short_widen_the_interval(scheduler, slots):
+    for seed in range(4):
+        assert holds(limit_of(scheduler, slots, seed), scheduler.limit)
+
+
+def test_a_rate_that_still_falls_with_the_queues_length_has_no_lower_bound():
+    found = limit_of(Fades, 300_000)
+    assert (found.interval[0], found.sustained, found.limit < 0.75) == (0, 0, True)
+
+
+@pytest.mark.slow
+def test_a_network_whose_queues_only_need_other_proportions_keeps_its_limit():
+    """Its probe fails. Yet at load 0.98 an ordinary run from the same queues drains them."""
+    found = measure_limit(at_load("pentagon", 1), partial(load_generalist, version=2), slots=5_000_000)
+    assert (found.doubt, found.interval[0] > 0.98, found.slots_played > 300_000) == (None, True, True)
