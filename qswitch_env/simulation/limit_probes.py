@@ -33,7 +33,7 @@ def _after_queues_of(runs: LimitRuns, found: Finding, length: int, precision: fl
         if later.limit < load - precision or later.low < load - _ROUGHER * precision:
             estimate = estimate.with_lows_at_most(later.sure_low, later.low)
             estimate = estimate._replace(limit=min(estimate.limit, later.limit))
-            found = found._replace(doubt=f"it serves less once queues are about {length:,} long")
+            found = found._replace(doubt=f"it may serve less once queues are about {length:,} long")
     elif not _passes(probe, precision):  # it was cut short, and shows no more than its own interval
         estimate = estimate.with_lows_at_most(probe.load - SURE * probe.margin, probe.load - probe.margin)
     return found._replace(estimate=estimate)

@@ -76,7 +76,7 @@ def test_the_limit_is_what_very_long_queues_get(scheduler, slots):
     found = limit_of(scheduler, slots)
     assert found.limit == pytest.approx(scheduler.limit, abs=0.02)
     assert holds(found, scheduler.limit) and found.interval[0] > scheduler.limit - 0.05
-    assert "it serves less once queues are about 20,000 long" in found.doubt
+    assert "it may serve less once queues are about 20,000 long" in found.doubt
 
 
 @pytest.mark.parametrize(("scheduler", "slots"), [(Tires, 1000), (Dawdles, 1000), (Dawdles, 30_000), (Forgets, 30_000)])
