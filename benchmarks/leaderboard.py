@@ -26,6 +26,7 @@ SETS = {"optimal": SMALL, "mdp-online": SMALL, "mdp": SMALL[:2], "lp23": ("exact
 # On the large tasks, long queues make the best matching hard to find, so a limit gets 20 seconds.
 LARGE_OPTIONS = {"backlog": "--frame adaptive", "throughput": "--frame adaptive --time-limit 20"}
 LEARNERS_MEASURES = (("exact-v0", "backlog"), ("pool-v0", "backlog"), ("pool-v0", "throughput"))
+LEARNERS_SECONDS = {"backlog": 20, "throughput": 60}
 GENERALISTS = {
     "generalist-v2": "imitates optimal on 2,600 small random switches, most with a pool; now named generalist",
     "generalist-v1": "our PPO on 1,000 random switches, with fast links and slow ones",
@@ -63,7 +64,8 @@ def measures() -> Iterator[tuple[str, str, str, str, str, str]]:
                 options = "--time-limit 300" if tasks in SMALL else LARGE_OPTIONS[score]
                 yield name, track, about, tasks, score, f"--agents {name} {options}"
     for (name, about), (tasks, score) in product(LEARNERS.items(), LEARNERS_MEASURES):
-        yield name, "learner", about, tasks, score, f"--learners {name} --steps 30000,300000 --seeds 3 --time-limit 20"
+        options = f"--steps 30000,300000 --seeds 3 --time-limit {LEARNERS_SECONDS[score]}"
+        yield name, "learner", about, tasks, score, f"--learners {name} {options}"
 
 
 def main() -> None:
