@@ -1,5 +1,6 @@
 """Probes: short runs from very long queues. A network may fail at queues that it never met in training."""
 
+import math
 from collections.abc import Sequence
 
 from qswitch_env.simulation.limit_bounds import SURE, Estimate, Finding, estimate_of, surplus_of
@@ -57,4 +58,5 @@ def _once_settled(runs: LimitRuns, probe: Rates, ahead: Sequence[Rates], length:
         return estimate_of(rates, ahead, precision).widest_side <= precision
 
     last = runs.steered(probe.queues, probe.offered, length, is_enough, share=0.75)
-    return estimate_of(last, ahead, precision)._replace(limit=last.load + surplus_of(last))  # it may be cut short
+    surplus = surplus_of(last)  # while some queues still drain, the others' rates bound the limit only from below
+    return estimate_of(last, ahead, precision)._replace(limit=last.load + surplus if surplus <= precision else math.inf)

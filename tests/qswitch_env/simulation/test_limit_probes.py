@@ -50,6 +50,16 @@ class GivesUp(LongerFirst):
         return []
 
 
+class Lopsided(LongerFirst):
+    """It counts the second queue double. On the way to those proportions it idles in half of the slots."""
+
+    limit = 1
+
+    def when_long(self, requests):
+        is_on_the_way = requests[1] > 0.6 * requests[0]
+        return [] if is_on_the_way and self.rng.random() < 0.5 else [int(2 * requests[1] > requests[0])]
+
+
 class Fades(Scheduler):
     """At 20,000 requests it still serves in two slots of three, and from some hundred million on in none."""
 
@@ -83,6 +93,11 @@ def test_the_limit_is_what_very_long_queues_get(scheduler, slots):
 def test_runs_that_are_cut_short_widen_the_interval(scheduler, slots):
     for seed in range(4):
         assert holds(limit_of(scheduler, slots, seed), scheduler.limit)
+
+
+def test_queues_that_have_not_settled_lower_only_the_interval():
+    short, ample = limit_of(Lopsided, 30_000), limit_of(Lopsided, 1_000_000)
+    assert (short.limit > 0.98, short.interval[0] < 0.9, ample.interval[0] > 0.97) == (True, True, True)
 
 
 def test_a_rate_that_still_falls_with_the_queues_length_has_no_lower_bound():
