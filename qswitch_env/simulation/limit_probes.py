@@ -58,5 +58,8 @@ def _once_settled(runs: LimitRuns, probe: Rates, ahead: Sequence[Rates], length:
         return estimate_of(rates, ahead, precision).widest_side <= precision
 
     last = runs.steered(probe.queues, probe.offered, length, is_enough, share=0.75)
-    surplus = surplus_of(last)  # while some queues still drain, the others' rates bound the limit only from below
-    return estimate_of(last, ahead, precision)._replace(limit=last.load + surplus if surplus <= precision else math.inf)
+    estimate = estimate_of(last, ahead, precision)
+    if surplus_of(last) > precision:  # while some queues still drain, the others' rates bound the limit only from below
+        return estimate._replace(limit=math.inf)
+    # A rough run counts only as far as its high end, since its rate may be far too low by chance.
+    return estimate._replace(limit=estimate.high - min(last.margin, precision))

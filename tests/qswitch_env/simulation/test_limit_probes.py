@@ -3,12 +3,16 @@
 import math
 from functools import partial
 
+import numpy as np
 import pytest
 
 from agents import load_generalist
-from baselines import at_load
+from baselines import at_load, make_scheduler
 from qswitch_env import Scheduler, Switch
 from qswitch_env.simulation.limit import measure_limit
+from qswitch_env.simulation.limit_bounds import Finding, estimate_of
+from qswitch_env.simulation.limit_probes import after_very_long_queues
+from qswitch_env.simulation.limit_runs import LimitRuns
 
 ONE_NODE = Switch([(0, 1), (1, 2)], generation=1, decoherence=0, buffer=1, demand=0.5)
 
@@ -80,7 +84,7 @@ def holds(found, limit):
 
 @pytest.mark.parametrize(
     ("scheduler", "slots"),
-    [(Forgets, 300_000), (Tires, 100_000), (GivesUp, 3000), pytest.param(Dawdles, 3_000_000, marks=pytest.mark.slow)],
+    [(Forgets, 300_000), (Tires, 100_000), (GivesUp, 20_000), pytest.param(Dawdles, 3_000_000, marks=pytest.mark.slow)],
 )
 def test_the_limit_is_what_very_long_queues_get(scheduler, slots):
     found = limit_of(scheduler, slots)
@@ -89,7 +93,9 @@ def test_the_limit_is_what_very_long_queues_get(scheduler, slots):
     assert "it may serve less once queues are about 20,000 long" in found.doubt
 
 
-@pytest.mark.parametrize(("scheduler", "slots"), [(Tires, 1000), (Dawdles, 1000), (Dawdles, 30_000), (Forgets, 30_000)])
+@pytest.mark.parametrize(
+    ("scheduler", "slots"), [(GivesUp, 3000), (Tires, 1000), (Dawdles, 1000), (Dawdles, 30_000), (Forgets, 30_000)]
+)
 def test_runs_that_are_cut_short_widen_the_interval(scheduler, slots):
     for seed in range(4):
         assert holds(limit_of(scheduler, slots, seed), scheduler.limit)
@@ -98,6 +104,17 @@ def test_runs_that_are_cut_short_widen_the_interval(scheduler, slots):
 def test_queues_that_have_not_settled_lower_only_the_interval():
     short, ample = limit_of(Lopsided, 30_000), limit_of(Lopsided, 1_000_000)
     assert (short.limit > 0.98, short.interval[0] < 0.9, ample.interval[0] > 0.97) == (True, True, True)
+
+
+def test_runs_of_a_few_slots_lower_only_the_interval():
+    """`price` first stocks its empty buffers, and the budget ends before it has served much."""
+    switch = at_load("k32", 1)
+    runs = LimitRuns(switch, partial(make_scheduler, "price"), False, 0, False, lambda share: None, 3000, math.inf)
+    first = runs.steered(np.ones(len(switch.edges)), 0.9, 25, lambda rates: False, share=1)
+    before = Finding(estimate_of(first, [], 0.01), first)
+    after = after_very_long_queues(runs, before, 0.01)
+    assert runs.played[-1].load < 0.5 < 0.98 < after.estimate.limit == before.estimate.limit
+    assert after.estimate.low <= 0
 
 
 def test_a_rate_that_still_falls_with_the_queues_length_has_no_lower_bound():
