@@ -67,28 +67,33 @@ def test_an_entry_gives_the_scores_that_bench_gave(qswitch, two_short_tasks):
         assert (refused.status, message in refused.err, Path("x.json").exists()) == (2, True, False), refused.err
 
 
-def first_run(entry):
-    return entry["measurements"][0]["runs"]["exact-v0/0"][0]
+def measurement(entry, score="backlog"):
+    """That of exact-v0. Its place in the file changes when it is measured again."""
+    return next(each for each in entry["measurements"] if (each["tasks"], each["score"]) == ("exact-v0", score))
+
+
+def first_run(entry, score="backlog"):
+    return measurement(entry, score)["runs"]["exact-v0/0"][0]
 
 
 @pytest.mark.parametrize(
     ("name", "change", "message"),
     [
-        ("maxweight", lambda entry: entry["measurements"][0]["runs"].pop("exact-v0/3"), "needs all 24 tasks"),
-        ("maxweight", lambda entry: entry["measurements"][0]["runs"]["exact-v0/3"].pop(), "same number of runs"),
+        ("maxweight", lambda entry: measurement(entry)["runs"].pop("exact-v0/3"), "needs all 24 tasks"),
+        ("maxweight", lambda entry: measurement(entry)["runs"]["exact-v0/3"].pop(), "same number of runs"),
         ("maxweight", lambda entry: first_run(entry).update(seed=1), "not on the task's own traffic"),
         ("maxweight", lambda entry: first_run(entry).update(slots=1000), "another length"),
         ("maxweight", lambda entry: first_run(entry).update(observed_backlog=0.01), "beyond the optimum"),
         ("maxweight", lambda entry: first_run(entry).update(observed_backlog="3"), "observed_backlog is '3'"),
         ("maxweight", lambda entry: first_run(entry).pop("stable"), "lacks its verdict"),
-        ("maxweight", lambda entry: entry["measurements"][0].update(tasks="exact-v9"), "unknown set of tasks"),
-        ("maxweight", lambda entry: entry["measurements"][0].pop("command"), "command is missing"),
-        ("maxweight", lambda entry: entry["measurements"][0].update(version="mine"), "version is 'mine'"),
-        ("maxweight", lambda entry: entry["measurements"][3]["runs"]["exact-v0/0"][0].update(limit=0.1), "holds it"),
+        ("maxweight", lambda entry: measurement(entry).update(tasks="exact-v9"), "unknown set of tasks"),
+        ("maxweight", lambda entry: measurement(entry).pop("command"), "command is missing"),
+        ("maxweight", lambda entry: measurement(entry).update(version="mine"), "version is 'mine'"),
+        ("maxweight", lambda entry: first_run(entry, "throughput").update(limit=0.1), "holds it"),
         ("maxweight", lambda entry: entry.update(score=1.0), "score is 1.0"),
         ("maxweight", lambda entry: entry.update(format_version=2), "format"),
         ("maxweight", lambda entry: entry.update(name="price"), "has the name price too"),
-        ("generalist-v1", lambda entry: entry["measurements"][0].update(command="runs/{task}"), "one network"),
+        ("generalist-v1", lambda entry: measurement(entry).update(command="runs/{task}"), "one network"),
         ("dqn", lambda entry: first_run(entry).update(steps_used=30_001), "kept within 30,000 steps"),
         ("dqn", lambda entry: first_run(entry).update(training_seed=7), "count from 0"),
         ("dqn", lambda entry: first_run(entry).update(steps_used=0), "used no steps"),
@@ -116,7 +121,7 @@ def test_the_manual_shows_the_entries_scores(qswitch):
 
 @pytest.mark.slow
 def test_an_entry_holds_what_its_agent_does_today():
-    kept = json.loads((ROOT / "leaderboard/greedy.json").read_text())["measurements"][0]
+    kept = measurement(json.loads((ROOT / "leaderboard/greedy.json").read_text()))
     for task in bench("greedy", jobs=1)["results"][0]["tasks"]:
         wanted = [run["observed_backlog"] for run in kept["runs"][task["task"]]]
         assert [run["observed_backlog"] for run in task["runs"]] == pytest.approx(wanted, rel=1e-6)
