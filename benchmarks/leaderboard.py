@@ -47,12 +47,14 @@ def run(line: str) -> None:
 
 
 def enter(folder: Path, track: str, agent: str, about: str) -> None:
-    """The entry keeps its other measurements."""
+    """The entry keeps its other measurements, and their order, so that a diff shows only what changed."""
     entry, path = entry_from_results([folder], track, about, agent, None, None), ROOT / "leaderboard" / f"{agent}.json"
     new = entry.measurements[0]
     earlier = read_entry(path).measurements if path.exists() else []
     others = [each for each in earlier if (each.tasks, each.score) != (new.tasks, new.score)]
-    write_entry(entry.model_copy(update={"measurements": [*others, *entry.measurements]}), path)
+    order = [(each.tasks, each.score) for each in [*earlier, new]]
+    measurements = sorted([*others, *entry.measurements], key=lambda each: order.index((each.tasks, each.score)))
+    write_entry(entry.model_copy(update={"measurements": measurements}), path)
 
 
 def measures() -> Iterator[tuple[str, str, str, str, str, str]]:

@@ -68,7 +68,7 @@ def test_an_entry_gives_the_scores_that_bench_gave(qswitch, two_short_tasks):
 
 
 def measurement(entry, score="backlog"):
-    """That of exact-v0. Its place in the file changes when it is measured again."""
+    """That of exact-v0."""
     return next(each for each in entry["measurements"] if (each["tasks"], each["score"]) == ("exact-v0", score))
 
 
