@@ -184,9 +184,9 @@ def _slow_demand(switch: Switch, eagerness: Floats, ranks: Floats) -> Floats:
     if rates.min() < _FEW_REQUESTS / TRIAL_SLOTS:
         rates = rates_served(switch, eagerness, ranks, _slots_for(_FEW_REQUESTS, rates))
     rates = np.maximum(rates, rates.max() / 1000 or 1e-7)
-    proportions = (rates / rates.max()) ** (
-        math.log(_DEMAND_SPREAD) / math.log(max(rates.max() / rates.min(), _DEMAND_SPREAD))
-    )
+    exponent = math.log(_DEMAND_SPREAD) / math.log(max(rates.max() / rates.min(), _DEMAND_SPREAD))
+    # The trial meets exact ties, so a last bit counts. That of NumPy's power depends on the processor.
+    proportions = np.array([math.pow(share, exponent) for share in rates / rates.max()])
     return _served_in_proportion(switch, proportions, _slots_for(_TRIAL_REQUESTS, rates))
 
 

@@ -72,3 +72,8 @@ def test_pools_can_be_filled_and_hold_each_edge_and_their_load_is_at_most_the_on
     loads = [1 / exact_capacity(switch, tolerance=1e-2).value for switch in drawn if state_count(switch) < 40]
     assert 0.65 < np.median(loads) < max(loads) < 0.83
     assert not any(random_switch(seed).memories for seed in range(20))
+
+
+def test_a_demand_that_turns_on_a_last_bit_is_the_same_on_every_processor():
+    """With AVX-512, NumPy's power gave 0.000445."""
+    assert 0.000448 in random_switch(4294967301, kind="fibre").demand
