@@ -52,9 +52,23 @@ def declared_columns(given: str | Sequence[str], width: int) -> Columns:
 
 def in_doubt(cause: str, rows: Sequence[Row], columns: Columns | None = None) -> QSwitchError:
     """The refusal where we cannot tell which cells are the nodes. It shows `columns`, or those that `rows` suggest."""
-    option = (columns or _likely_columns(rows)).as_option()
+    columns = columns or _likely_columns(rows)
     stop = "" if cause.endswith("?") else "."
-    return QSwitchError(f"{cause}{stop} Give {option} if that is what the columns hold (columns= in Python)")
+    if _may_split_a_number(columns, rows):
+        return QSwitchError(f"{cause}{stop} If a comma in a number has made two cells of it, write 0.05 or 1200")
+    return QSwitchError(
+        f"{cause}{stop} Give {columns.as_option()} if that is what the columns hold (columns= in Python)"
+    )
+
+
+def _may_split_a_number(columns: Columns, rows: Sequence[Row]) -> bool:
+    """Whether some row ends in two cells such as 0 and 05, which these columns would not both take for nodes."""
+    return any(
+        len(row.cells) > 3
+        and all(cell.isdecimal() for cell in row.cells[-2:])
+        and (row.cells[-2] == "0" or len(row.cells) - 2 in columns.values.values())
+        for row in rows
+    )
 
 
 def _likely_columns(rows: Sequence[Row]) -> Columns:

@@ -10,11 +10,13 @@ from pathlib import Path
 from typing import Any
 
 from qswitch_env.common.limits import check_size
+from qswitch_env.common.model_values import DEFAULTS
 from qswitch_env.common.values import checked_entry
 from qswitch_env.errors import QSwitchError, also, brief
 from qswitch_env.files.attribute_list import has_attribute_dicts, read_attribute_list
 from qswitch_env.files.bare_list import is_a_frame_of_edges, numbers_the_columns, without_count, without_header
 from qswitch_env.files.columns import Columns, declared_columns, in_doubt
+from qswitch_env.files.doubts import check_no_cell_slid_left, check_no_mark_may_group_thousands, check_no_subtotal
 from qswitch_env.files.header import columns_of, commented_header, header_index
 from qswitch_env.files.matrix import find_matrix, find_pivot, matrix_under, read_matrix
 from qswitch_env.files.rows import (
@@ -41,18 +43,20 @@ def read_edge_list(
     """The edges in a text table. Without `declared` columns it may also be a matrix or NetworkX's list."""
     if declared is None and has_attribute_dicts(text):
         return read_attribute_list(text, path, overrides)
-    rows, comments = read_rows(text, path)
-    index = header_index(rows)
+    rows, comments, delimiter = read_rows(text, path)
+    index, has_spaces = header_index(rows), delimiter == " "
+    if has_spaces:
+        check_no_cell_slid_left(rows[index or 0 :], text)
     header = commented_header(comments, rows) if index is None else rows[index]
     if declared is not None:
         body, columns = _as_declared(rows, index, declared, path)
     elif matrix := find_pivot(rows, path) or (
         header is None and not is_a_frame_of_edges(rows) and find_matrix(rows, path)
     ):
-        return read_matrix(matrix, path, overrides)
+        return read_matrix(matrix, path, overrides, has_spaces)
     elif index is not None and (matrix := matrix_under(rows[index:], path)):  # of nodes named node1, node2 and so on
         _note_above_the_header(rows[:index], path)
-        return read_matrix(matrix, path, overrides)
+        return read_matrix(matrix, path, overrides, has_spaces)
     elif header is None:
         body, columns = without_header(rows, comments, path)
     else:
@@ -63,7 +67,11 @@ def read_edge_list(
     check_size(edges=len(body))
     body = _without_total(body, columns, path)
     members = _members(body, columns, path)
+    for column in columns.values.values():
+        check_no_mark_may_group_thousands((row.line, row.cell(column)) for row in body)
     edges: list[EdgeEntry] = [(own, _values(row, columns)) for own, row in zip(members, body, strict=True)]
+    check_no_subtotal(body, [(own, values.get("demand", 0)) for own, (_, values) in zip(members, edges, strict=True)])
+    _note_blank_cells(body, columns, overrides, path)
     nodes: dict[Any, dict[str, Any]] = {node: {} for own in members for node in own}
     return assemble(path.stem, {}, nodes, in_one_direction(_without_empty_cells(edges, path)), overrides)
 
@@ -174,6 +182,8 @@ def _is_padding(cell: str) -> bool:
 
 
 def _note_odd_names(members: Sequence[tuple[str, ...]], columns: Columns, paired: set[str], path: Path) -> None:
+    if totals := sorted(filter(is_total, paired)):
+        note(path, f"{brief(totals[0])} is taken for a node's name; if its lines hold totals, remove them")
     if missing := sorted(filter(is_missing, paired)):
         note(path, f"{missing[0]!r} is taken for a node's name, though it often marks a missing value")
     last = Counter(nodes[-1] for nodes in members if nodes[-1] not in paired)
@@ -197,6 +207,14 @@ def _check_no_value_is_a_node(
                 f"line {row.line}: {brief(last)} looks like a value, but stands in a node's column; "
                 "give each node a cell, and leave a cell empty for each member that a group lacks"
             )
+
+
+def _note_blank_cells(rows: Sequence[Row], columns: Columns, overrides: Mapping[str, Any], path: Path) -> None:
+    """Those that get a default. A blank demand has none, and is refused later."""
+    for field, column in columns.values.items():
+        lines = [row.line for row in rows if not row.cell(column)]
+        if lines and field in DEFAULTS and field not in overrides:
+            note(path, f"{field} is blank in line {lines[0]}{also(lines)}, and is taken for {DEFAULTS[field]:g}")
 
 
 def _values(row: Row, columns: Columns) -> dict[str, float]:

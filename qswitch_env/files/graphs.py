@@ -18,7 +18,10 @@ from qswitch_env.files.schema import EdgeEntry, SwitchArguments, assemble, in_on
 POSITION = "edge_index"
 _AXES = (("longitude", "latitude"), ("lon", "lat"), ("lng", "lat"), ("x", "y"))
 _FOR_COORDINATES = (*(key for pair in _AXES for key in pair), "pos", "position", "graphics")
-_DEFAULTS = ("node_default", "edge_default")  # where NetworkX puts GraphML's
+_DEFAULTS = {  # where NetworkX puts GraphML's
+    "node_default": (NODE_FIELDS, "the default for nodes"),
+    "edge_default": (EDGE_FIELDS, "the default for edges"),
+}
 
 
 def from_networkx(graph: nx.Graph, overrides: Mapping[str, Any]) -> SwitchArguments:
@@ -28,9 +31,9 @@ def from_networkx(graph: nx.Graph, overrides: Mapping[str, Any]) -> SwitchArgume
         edges.sort(key=lambda edge: edge[2][POSITION])
     picker = Attributes()
     defaults = picker.pick(graph.graph, FIELDS, "the graph", used=("name", *_DEFAULTS))
-    for key in _DEFAULTS:
+    for key, (fields, owner) in _DEFAULTS.items():
         if isinstance(graph.graph.get(key), Mapping):
-            defaults |= picker.pick(graph.graph[key], FIELDS, "the graph")
+            defaults |= picker.pick(graph.graph[key], fields, owner)
     entries: list[EdgeEntry] = [
         ((u, v), picker.pick(data, EDGE_FIELDS, describe_edge((u, v)), used=(POSITION,))) for u, v, data in edges
     ]

@@ -12,6 +12,7 @@ from qswitch_env.common.arrays import Floats
 from qswitch_env.common.limits import check_size
 from qswitch_env.errors import QSwitchError, brief
 from qswitch_env.files.documents import unique_keys
+from qswitch_env.files.doubts import blank_between_spaces, check_no_mark_may_group_thousands
 from qswitch_env.files.rows import (
     Row,
     are_placeholders,
@@ -98,8 +99,11 @@ def _without_totals(rows: Sequence[Row]) -> list[Row]:
     for target, row in zip(values, rows[1:], strict=True):
         target[: len(row.cells) - 1] = np.nan_to_num([number_in(cell) for cell in row.cells[1:]])
     has_grand_total = values[-1, -1] > 0 and top[-1] == rows[-1].cells[0] and not is_number(top[-1])
+    lacks_grand_total = not values[-1, -1] and is_total(top[-1]) and is_total(rows[-1].cells[0])
 
     def holds_totals(label: str, lines: Floats) -> bool:
+        if lacks_grand_total:
+            lines = lines[:, :-1]
         are_sums = np.allclose(lines[-1], lines[:-1].sum(axis=0), rtol=_TOTALS_ROUNDING, atol=0)
         return are_sums and (has_grand_total or is_total(label))
 
@@ -185,7 +189,11 @@ def _check_nothing_is_cut_off(matrix: Matrix) -> None:
         )
 
 
-def read_matrix(matrix: Matrix, path: Path, overrides: Mapping[str, Any]) -> SwitchArguments:
+def read_matrix(matrix: Matrix, path: Path, overrides: Mapping[str, Any], has_spaces: bool) -> SwitchArguments:
+    """With `has_spaces` between its cells, a blank one leaves no trace."""
+    if has_spaces:
+        _check_is_full_or_a_lower_triangle(matrix)
+    check_no_mark_may_group_thousands((line, cell) for line, cells in matrix.rows for cell in cells)
     meant = whole_number_names(matrix.names)
     names = list(unique_keys(((meant[name], None) for name in matrix.names), "the matrix: "))
     for name in (name for name in names[-1:] if is_total(name)):
@@ -209,6 +217,12 @@ def read_matrix(matrix: Matrix, path: Path, overrides: Mapping[str, Any]) -> Swi
     check_size(edges=int(np.count_nonzero(demand)))
     edges = [((names[u], names[v]), {"demand": demand[u, v].item()}) for u, v in np.argwhere(demand)]
     return assemble(path.stem, {}, {name: {} for name in names}, edges, overrides)
+
+
+def _check_is_full_or_a_lower_triangle(matrix: Matrix) -> None:
+    size, lengths = len(matrix.names), [len(row.cells) for row in matrix.rows]
+    if lengths not in (list(range(size)), list(range(1, size + 1))) and min(lengths) < size:
+        raise blank_between_spaces(next(row.line for row in matrix.rows if len(row.cells) < size))
 
 
 def _check_no_cell_breaks_the_symmetry(names: Sequence[str], upper: Floats, lower: Floats) -> None:

@@ -18,7 +18,7 @@ from qswitch_env.files.text import clean_name, note
 
 HEADER_SEARCH = 30  # rows
 _MISSING = ("na", "n/a", "<na>", "nan", "null", "none", "#n/a")
-_TOTALS = ("total", "totals", "grand total", "sum", "all", "σ", "∑")
+_TOTALS = ("total", "totals", "grand total", "subtotal", "sum", "all", "σ", "∑")
 _MARK = re.compile(r"[-–—=_<>→←↔:+|]*")
 _PLACEHOLDER = re.compile(r"(V|X|Var|Column ?)\d+")
 _ROW_NAMES_OF_R = re.compile(r'"[^\n]*\n"\d+"[ \t,;]')
@@ -86,8 +86,11 @@ def whole_number_names(names: Collection[str]) -> dict[str, str]:
     return {name: str(int(number)) if re.search(r"[.,]|[eE][+-]", name) else name for name, number in numbers.items()}
 
 
-def read_rows(text: str, path: Path) -> tuple[list[Row], list[Row]]:
-    """The rows below any title, and the comments above them. A comment is split too, since it may be the header."""
+def read_rows(text: str, path: Path) -> tuple[list[Row], list[Row], str]:
+    """The rows below any title, the comments above them, and the delimiter.
+
+    A comment is split too, since it may be the header.
+    """
     check_items(text.count("\n"))
     bare = _COMMENT_LINE.sub("", text)
     if "#" in bare:
@@ -102,7 +105,7 @@ def read_rows(text: str, path: Path) -> tuple[list[Row], list[Row]]:
     rows = _without_titles(_without_rules(rows, path), path)
     if _ROW_NAMES_OF_R.match(text) and {len(row.cells) for row in rows[1:]} == {len(rows[0].cells) + 1}:
         rows[0].cells.insert(0, "")  # its header has no cell above them
-    return _without_margin(rows), comments
+    return _without_margin(rows), comments, delimiter
 
 
 def _without_margin(rows: list[Row]) -> list[Row]:

@@ -26,7 +26,7 @@ from qswitch_env.common.values import (
     stray_node,
     unknown_value,
 )
-from qswitch_env.errors import InputWarning, QSwitchError, brief
+from qswitch_env.errors import InputWarning, QSwitchError, also, brief
 from qswitch_env.files.documents import unique_keys
 from qswitch_env.files.text import clean_name
 
@@ -118,6 +118,7 @@ def assemble(
     check_arguments(overrides, (*FIELDS, "name"))
     pairs = [pair for pair, _ in edges]
     order = list(dict.fromkeys([*nodes, *(node for pair in pairs for node in pair)]))
+    _note_names_alike_but_for_case(order)
     values: dict[str, Any] = {"name": name, **DEFAULTS, **defaults}
     by_node = [(f"node {brief(node)}", nodes.get(node, {})) for node in order]
     by_edge = [(describe_edge(pair), own) for pair, own in edges]
@@ -128,6 +129,14 @@ def assemble(
             if any(field in own for _, own in owners):
                 values[field] = [checked_entry(field, own.get(field, values.get(field)), who) for who, own in owners]
     return {"edges": pairs, "nodes": order, **values, **overrides}
+
+
+def _note_names_alike_but_for_case(nodes: Sequence[Hashable]) -> None:
+    first_spelling: dict[str, str] = {}
+    pairs = [(first_spelling.setdefault(node.casefold(), node), node) for node in nodes if isinstance(node, str)]
+    if pairs := [(first, node) for first, node in pairs if first != node]:
+        message = f"{brief(pairs[0][0])} and {brief(pairs[0][1])} differ only in case, and are taken for two nodes"
+        warnings.warn(message + also([node for _, node in pairs]), InputWarning, stacklevel=2)
 
 
 def in_one_direction(edges: list[EdgeEntry]) -> list[EdgeEntry]:
@@ -193,7 +202,14 @@ def _validated(model: type[Table], table: object, where: str) -> Table:
 
 
 def _given(table: _Table) -> dict[str, Any]:
-    return {field: with_decimal_point(getattr(table, field)) for field in FIELDS if field in table.model_fields_set}
+    given = {field: getattr(table, field) for field in FIELDS if field in table.model_fields_set}
+    for field, value in given.items():
+        if isinstance(value, str) and re.fullmatch(r"\s*[1-9]\d{0,2},\d{3}\s*", value):
+            raise QSwitchError(
+                f"{field} is {brief(value)}, whose comma may group thousands or mark decimals; "
+                f"write {value.replace(',', '')} or {value.replace(',', '.')}"
+            )
+    return {field: with_decimal_point(value) for field, value in given.items()}
 
 
 def with_decimal_point(value: Any) -> Any:

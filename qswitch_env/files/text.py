@@ -16,6 +16,8 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+# Zero-width spaces, soft hyphens and marks of direction. The joiners are left, since some scripts spell with them.
+_INVISIBLE = re.compile("[\u00ad\u200b\u200e\u200f\u202a-\u202e\u2060\ufeff]")
 
 
 def note(path: Path, message: str) -> None:
@@ -24,7 +26,7 @@ def note(path: Path, message: str) -> None:
 
 def clean_name(name: object) -> str:
     """Without stray spaces, and with accents composed, so that equal-looking names are equal."""
-    return unicodedata.normalize("NFC", " ".join(str(name).replace("\u200b", "").split()))
+    return unicodedata.normalize("NFC", " ".join(_INVISIBLE.sub("", str(name)).split()))
 
 
 def read_text(path: Path, encoding: str | None) -> str:
@@ -37,7 +39,8 @@ def read_text(path: Path, encoding: str | None) -> str:
         raise TooLargeError(f"the file is past the limit of {MAX_FILE_BYTES >> 20} MiB; use a smaller one")
     if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
         raise QSwitchError("this is a workbook or an archive; save it as text, for example as CSV")
-    text = re.sub(r"\r+\n?", "\n", _decode(content, path, encoding).lstrip("\ufeff")).rstrip("\x1a")
+    text = _decode(content, path, encoding).replace("\ufeff", "")  # files that were joined have a mark each
+    text = re.sub(r"\r+\n?", "\n", text).rstrip("\x1a")
     text = text.replace("\xa0", " ")  # word processors and web pages leave non-breaking spaces
     if "\0" in text:
         raise QSwitchError("this is not text; save it as UTF-8, or name its encoding with --encoding")
