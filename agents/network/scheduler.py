@@ -146,6 +146,7 @@ class LearnedScheduler(MatchingScheduler):
     """
 
     decide = _decide
+    reads_demand = True
     support = Support("our network", uses=f"{PAPER} {MATCHINGS} {AGES} memories", ignores=FIDELITY)
     policy_mode = "deterministic"
     reads_lifetimes = True

@@ -29,6 +29,7 @@ class Stationary(CompiledScheduler):
     """Attempts each edge at the largest multiple of its demand that the LP allows, whatever the queues hold."""
 
     decide = _stationary
+    reads_demand = True
     support = Support("stationary", uses=f"swap_success {MATCHINGS}", ignores=f"{REQUESTS} {AGES} {FIDELITY} memories")
 
     @cached_property

@@ -54,6 +54,7 @@ class Batch:
         self.fidelities = np.zeros((self.copies, form.edge_count))  # of the requests served in the last step
         self.started = False
         self._models = models
+        self.reward = reward
         self._reward_function = reward if callable(reward) else None
         self._reward_kind = 0 if callable(reward) else REWARDS.index(reward)
         self._clocks = np.zeros((self.copies, 2), np.int64)

@@ -1,12 +1,16 @@
 """Functions, plain objects and trained policies as schedulers."""
 
+import warnings
 from collections.abc import Callable
 from numbers import Real
 from typing import Any
 
+import numpy as np
+
 from qswitch_env.catalogue.loading import SwitchSource, load_switch
 from qswitch_env.common.arrays import Ints
-from qswitch_env.errors import QSwitchError
+from qswitch_env.common.model_values import FIELDS
+from qswitch_env.errors import InputWarning, QSwitchError
 from qswitch_env.schedulers.base import Scheduler
 from qswitch_env.schedulers.compiled import CompiledScheduler
 from qswitch_env.schedulers.decisions import Decision
@@ -46,15 +50,15 @@ class _ObjectScheduler(Scheduler):
 
     def __init__(self, switch: Switch, source: Any, actions: str | None) -> None:
         super().__init__(switch, actions=actions)
-        self._object, self._takes_lifetimes = source, takes_lifetimes(source.schedule)
+        self.source, self._takes_lifetimes = source, takes_lifetimes(source.schedule)
 
     def reset(self, seed: int = 0) -> None:
-        if hasattr(self._object, "reset"):
-            arguments = [seed] if accepts(self._object.reset, seed) else []
-            self._object.reset(*arguments)
+        if hasattr(self.source, "reset"):
+            arguments = [seed] if accepts(self.source.reset, seed) else []
+            self.source.reset(*arguments)
 
     def schedule(self, entanglements: Ints, requests: Ints, lifetimes: Ints | None = None) -> Decision:
-        return self._object.schedule(entanglements, requests, **_if_wanted(self._takes_lifetimes, lifetimes))
+        return self.source.schedule(entanglements, requests, **_if_wanted(self._takes_lifetimes, lifetimes))
 
 
 def _if_wanted(wanted: bool, lifetimes: Ints | None) -> dict[str, Any]:
@@ -94,7 +98,11 @@ def as_scheduler(
         A `Scheduler` for `switch`; `source` itself if it is one, and in that `mode`.
     """
     declared = Declarations(has_memory=has_memory, returns=returns, observation=observation)
-    scheduler: Any = adapted(source, load_switch(switch), actions, env, declared)
+    return in_mode(adapted(source, load_switch(switch), actions, env, declared), mode)
+
+
+def in_mode(scheduler: Any, mode: str | None) -> Scheduler:
+    """A policy in that mode, and any other scheduler as it is."""
     if mode is not None and scheduler.policy_mode not in (None, checked_mode(mode)):
         return scheduler.in_mode(mode)
     return scheduler
@@ -105,9 +113,19 @@ def _instance(kind: type, switch: Switch) -> Any:
         raise QSwitchError(
             f"{kind.__name__} is a class of torch modules; give an instance that holds its weights{OR_PLAY}"
         )
+    return kind(switch) if _takes_a_switch(kind) else kind()
+
+
+def _takes_a_switch(kind: type) -> bool:
     first = next(iter(parameters(kind).values()), None)
-    is_a_setting = first is not None and isinstance(first.default, Real)  # such as threshold=3
-    return kind() if first is None or is_a_setting else kind(switch)
+    return first is not None and not isinstance(first.default, Real)  # a setting, such as threshold=3, is no switch
+
+
+def hides_its_switch(source: Any) -> bool:
+    """Whether it is a scheduler object that was built with a switch, and has not kept it for us to see."""
+    if isinstance(source, type | Scheduler) or not hasattr(source, "schedule") or not _takes_a_switch(type(source)):
+        return False
+    return not any(isinstance(each, Switch) for each in getattr(source, "__dict__", {}).values())
 
 
 def adapted(
@@ -134,7 +152,10 @@ def adapted(
         found = f"{type(source).__name__}.schedule({', '.join(parameters(source.schedule))})"
         raise QSwitchError(f"{found} has the wrong signature; write schedule(self, entanglements, requests)")
     if not isinstance(source, Scheduler):
-        return _ObjectScheduler(switch, source, actions)
+        attributes = getattr(source, "__dict__", {}).values()
+        held = [each for each in attributes if isinstance(each, Switch) and each.has_spaces_of(switch)]
+        source = _ObjectScheduler(held[0] if held and switch not in held else switch, source, actions)
+        return _noting_its_belief(source, switch)
     if "switch" not in vars(source) or vars(source).get("_lent_switch") is source.switch:
         vars(source).update(switch=switch, _lent_switch=switch)  # it never called our __init__
     own = source.switch
@@ -149,7 +170,38 @@ def adapted(
         rebuilt = PolicyScheduler(switch, source.actor, None, source.actions, asked)
         return rebuilt.in_mode(source.policy_mode) if source.policy_mode else rebuilt
     if own != switch and isinstance(source, PolicyScheduler | _FunctionScheduler):
-        source = source.on(switch)  # these are shown the switch, so it must be the one that is played
+        source = _following(source, switch)
+    else:
+        _noting_its_belief(source, switch)
     if actions is not None:
         source.actions = actions
     return source
+
+
+def _following(scheduler: PolicyScheduler | _FunctionScheduler, played: Switch) -> Scheduler:
+    """These are shown the switch in every slot, so it is the one that is played. Other loads are no surprise."""
+    sees_hardware = isinstance(scheduler, _FunctionScheduler) or scheduler.view.form.name == "graph"
+    if sees_hardware and (others := [name for name in _differences(scheduler.switch, played) if name != "demand"]):
+        message = f"the agent was made for a switch with another {', '.join(others)}"
+        warnings.warn(f"{message}, and is shown the one that is played", InputWarning, stacklevel=2)
+    return scheduler.on(played)
+
+
+def _noting_its_belief(scheduler: Scheduler, played: Switch) -> Scheduler:
+    """An object may have worked out anything from its switch, so it cannot be told of another."""
+    source = scheduler.source if isinstance(scheduler, _ObjectScheduler) else scheduler
+    differences = [
+        name for name in _differences(scheduler.switch, played) if scheduler.reads_demand or name != "demand"
+    ]
+    if differences:
+        message = f"{type(source).__name__} believes the switch that it was built for, {scheduler.switch.name}"
+        remedy = "to have it built for the one that is played, give its class or its name"
+        warnings.warn(
+            f"{message}, and plays one with another {', '.join(differences)}; {remedy}", InputWarning, stacklevel=2
+        )
+    return scheduler
+
+
+def _differences(one: Switch, other: Switch) -> list[str]:
+    """The names of the values in which they differ."""
+    return [name for name in FIELDS if not np.array_equal(getattr(one, name), getattr(other, name))]

@@ -19,6 +19,7 @@ class Scheduler:
     """
 
     policy_mode: str | None = None  # "deterministic" or "sampled", for a trained policy, which has `in_mode` too
+    reads_demand = True  # whether it may act otherwise when it is built for another demand
 
     def __init__(self, switch: SwitchSource, *, actions: str | None = None) -> None:
         self.switch = load_switch(switch)

@@ -29,6 +29,7 @@ class CompiledScheduler(Scheduler):
     decide: ClassVar[Callable[..., int]]
     support: ClassVar[Support]
     reads_lifetimes: ClassVar[bool] = False
+    reads_demand = False
 
     def __init__(self, switch: SwitchSource, *, actions: str | None = None) -> None:
         super().__init__(switch, actions=actions)

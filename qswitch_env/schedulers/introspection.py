@@ -6,17 +6,25 @@ from collections.abc import Callable
 from typing import Any
 
 
+def _signature(call: Callable[..., Any]) -> inspect.Signature:
+    if sys.version_info >= (3, 14):  # which would evaluate the annotations, and those may name what is not imported
+        from annotationlib import Format
+
+        return inspect.signature(call, annotation_format=Format.FORWARDREF)
+    return inspect.signature(call)
+
+
 def parameters(call: Callable[..., Any]) -> dict[str, inspect.Parameter]:
     """Empty for machine code, which has no signature."""
     try:
-        return dict(inspect.signature(call).parameters)
+        return dict(_signature(call).parameters)
     except (TypeError, ValueError):
         return {}
 
 
 def accepts(call: Callable[..., Any], *arguments: Any, **keywords: Any) -> bool:
     try:
-        inspect.signature(call).bind(*arguments, **keywords)
+        _signature(call).bind(*arguments, **keywords)
     except TypeError:
         return False
     except ValueError:  # machine code has no signature to check

@@ -46,7 +46,7 @@ class BatchedRun:
     ) -> None:  # fmt: skip
         self._policy, self._model, self._run, self._stream, self._end = policy, model, run, stream, end
         self._play_plainly = play_plainly
-        self._frames = policy.observer.frames or 1
+        self._frames = policy.observer.frames
         self._latest_states: deque[Ints] = deque(maxlen=self._frames)
         self._is_plain = False
         self._table: AnswerTable | None = None

@@ -4,6 +4,8 @@ from collections.abc import Callable
 from contextlib import nullcontext, suppress
 from typing import Any, TypeVar
 
+import numpy as np
+
 from qswitch_env.common.arrays import Ints
 from qswitch_env.common.user_errors import cause_of
 from qswitch_env.engine.layout import split_state
@@ -14,10 +16,11 @@ from qswitch_env.engine.states import observation_bounds
 from qswitch_env.errors import SchedulerError, brief
 from qswitch_env.schedulers.base import Scheduler
 from qswitch_env.schedulers.compiled import CompiledScheduler
-from qswitch_env.schedulers.decisions import checked_decision
+from qswitch_env.schedulers.decisions import Decision, checked_decision
 from qswitch_env.schedulers.introspection import takes_lifetimes
 from qswitch_env.schedulers.policies.declarations import OR_PLAY
 from qswitch_env.schedulers.policies.scheduler import PolicyScheduler
+from qswitch_env.schedulers.policies.stand_ins import Slot
 from qswitch_env.simulation.batched_run import BatchedRun, MustPlayPlainly
 from qswitch_env.simulation.trace import BUILT_IN_RULE
 from qswitch_env.switch import Switch
@@ -35,7 +38,9 @@ class Player:
         self.model, self.run = build_model(switch), new_run(switch, state, slots)
         scheduler.reset(seed)
         is_compiled = type(scheduler).schedule is CompiledScheduler.schedule
-        self.play = self._play_compiled if is_compiled else self._play_plainly
+        has_unknown_wrappers = isinstance(scheduler, PolicyScheduler) and bool(scheduler.view.played)
+        in_python = self._play_in_wrappers if has_unknown_wrappers else self._play_plainly
+        self.play = self._play_compiled if is_compiled else in_python
         # Load or compile the kernels before any clock starts.
         self.play(0, 0)
         if not is_compiled:
@@ -69,15 +74,33 @@ class Player:
         for now in range(slot, stop):
             try:
                 more = {} if lifetimes is None else {"lifetimes": lifetimes.copy()}
-                matching, shares = checked_decision(
-                    self._switch, schedule(run.entanglements.copy(), run.requests.copy(), **more)
-                )
+                self._play_decision(now, schedule(run.entanglements.copy(), run.requests.copy(), **more))
             except (Exception, SystemExit) as error:
                 raise self._failure(now, error) from error
-            run.decision[: len(matching)] = matching
-            if shares is not None:
-                run.decision[len(run.requests) :] = shares
-            play_one_slot(self.model, run, self._stream, now, len(matching))
+
+    def _play_in_wrappers(self, slot: int, stop: int) -> None:
+        observed = len(observation_bounds(self._switch))
+
+        def play_slot(decision: Decision) -> Slot:
+            matching, served = self._play_decision(now, decision), np.zeros_like(self.run.requests)
+            served[matching] = self.run.just_served[matching]
+            fidelity = self.run.just_fidelity if self._switch.loses_fidelity else 1.0
+            return Slot(self.state[:observed], served, served * fidelity)
+
+        for now in range(slot, stop):
+            try:
+                self._scheduler.play_in_wrappers(self.state[:observed], play_slot)
+            except (Exception, SystemExit) as error:
+                raise self._failure(now, error) from error
+
+    def _play_decision(self, slot: int, decision: Decision) -> Ints:
+        """Returns its matching."""
+        matching, shares = checked_decision(self._switch, decision)
+        self.run.decision[: len(matching)] = matching
+        if shares is not None:
+            self.run.decision[len(self.run.requests) :] = shares
+        play_one_slot(self.model, self.run, self._stream, slot, len(matching))
+        return matching
 
     def _failure(self, slot: int, error: BaseException) -> SchedulerError:
         levels, queues = (brief(counts.tolist(), 200) for counts in (self.run.entanglements, self.run.requests))

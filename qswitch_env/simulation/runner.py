@@ -9,12 +9,14 @@ from typing import Any
 import numpy as np
 
 from qswitch_env.catalogue.loading import SwitchSource, load_switch
+from qswitch_env.common.arrays import Ints
 from qswitch_env.common.limits import MAX_SLOTS
 from qswitch_env.common.values import checked_count
 from qswitch_env.common.waiting import duration, log, progress_bar
 from qswitch_env.engine.states import start_state
 from qswitch_env.errors import InputWarning, QSwitchError
 from qswitch_env.schedulers.adapters import as_scheduler
+from qswitch_env.schedulers.base import Scheduler
 from qswitch_env.schedulers.introspection import is_play
 from qswitch_env.schedulers.policies.declarations import how_to_batch
 from qswitch_env.schedulers.policies.scheduler import PolicyScheduler
@@ -69,13 +71,6 @@ def simulate(
         report(share)
         show(share)
 
-    def recorded(player: Player) -> Trace:
-        recorder = Recorder(switch, slots, warmup, player)
-        for stop in recorder.stops.tolist():
-            recorder.play_until(stop)
-            report_and_show(stop / (warmup + slots))
-        return recorder.trace(seed)
-
     with progress_bar("slots") as show:
         if is_play(scheduler):
             if first_state.any():
@@ -84,7 +79,22 @@ def simulate(
         scheduler = as_scheduler(scheduler, switch)
         if isinstance(scheduler, PolicyScheduler) and scheduler.needs_declaration and not is_plain:
             warnings.warn(how_to_batch("on a small switch that is some 100 times faster"), InputWarning, stacklevel=2)
-        return played(recorded, switch, scheduler, seed, first_state, warmup + slots, is_plain)
+        return trace_of(scheduler, Runs(switch, [seed], slots, warmup, report_and_show), is_plain, first_state)
+
+
+def trace_of(scheduler: Scheduler, runs: Runs, plain: bool, first_state: Ints | None = None) -> Trace:
+    """One run, on the first of the seeds. The scheduler is played as it is, whichever switch it was built for."""
+    switch, (seed, *_), slots, warmup, progress = runs
+
+    def recorded(player: Player) -> Trace:
+        recorder = Recorder(switch, slots, warmup, player)
+        for stop in recorder.stops.tolist():
+            recorder.play_until(stop)
+            progress(stop / (warmup + slots))
+        return recorder.trace(seed)
+
+    state = start_state(switch, None)[0] if first_state is None else first_state
+    return played(recorded, switch, scheduler, seed, state, warmup + slots, plain or slots < FEWEST_BATCHED_SLOTS)
 
 
 def simulate_side_by_side(

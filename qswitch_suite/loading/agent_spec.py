@@ -13,10 +13,10 @@ from typing import Any, Literal, NamedTuple
 from baselines.common.frames import DEFAULT_FRAME, frame_code
 from baselines.exact.backlog.estimate import solve_cost
 from baselines.registry import BASELINES, make_scheduler
-from qswitch_env import InputWarning, QSwitchError, Scheduler, Switch, as_scheduler
+from qswitch_env import InputWarning, QSwitchError, Scheduler, Switch
 from qswitch_env.common.storage import digest_of
 from qswitch_env.errors import brief
-from qswitch_env.schedulers.adapters import adapted
+from qswitch_env.schedulers.adapters import adapted, in_mode
 from qswitch_env.schedulers.policies.declarations import Asked, how_to_declare
 from qswitch_suite.common.options import SweepOptions
 from qswitch_suite.common.packages import require_ours
@@ -49,6 +49,7 @@ class AgentSpec:
     is_recurrent: bool = False  # a stock model, whose runs can share each call
     apart: Literal["reset", "copy", "import"] | None = None  # what keeps a policy's runs apart, if it may have memory
     asked: Asked = ()
+    built_for: Switch | None = None  # of an object that does not show it: the switch that the user gave with it
 
     @property
     def is_users(self) -> bool:
@@ -100,7 +101,7 @@ class AgentSpec:
         if self.kind == "baseline":
             yield partial(make_scheduler, self.source, **options.for_baselines())
         elif self.kind == "trained":
-            yield lambda switch: as_scheduler(self._unchanged_trained(switch), switch, mode=self.mode)
+            yield lambda switch: in_mode(self._unchanged_trained(switch), self.mode)
         elif self.kind == "saved":
             self.check_files()
             with users_imports([self.folder or Path.cwd()]):
@@ -122,7 +123,9 @@ class AgentSpec:
     def _for_one_run(self, source: Any, switch: Switch) -> Any:
         if self.is_play:
             return source
-        scheduler: Any = as_scheduler(adapted(source, switch, asked=self.asked), switch, mode=self.mode)
+        if self.built_for is not None:
+            source = adapted(source, self.built_for)
+        scheduler: Any = in_mode(adapted(source, switch, asked=self.asked), self.mode)
         try:
             return scheduler.with_actor(scheduler.actor.copied()) if self.apart == "copy" else scheduler
         except Exception as error:  # a user's object can hold anything

@@ -11,7 +11,7 @@ from typing import Any, TypeAlias
 from baselines.registry import BASELINES
 from qswitch_env import InputWarning, QSwitchError, Scheduler, Switch
 from qswitch_env.errors import unknown
-from qswitch_env.schedulers.adapters import adapted
+from qswitch_env.schedulers.adapters import adapted, hides_its_switch
 from qswitch_env.schedulers.introspection import accepts, is_play, parameters
 from qswitch_env.schedulers.policies.declarations import MODES, Asked, checked_mode
 from qswitch_env.schedulers.policies.scheduler import PolicyScheduler
@@ -138,6 +138,8 @@ def _with_traits(agent: AgentSpec, source: Any, switch: Switch) -> AgentSpec:
                 f"agent {agent.label} takes ({', '.join(parameters(source))}); write play(make_env, num_envs)"
             )
         return replace(agent, is_play=True)
+    if hides_its_switch(source):
+        return replace(agent, built_for=switch)
     if not isinstance(source, type) and not hasattr(source, "schedule"):
         with suppress(QSwitchError), warnings.catch_warnings(action="ignore", category=InputWarning):
             source = adapted(source, switch, asked=agent.asked)
@@ -150,6 +152,6 @@ def _with_traits(agent: AgentSpec, source: Any, switch: Switch) -> AgentSpec:
         mode=source.policy_mode,
         is_batched=source.plays_in_batches,
         needs_declaration=source.needs_declaration,
-        is_recurrent=actor.recurrent_network is not None and source.gives_the_environments_shares,
+        is_recurrent=source.plays_side_by_side,
         apart="reset" if actor.can_reset else None if keeps_nothing else "copy",
     )

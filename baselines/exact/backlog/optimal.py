@@ -96,6 +96,7 @@ class OptimalScheduler(CompiledScheduler):
     """The capped MDP's policy. While any queue is near or past the cap, `mdp-online` acts instead."""
 
     decide = _decide
+    reads_demand = True
     support = LEAST_BACKLOG._replace(name="optimal")
     reads_lifetimes = True
 

@@ -12,10 +12,6 @@ _PLAIN_LAYERS = {
     "Sequential", "ModuleDict", "Linear", "Identity", "Flatten", "Dropout", "LayerNorm", "ReLU", "LeakyReLU", "ELU",
     "GELU", "SELU", "SiLU", "Mish", "Softplus", "Tanh", "Sigmoid", "Softmax", "LogSoftmax",
 }  # fmt: skip
-_PLAIN_WRAPPERS = {
-    "VecNormalize", "VecFrameStack", "ActionMasker", "FrameStackObservation", "NormalizeObservation",
-    "FlattenObservation", "RescaleObservation", "ReshapeObservation", "DtypeObservation", "FilterObservation",
-}  # fmt: skip
 
 
 def is_stock(thing: Any, *methods: str) -> bool:
@@ -35,11 +31,6 @@ def _is_plain_layer(layer: Any, also: tuple[str, ...]) -> bool:
     mixes_rows = getattr(layer, "dim", 1) == 0 or getattr(layer, "start_dim", 1) == 0
     is_changed = "forward" in vars(layer) or layer._forward_hooks or layer._forward_pre_hooks
     return (is_known or kind.__module__.startswith(_LIBRARIES)) and not (mixes_rows or is_changed)
-
-
-def is_plain_wrapper(wrapper: Any) -> bool:
-    kind = type(wrapper)
-    return kind.__module__.startswith(("gymnasium.", *_LIBRARIES)) and kind.__name__ in _PLAIN_WRAPPERS
 
 
 def copy_of(policy: Any, memo: dict[int, Any]) -> Any:

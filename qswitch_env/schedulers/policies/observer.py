@@ -1,21 +1,18 @@
-"""Turns a switch's states into what a policy saw in training, through copies of its wrappers."""
+"""Turns a switch's states into what a policy saw in training, through copies of its known wrappers."""
 
 import copy
 from collections.abc import Callable
 from typing import Any
 
-import gymnasium as gym
 import numpy as np
-from gymnasium.vector.utils import concatenate, create_empty_array
 
 from qswitch_env.common.arrays import Array, Ints
-from qswitch_env.engine.actions import ActionForm
 from qswitch_env.engine.model import build_model
-from qswitch_env.engine.observations import ObservationForm
 from qswitch_env.engine.stepping import Models, action_masks_of
 from qswitch_env.schedulers.introspection import is_a
+from qswitch_env.schedulers.policies.stand_ins import StandIn, as_batch, rewrapped
 from qswitch_env.schedulers.policies.training_view import TrainingView
-from qswitch_env.schedulers.policies.wrappers import defines_masks, frozen, rewrapped
+from qswitch_env.schedulers.policies.wrappers import defines_masks, frozen
 from qswitch_env.switch import Switch
 
 Stage = Callable[[Any], Any]  # from a batch of observations to the next wrapper's
@@ -27,10 +24,10 @@ class Observer:
     def __init__(self, view: TrainingView, switch: Switch, seed: int) -> None:
         self._view, self._switch, self._actions = view, switch, view.actions
         self._models = Models.stacked([build_model(switch)])
-        self._stand_in = _StandIn(switch, view.actions, view.form, seed)
+        self._stand_in = StandIn(view, switch, seed)
         self._chain = rewrapped(self._stand_in, view.wrappers)
         self._masker = next((wrapper for wrapper in reversed(self._chain) if defines_masks(wrapper)), self._stand_in)
-        self._stages = self._new_stages(rows=1)
+        self._stages = new_stages(view, rows=1)
         self._has_started = False
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Observer":
@@ -40,11 +37,8 @@ class Observer:
         return clone
 
     @property
-    def frames(self) -> int | None:
-        """How many of the latest states make an observation; None if a wrapper may use more than those."""
-        known = ("ObservationWrapper", "FrameStackObservation", "ActionMasker")
-        if not all(is_a(wrapper, *known) for wrapper in self._view.wrappers):
-            return None
+    def frames(self) -> int:
+        """How many of the latest states make an observation."""
         stacks = [each.stack_size for each in self._view.wrappers if is_a(each, "FrameStackObservation")]
         stacks += [each.stacked_obs.n_stack for each in self._view.vector_wrappers if is_a(each, "VecFrameStack")]
         return 1 + sum(size - 1 for size in stacks)
@@ -55,7 +49,7 @@ class Observer:
 
     def of_histories(self, histories: Ints) -> tuple[Any, Array]:
         """Each row holds the latest `frames` states, the oldest first. After this the run cannot go on slot by slot."""
-        return self._observe(histories, self._new_stages(len(histories)), self._actions.encode([]))
+        return self._observe(histories, new_stages(self._view, len(histories)), self._actions.encode([]))
 
     def _observe(self, histories: Ints, stages: list[Stage], last_action: Any) -> tuple[Any, Array]:
         by_frame = histories.swapaxes(0, 1).copy()
@@ -83,37 +77,15 @@ class Observer:
                 observations.append(copy.copy(observation))  # a wrapper may use its array again
                 self._has_started = True
             last_masks.append(np.array(self._masker.action_masks(), np.bool_))
-        space = outermost.observation_space
-        batches = [concatenate(space, rows, create_empty_array(space, len(rows))) for rows in by_frame]  # type: ignore[arg-type]
-        return batches, np.array(last_masks)
-
-    def _new_stages(self, rows: int) -> list[Stage]:
-        return [
-            _FrameStack(wrapper, rows) if is_a(wrapper, "VecFrameStack") else _Transform(wrapper)
-            for wrapper in self._view.vector_wrappers
-        ]
+        return [as_batch(outermost.observation_space, rows) for rows in by_frame], np.array(last_masks)
 
 
-class _StandIn(gym.Env[Any, Any]):
-    """Stands for the environment inside a user's wrappers, and shows the state that it is given."""
-
-    def __init__(self, switch: Switch, actions: ActionForm, form: ObservationForm, seed: int) -> None:
-        self.switch, self.matchings, self.shares, self._form = switch, actions.matchings, actions.shares, form
-        self.observation_space, self.action_space = form.space(), actions.space()
-        self.np_random = np.random.default_rng(seed)
-
-    def show(self, raw: Array, mask: Array) -> None:
-        self._raw, self._mask = raw, mask
-
-    def action_masks(self) -> Array:
-        return self._mask.astype(np.bool_)
-
-    def reset(self, **_: Any) -> tuple[Any, dict[str, Any]]:
-        return self._form.of(self._raw, self._mask), {"action_mask": self._mask}
-
-    def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
-        observation, info = self.reset()
-        return observation, np.nan, False, False, info  # a wrapper that shows the reward fails, and does not mislead
+def new_stages(view: TrainingView, rows: int) -> list[Stage]:
+    """The known vector wrappers, for batches of so many `rows`."""
+    return [
+        _FrameStack(wrapper, rows) if is_a(wrapper, "VecFrameStack") else _Transform(wrapper)
+        for wrapper in view.vector_wrappers
+    ]
 
 
 class _Transform:

@@ -2,7 +2,7 @@
 
 import copy
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any, Self
 
@@ -11,6 +11,7 @@ import numpy as np
 from qswitch_env.common.arrays import Array, Ints
 from qswitch_env.common.generators import seeded_global_generators
 from qswitch_env.engine.actions import ActionForm, action_form, form_name_of, switch_of_space
+from qswitch_env.engine.layout import split_state
 from qswitch_env.engine.observations import row_of
 from qswitch_env.engine.randomness import SCHEDULER, stream_of
 from qswitch_env.engine.shares import new_decision
@@ -18,12 +19,14 @@ from qswitch_env.engine.states import checked_state, random_observations
 from qswitch_env.errors import InputWarning, QSwitchError
 from qswitch_env.schedulers.base import Scheduler
 from qswitch_env.schedulers.decisions import Decision, as_returned
+from qswitch_env.schedulers.introspection import is_sb3
 from qswitch_env.schedulers.policies.actors import Actor
 from qswitch_env.schedulers.policies.answers import Answers, Chooser, checked_answers, choose, last_action, new_chooser
 from qswitch_env.schedulers.policies.declarations import Asked, how_to_declare
-from qswitch_env.schedulers.policies.memory import is_plain_wrapper
 from qswitch_env.schedulers.policies.observer import Observer
 from qswitch_env.schedulers.policies.outputs import Reply
+from qswitch_env.schedulers.policies.played_wrappers import PlayedWrappers
+from qswitch_env.schedulers.policies.stand_ins import Slot
 from qswitch_env.schedulers.policies.training_view import padding_of, training_view
 from qswitch_env.switch import Switch
 
@@ -80,21 +83,20 @@ class PolicyScheduler(Scheduler):
         return list(by_edge.choices.tolist())
 
     @property
-    def gives_the_environments_shares(self) -> bool:
-        """Not if it leaves them to the built-in rule, or has them for padding or for a pool that is not there."""
+    def plays_side_by_side(self) -> bool:
+        """Whether it is a stock recurrent model whose runs can share each call, as copies of our vector environment.
+
+        Its actions must then be that environment's, with the shares of a pool and with none for padding.
+        """
         own = self.view.actions
-        return (
-            own.space() == action_form(self.switch, own.name).space() if own.share_count else not self.switch.memories
-        )
+        is_as_it_is = own.space() == action_form(self.switch, own.name).space()
+        fits = is_as_it_is if own.share_count else not self.switch.memories
+        return fits and self.actor.recurrent_network is not None and not self.view.played
 
     @property
     def has_memory(self) -> bool | None:
-        """As the actor's. But a wrapper of the user's may have some too, unless that is declared not to be so."""
-        wrappers = [*self.view.wrappers, *self.view.vector_wrappers]
-        if self.observer.frames is None:
-            return True
-        is_known = self.actor.declared.has_memory is not None or all(map(is_plain_wrapper, wrappers))
-        return self.actor.has_memory if is_known else self.actor.has_memory or None
+        """As the actor's. A wrapper that we do not know may have some too, whatever the actor declares."""
+        return True if self.view.played else self.actor.has_memory
 
     @property
     def plays_in_batches(self) -> bool:
@@ -147,9 +149,14 @@ class PolicyScheduler(Scheduler):
     def reset(self, seed: int = 0) -> None:
         super().reset(seed)
         self._seed, self._slot = seed, 0
-        self.observer = Observer(self.view, self.switch, seed)
+        self.observer = self._new_observer(seed)
         self.recurrent_state: Any = None
         self.chooser: Chooser | None = None
+
+    def _new_observer(self, seed: int) -> Any:
+        if self.view.played:
+            return PlayedWrappers(self.view, self.switch, seed, ignores_infos=is_sb3(self.actor.source))
+        return Observer(self.view, self.switch, seed)
 
     def schedule(self, entanglements: Ints, requests: Ints, lifetimes: Ints | None = None) -> Decision:
         levels, queues, lives = checked_state(self.switch, entanglements, requests, lifetimes, True)
@@ -158,11 +165,30 @@ class PolicyScheduler(Scheduler):
             if self._slot == 0:
                 self.actor.reset(self._seed)
             self.latest = self._ask(*self.observer.of_next_slot(np.concatenate([levels, queues, lives]), action))
-        if self.chooser is None or self.chooser.matchings is not self.latest.form.table:
-            self.chooser = new_chooser(self.switch, self.latest.form, stream_of(self._seed, SCHEDULER))
-        decision = new_decision(self.switch)
-        size = choose(self.chooser, self.latest.rows[0], self._slot, levels, queues, decision)
+        decision = self._decision(self.latest, levels, queues)
         self._slot += 1
+        return decision
+
+    def play_in_wrappers(self, state: Ints, play_slot: Callable[[Decision], Slot]) -> None:
+        """One slot from this observed `state`. The action goes down through the wrappers, and then to `play_slot`."""
+        levels, queues, _ = split_state(self.switch, state)
+        if self._slot == 0:
+            self.actor.reset(self._seed)
+            self.observer.start(state)
+        self.latest = self._ask(*self.observer.seen)
+        self._decision(self.latest, levels, queues)  # which draws the action, if the policy is sampled
+        assert self.chooser is not None
+        self.observer.step(
+            last_action(self.chooser),
+            lambda action: play_slot(self._decision(self._checked(Reply(action), ()), levels, queues)),
+        )
+        self._slot += 1
+
+    def _decision(self, answers: Answers, levels: Ints, queues: Ints) -> Decision:
+        if self.chooser is None or self.chooser.matchings is not answers.form.table:
+            self.chooser = new_chooser(self.switch, answers.form, stream_of(self._seed, SCHEDULER))
+        decision = new_decision(self.switch)
+        size = choose(self.chooser, answers.rows[0], self._slot, levels, queues, decision)
         return as_returned(self.switch, decision, size)
 
     def answer_histories(self, histories: Ints) -> Answers:
@@ -191,6 +217,9 @@ class PolicyScheduler(Scheduler):
         )
         if self.actor.reader and self.actor.reader.is_in_doubt:
             self._check_returns_logits()
+        return self._checked(reply, batch_shape)
+
+    def _checked(self, reply: Reply, batch_shape: tuple[int, ...]) -> Answers:
         if self.view.actions.share_count and self._form_is_known:
             return checked_answers(reply, self.view.actions, batch_shape)
         if self.view.actions.edge_count > self._form.edge_count:
@@ -216,13 +245,14 @@ class PolicyScheduler(Scheduler):
 
     def _check_returns_logits(self) -> None:
         """Logits leave the range of probabilities in some state. A copy is asked, so the run is not touched."""
-        reader, observer = self.actor.reader, Observer(self.view, self.switch, seed=0)
+        reader, observer = self.actor.reader, self._new_observer(seed=0)
         assert reader is not None
         with seeded_global_generators(0), suppress(Exception):  # if it cannot be copied, it must declare
             clone = self.actor.copied()
             for state in random_observations(self.switch, _STATES_THAT_SHOW_LOGITS):
                 with suppress(Exception):  # it need not cope with states that its runs never reach
-                    clone.act(*observer.of_next_slot(state, self._form.encode([])), None, True, True)
+                    observations, masks = observer.of_next_slot(state, self._form.encode([]))
+                    clone.act(observations, masks, None, True, True)
                 if reader.has_shown_logits:
                     break
         if not reader.has_shown_logits:

@@ -15,7 +15,7 @@ from qswitch_env.errors import InputWarning, QSwitchError
 from qswitch_env.schedulers.introspection import is_a, is_sb3
 from qswitch_env.schedulers.policies.actors import Actor
 from qswitch_env.schedulers.policies.declarations import Asked, how_to_declare
-from qswitch_env.schedulers.policies.wrappers import layers_of
+from qswitch_env.schedulers.policies.wrappers import is_unseen_by_a_policy, layers_of, stack_of
 from qswitch_env.switch import Switch
 
 _PASS_ENV = "pass its wrapped environment, as in as_scheduler(model, switch, env=env) or PPO.load(path, env=env)"
@@ -25,7 +25,9 @@ _KEEPING_VALUES = ("VecFrameStack", "FrameStackObservation", "FlattenObservation
 class TrainingView(NamedTuple):
     form: ObservationForm
     actions: ActionForm  # with a padded graph, it has the padding's edges too
-    wrappers: list[Any]  # Gymnasium's, around one environment; the innermost first
+    env: Any  # this and the rest are as in `Layers`
+    played: list[Any]
+    wrappers: list[Any]
     vector_wrappers: list[Any]
 
 
@@ -34,10 +36,8 @@ def training_view(
 ) -> TrainingView:
     """From `env`, or else from the model's own. Raises where the model is known to have seen something else."""
     policy = actor.source
-    inner, wrappers, vector_wrappers = layers_of(
-        getattr(policy, "env", None) if env is None and is_sb3(policy) else env
-    )
-    layers = [*wrappers, *vector_wrappers]
+    found = layers_of(getattr(policy, "env", None) if env is None and is_sb3(policy) else env)
+    inner, layers = found.env, [*found.played, *found.wrappers, *found.vector_wrappers]
     if env is None and is_sb3(policy) and not hasattr(policy, "policy"):
         message = "model.policy does not show the wrappers that it was trained with, so it is played without any"
         warnings.warn(
@@ -57,8 +57,9 @@ def training_view(
     shown_space = _own_space(layers[-1]) if layers else form.space()
     if policy_space is not None:
         _check_shapes(policy_space, shown_space, switch)
-    if all(is_a(layer, *_KEEPING_VALUES) for layer in layers):
-        _check_no_wrapper_is_missing(policy, shown_space, name)
+    changing = [layer for layer in layers if not (is_a(layer, *_KEEPING_VALUES) or is_unseen_by_a_policy(layer))]
+    if not changing or (env is not None and not any(map(_surely_changes_values, changing))):
+        _check_no_wrapper_is_missing(policy, shown_space, name, is_sure=not changing)
     shows_its_edges = name == "graph" and actions.name == "edges"
     if isinstance(inner, BatchOwner) and not shows_its_edges and _edges_of(inner.switch) != _edges_of(switch):
         message = f"the policy's environment has other edges than {switch.name}, or has them in another order"
@@ -66,7 +67,7 @@ def training_view(
     if isinstance(inner, BatchOwner) and actions.shares and inner.shares != actions.shares:
         message = f"the policy's environment has other memories than {switch.name}, so its actions mean other shares"
         warnings.warn(message, InputWarning, stacklevel=2)
-    return TrainingView(form=form, actions=actions, wrappers=wrappers, vector_wrappers=vector_wrappers)
+    return TrainingView(form, actions, *found)
 
 
 def _form_names(env: Any, space: Any, declared: str | None, asked: Asked) -> tuple[str, str | None]:
@@ -119,13 +120,22 @@ def was_normalised(model: Any) -> bool | None:
     return bool((last < 0).any() or (last > 1 if is_bounded else last % 1).any())
 
 
-def _check_no_wrapper_is_missing(policy: Any, shown_space: Any, form: str) -> None:
+def _surely_changes_values(wrapper: Any) -> bool:
+    is_made_for_it = is_a(wrapper, "ObservationWrapper", "VectorObservationWrapper", "VecNormalize")
+    return is_made_for_it or wrapper.observation_space != stack_of(wrapper)[-2].observation_space
+
+
+def _check_no_wrapper_is_missing(policy: Any, shown_space: Any, form: str, is_sure: bool) -> None:
+    """`is_sure` that the wrappers keep the environment's values. Otherwise one of the user's may normalise them."""
     if form == "graph" and isinstance(shown_space, spaces.Box):  # flattened, with rates among its counts
         last = getattr(policy, "_last_obs", None)
         is_normalised = last is not None and bool((last < shown_space.low).any())
     else:
         is_normalised = bool(was_normalised(policy))
-    if is_normalised:
+    if is_normalised and not is_sure:
+        message = "the model was trained on normalised or transformed observations; unless your own wrapper does that"
+        warnings.warn(f"{message}, their statistics are missing, so {_PASS_ENV}", InputWarning, stacklevel=2)
+    elif is_normalised:
         raise QSwitchError(
             "the model was trained on normalised or transformed observations, and their statistics are missing; "
             f"{_PASS_ENV}, with VecNormalize.load for saved ones"

@@ -1,78 +1,89 @@
 """Which of an environment's wrappers stood between the switch and the policy in training.
 
-Libraries' wrappers are known by their names, so that Stable-Baselines3 is imported only by those who use it.
+A wrapper is *known* if it is one of the libraries' own classes that are listed here. Any other may do anything in any
+slot, so it is really played. Classes are matched by name, so that Stable-Baselines3 is imported only by its users.
 """
 
-import copy
 import re
 import warnings
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import gymnasium as gym
-from gymnasium.utils.env_checker import data_equivalence
 
-from qswitch_env.common.generators import seeded_global_generators
 from qswitch_env.engine.owner import BatchOwner
 from qswitch_env.envs.single import QuantumSwitchEnv
-from qswitch_env.errors import InputWarning, QSwitchError, brief
+from qswitch_env.errors import InputWarning, QSwitchError
 from qswitch_env.schedulers.introspection import is_a
 
-_HARMLESS = (
-    "TimeLimit", "OrderEnforcing", "PassiveEnvChecker", "Autoreset", "Monitor", "RecordEpisodeStatistics",
-    "RecordVideo", "RenderCollection", "HumanRendering", "NormalizeReward", "RewardWrapper", "VectorRewardWrapper",
-    "DictInfoToList", "VecMonitor", "VecCheckNan", "VecVideoRecorder",
+_LIBRARIES = ("gymnasium.", "stable_baselines3.", "sb3_contrib.")
+# A scored run is one long episode that nobody watches, so these are always left out.
+_BOOKKEEPING = (
+    "Wrapper", "VectorWrapper", "TimeLimit", "OrderEnforcing", "PassiveEnvChecker", "Autoreset", "Monitor",
+    "RecordEpisodeStatistics", "RecordVideo", "RenderCollection", "HumanRendering", "VecMonitor", "VecCheckNan",
+    "VecVideoRecorder", "DummyVecEnv", "SyncVectorEnv",
 )  # fmt: skip
-_CHANGING_OBSERVATIONS = ("ObservationWrapper", "FrameStackObservation")
-_CANNOT_FOLLOW = ("ActionWrapper", "VectorActionWrapper", "TimeAwareObservation", "TimeFeatureWrapper")
-_TRIAL_SLOTS, _LONG_QUEUE = 30, 10_000
+# These change rewards or infos, which only a wrapper further out can see.
+_UNSEEN_BY_A_POLICY = ("NormalizeReward", "TransformReward", "ClipReward", "DictInfoToList")
+# What these show depends on the latest few states alone.
+_SHOWING_STATES = (
+    "VecNormalize", "VecFrameStack", "FrameStackObservation", "NormalizeObservation", "FlattenObservation",
+    "RescaleObservation", "ReshapeObservation", "DtypeObservation", "FilterObservation",
+)  # fmt: skip
+_SHOWING_A_CLOCK = ("TimeAwareObservation", "TimeFeatureWrapper")
+_WAY_TO_THE_MASK = {"env", "unwrapped", "get_wrapper_attr", "action_masks"}
 
 
 class Layers(NamedTuple):
-    """An environment, and the wrappers that change what its policy sees, the innermost first."""
+    """An environment, and the wrappers that bear on its policy. Each list has the innermost first."""
 
     env: Any
-    wrappers: list[Any]  # Gymnasium's, around one environment
-    vector_wrappers: list[Any]
+    played: list[Any]  # empty if all are known; otherwise the unknown ones, with the known ones among them
+    wrappers: list[Any]  # known ones around one environment, if none is played
+    vector_wrappers: list[Any]  # known ones around many, outside any that is played
 
 
 def layers_of(env: Any) -> Layers:
     """Raises for a wrapper that a long run cannot follow."""
+    innermost, *around = stack_of(env)
+    _check_innermost(innermost)
+    layers = [_checked(layer) for layer in around if _may_matter(layer)]
+    unknown = [place for place, layer in enumerate(layers) if not _is_known(layer)]
+    singles = sum(isinstance(layer, gym.Wrapper) for layer in layers)
+    first_unplayed = max(unknown[-1] + 1, singles) if unknown else 0
+    seen = [layer for layer in layers[first_unplayed:] if not is_unseen_by_a_policy(layer)]
+    return Layers(
+        env=innermost,
+        played=layers[:first_unplayed],
+        wrappers=[layer for layer in seen if isinstance(layer, gym.Wrapper)],
+        vector_wrappers=[layer for layer in seen if not isinstance(layer, gym.Wrapper)],
+    )
+
+
+def stack_of(env: Any) -> list[Any]:
+    """The bare environment, and then each layer around it, up to `env`."""
     stack = [env]
     while (inner := _inside(stack[0])) is not None:
         stack.insert(0, inner)
-    layers = Layers(env=stack[0], wrappers=[], vector_wrappers=[])
-    _check_innermost(layers.env)
-    for layer in stack[1:]:
-        if is_a(layer, *_CANNOT_FOLLOW):
-            raise _cannot_follow(type(layer).__name__)
-        if isinstance(layer, gym.Wrapper):
-            if _changes_what_is_seen(layer, layers):
-                layers.wrappers.append(_with_statistics(layer))
-        elif is_a(layer, "VecFrameStack", "VectorObservationWrapper") or vars(layer).get("norm_obs"):
-            layers.vector_wrappers.append(_with_statistics(layer))
-        elif not is_a(layer, "VecNormalize", "DummyVecEnv", "SyncVectorEnv", *_HARMLESS):
-            _warn_ignored(type(layer).__name__)
-    return layers
-
-
-def rewrapped(inner: Any, wrappers: list[Any]) -> list[Any]:
-    """`inner`, and then frozen copies of `wrappers`, each around the one before."""
-    chain = [inner]
-    for wrapper in wrappers:
-        chain.append(frozen(copy.deepcopy(wrapper, {id(wrapper.env): chain[-1], id(wrapper.unwrapped): inner})))
-    return chain
+    return stack
 
 
 def frozen(wrapper: Any) -> Any:
     """As for evaluation: its statistics stay as they are."""
     if hasattr(type(wrapper), "update_running_mean"):
         wrapper.update_running_mean = False
+    if is_a(wrapper, "VecNormalize"):
+        wrapper.training = False
     return wrapper
 
 
 def defines_masks(wrapper: Any) -> bool:
     return hasattr(type(wrapper), "action_masks")
+
+
+def is_unseen_by_a_policy(layer: Any) -> bool:
+    only_scales_rewards = _is_library_class(type(layer), "VecNormalize") and not layer.norm_obs
+    return only_scales_rewards or _is_library_class(type(layer), *_UNSEEN_BY_A_POLICY)
 
 
 def _inside(env: Any) -> Any:
@@ -81,6 +92,44 @@ def _inside(env: Any) -> Any:
         return None
     own = vars(env)
     return next((inner for inner in (own.get("venv"), own.get("env"), *own.get("envs", ())) if inner is not None), None)
+
+
+def _is_library_class(kind: type, *names: str) -> bool:
+    """A subclass is not: it may have any `step`."""
+    return kind.__module__.startswith(_LIBRARIES) and kind.__name__ in names
+
+
+def _may_matter(layer: Any) -> bool:
+    if _is_library_class(type(layer), *_BOOKKEEPING):
+        return False
+    is_a_wrapper = isinstance(layer, gym.Wrapper | gym.vector.VectorWrapper) or is_a(layer, "VecEnvWrapper")
+    if not is_a_wrapper:  # such as another framework's adapter, which we cannot step
+        _warn_ignored(type(layer).__name__)
+    return is_a_wrapper
+
+
+def _is_known(layer: Any) -> bool:
+    if _is_library_class(type(layer), "ActionMasker"):
+        return _only_fetches_the_mask(layer._action_mask_fn)
+    return _is_library_class(type(layer), *_SHOWING_STATES, *_UNSEEN_BY_A_POLICY)
+
+
+def _only_fetches_the_mask(function: Any) -> bool:
+    """As `lambda env: env.unwrapped.action_masks()` does. Its code names nothing that could hold a state."""
+    code = getattr(function, "__code__", None)
+    return code is not None and code.co_argcount == 1 and {*code.co_names, *code.co_freevars} <= _WAY_TO_THE_MASK
+
+
+def _checked(layer: Any) -> Any:
+    name = type(layer).__name__
+    if is_a(layer, *_SHOWING_A_CLOCK):
+        raise QSwitchError(f"{name} shows an episode's clock, and a scored run is one long episode")
+    if layer.action_space != _inside(layer).action_space:
+        raise QSwitchError(f"{name} changes the action space, which we cannot follow")
+    statistics = vars(layer).get("obs_rms", {}) if vars(layer).get("norm_obs", True) else {}
+    if any(each.count < 1 for each in (statistics.values() if isinstance(statistics, dict) else [statistics])):
+        raise QSwitchError(f"{name} has seen nothing yet; load the statistics from training")
+    return layer
 
 
 def _check_innermost(env: Any) -> None:
@@ -99,18 +148,17 @@ def _check_workers(env: Any) -> None:
         _warn_ignored(f"any wrapper in the workers of the closed or busy {type(env).__name__}")
         return
     described = env.call("__str__")[0] if is_a(env, "AsyncVectorEnv") else env.env_method("__str__", indices=0)[0]
-    loaded = list(_subclasses(gym.Wrapper))
+    loaded = [gym.Wrapper, *_subclasses(gym.Wrapper)]
     for name in re.findall(r"<(\w+)(?=<)", re.split("<(?:Quantum|Random)SwitchEnv", described)[0] + "<"):
         classes = [kind for kind in loaded if kind.__name__ == name]
         bases = {name, *(base.__name__ for kind in classes for base in kind.__mro__)}
-        if bases.intersection(_CANNOT_FOLLOW):
-            raise _cannot_follow(name)
-        if bases.intersection(_CHANGING_OBSERVATIONS):
+        if bases & {"ObservationWrapper", "FrameStackObservation", "ActionWrapper", *_SHOWING_A_CLOCK}:
+            changed = "actions" if "ActionWrapper" in bases else "observations"
             raise QSwitchError(
-                f"{name} changes observations inside the workers of {type(env).__name__}, where it cannot be read; "
+                f"{name} changes {changed} inside the workers of {type(env).__name__}, where it cannot be read; "
                 "give as_scheduler an env in this process, with the same wrappers and their statistics"
             )
-        if not bases.intersection(_HARMLESS):
+        if not (classes and all(_is_library_class(kind, *_BOOKKEEPING, *_UNSEEN_BY_A_POLICY) for kind in classes)):
             _warn_ignored(f"{name}, in the workers of {type(env).__name__},")
 
 
@@ -119,69 +167,6 @@ def _subclasses(kind: Any) -> Iterator[type]:
         yield from (child, *_subclasses(child))
 
 
-def _changes_what_is_seen(wrapper: Any, inside: Layers) -> bool:
-    if is_a(wrapper, *_HARMLESS) and not defines_masks(wrapper):
-        return False
-    if is_a(wrapper, *_CHANGING_OBSERVATIONS):
-        return True
-    is_evident = wrapper.observation_space != wrapper.env.observation_space or defines_masks(wrapper)
-    try:
-        with seeded_global_generators(0):
-            changes_actions, changes_observations = _tried_out(wrapper, inside)
-    except Exception as error:  # a user's wrapper may not be copyable, or may need what we left out
-        if not is_evident:
-            _warn_ignored(f"{type(wrapper).__name__}, which raised {brief(error)} in a trial,")
-        return is_evident
-    if changes_actions:
-        raise _cannot_follow(type(wrapper).__name__)
-    return is_evident or changes_observations
-
-
-class _Spy(gym.Wrapper[Any, Any, Any, Any]):
-    """Starts from `start`, and notes what passes through."""
-
-    start: dict[str, Any] | None = None
-
-    def reset(self, **_: Any) -> tuple[Any, dict[str, Any]]:
-        observation, info = self.env.reset(seed=0, options=self.start)
-        self.shown, self.actions = copy.deepcopy(observation), list[Any]()
-        return observation, info
-
-    def step(self, action: Any) -> Any:
-        observation, *rest = self.env.step(action)
-        self.shown = copy.deepcopy(observation)
-        self.actions.append(copy.deepcopy(action))
-        return observation, *rest
-
-
-def _tried_out(wrapper: Any, inside: Layers) -> tuple[bool, bool]:
-    """Whether a copy of it changes actions, and observations, with short queues or long ones."""
-    bare = copy.deepcopy(inside.env)
-    bare._batch.supervisor = None  # these slots are ours, and no learner's
-    spy = _Spy(rewrapped(bare, inside.wrappers)[-1])
-    clone = copy.deepcopy(wrapper, {id(wrapper.env): spy, id(wrapper.unwrapped): bare})
-    space = copy.deepcopy(wrapper.action_space)
-    space.seed(0)
-    changes_actions = changes_observations = False
-    for spy.start in (None, {"requests": [_LONG_QUEUE] * bare._batch.form.edge_count}):
-        changes_observations |= not data_equivalence(clone.reset(seed=0)[0], spy.shown, exact=True)
-        for _ in range(_TRIAL_SLOTS):
-            action, spy.actions = space.sample(), []
-            changes_observations |= not data_equivalence(clone.step(action)[0], spy.shown, exact=True)
-            changes_actions |= len(spy.actions) != 1 or bool((action != spy.actions[0]).any())
-    return changes_actions, changes_observations
-
-
-def _with_statistics(wrapper: Any) -> Any:
-    statistics = vars(wrapper).get("obs_rms", {})
-    if any(each.count < 1 for each in (statistics.values() if isinstance(statistics, dict) else [statistics])):
-        raise QSwitchError(f"{type(wrapper).__name__} has seen nothing yet; load the statistics from training")
-    return wrapper
-
-
-def _cannot_follow(name: str) -> QSwitchError:
-    return QSwitchError(f"{name} changes actions or shows an episode's clock, which we cannot follow")
-
-
 def _warn_ignored(what: str) -> None:
-    warnings.warn(f"{what} is taken to leave observations and actions as they are", InputWarning, stacklevel=2)
+    message = f"{what} is taken to leave observations and actions as they are"
+    warnings.warn(f"{message}; if it does not, score the policy with play", InputWarning, stacklevel=2)

@@ -11,7 +11,8 @@ from qswitch_env.engine.layout import split_state
 from qswitch_env.engine.states import random_observations
 from qswitch_env.schedulers.decisions import checked_decision
 from qswitch_env.schedulers.introspection import takes_lifetimes
-from qswitch_env.simulation.runner import simulate_side_by_side
+from qswitch_env.simulation.own_loop import Runs
+from qswitch_env.simulation.runner import simulate_side_by_side, trace_of
 from qswitch_env.simulation.trace import Trace
 from qswitch_suite.common.options import SweepOptions
 from qswitch_suite.loading.agent_spec import AgentSpec
@@ -37,9 +38,10 @@ def traces_of(
     """A run for each seed. `build` is what the agent gives when it is opened."""
     if agent.is_side_by_side(options):
         return simulate_side_by_side(switch, build(switch), slots, seeds, report)
-    plain = options.plain or agent.needs_declaration  # its trial has said what to declare
     return [
-        simulate(switch, build(switch), slots, seed=seed, plain=plain, progress=part_of(report, done, len(seeds)))
+        trace_of(
+            build(switch), Runs(switch, [seed], slots, slots // 10, part_of(report, done, len(seeds))), options.plain
+        )
         for done, seed in enumerate(seeds)
     ]
 

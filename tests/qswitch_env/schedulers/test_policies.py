@@ -1,5 +1,7 @@
 """Other libraries' policies must act as they did in the environment that they were trained in."""
 
+import sys
+
 import gymnasium as gym
 import numpy as np
 import pytest
@@ -181,3 +183,10 @@ class WrongMethod:
 def test_a_wrong_shape_gets_the_right_ones(source, message):
     with pytest.raises(QSwitchError, match=message):
         simulate(SCENARIOS["triangle"], source, 20)
+
+
+@pytest.mark.skipif(sys.version_info < (3, 14), reason="only then are annotations evaluated late")
+def test_an_annotation_that_is_not_imported_is_no_error():
+    names = {}
+    exec("def schedule(switch: Switch, entanglements: Array, requests: Array) -> Edges:\n    return [0]", names)
+    assert simulate("triangle", names["schedule"], 100).served.any()

@@ -186,46 +186,6 @@ def longer_queue(observation):
     return 1 + int(observation[4] > observation[3])
 
 
-class Hiding(gym.Wrapper):
-    def step(self, action):
-        observation, *rest = self.env.step(action)
-        return observation * np.float32([1, 1, 1, 1, 0]), *rest
-
-
-class Bonus(gym.Wrapper):
-    def step(self, action):
-        observation, reward, *rest, info = self.env.step(action)
-        return observation, reward + 0 * info["served"].sum(), *rest, info
-
-
-class Repeating(gym.Wrapper):
-    def step(self, action):
-        self.env.step(action)
-        return self.env.step(action)
-
-
-class Noisy(gym.ObservationWrapper):
-    def observation(self, observation):
-        return observation + self.np_random.normal(size=5).astype(np.float32)
-
-
-def test_a_plain_wrapper_is_tried_out():
-    hidden, bare = (owners_backlog(longer_queue, env, 300) for env in (Hiding(make()), make()))
-    assert our_backlog(longer_queue, slots=300, env=Hiding(Bonus(make()))) == hidden != bare
-    assert our_backlog(longer_queue, slots=300, env=Bonus(make())) == bare
-    with pytest.raises(QSwitchError, match="Repeating changes actions"):
-        as_scheduler(longer_queue, PATH, env=Repeating(make()))
-
-
-def test_a_noisy_wrapper_is_seeded_and_draws_in_every_slot():
-    def longer_queues(observations):
-        return 1 + (observations[:, 4] > observations[:, 3])
-
-    policy = as_scheduler(longer_queues, PATH, env=Noisy(make()), has_memory=False)
-    with pytest.warns(InputWarning, match="one slot at a time"):
-        assert np.array_equal(*(simulate(PATH, policy, SLOTS, plain=plain).backlog for plain in (False, True)))
-
-
 def test_a_wrappers_own_mask_is_the_one_that_the_policy_gets():
     env = ActionMasker(make(), lambda inner: inner.unwrapped.action_masks() & [True, False, True])
     owners = owners_backlog(lambda _: np.argmax(np.array([1, 3, 2]) * env.action_masks()), env)
@@ -307,18 +267,6 @@ def test_a_method_sees_the_observation_of_its_object():
 
     owners = owners_backlog(Policy().compute_action, make(observation="bounded"))
     assert our_backlog(Policy().compute_action) == owners != owners_backlog(Policy().compute_action)
-
-
-def test_a_policy_or_a_function_is_shown_the_switch_that_it_plays():
-    def by_graph(observation):
-        return observation["edges"][:, 2] > 0.15
-
-    def by_switch(switch, entanglements, requests):
-        return [0] if switch.demand[0] > 0.15 else []
-
-    for scheduler in (as_scheduler(by_graph, PATH, observation="graph"), as_scheduler(by_switch, PATH)):
-        served = [simulate(switch, scheduler, 200).served.any() for switch in (PATH, PATH.scaled(0.5), PATH)]
-        assert served == [True, False, True]
 
 
 def test_a_model_of_a_flattened_graph_is_refused_only_without_its_statistics():
