@@ -1,10 +1,13 @@
 """`stability`: each agent's limit, the largest load at which its queues stay bounded."""
 
+from typing import Any
+
 from qswitch_env.catalogue.loading import SwitchSource, load_switch
 from qswitch_env.common.limits import MAX_SLOTS
 from qswitch_env.common.values import checked_count
 from qswitch_suite.common.options import SweepOptions, takes_sweep_options
 from qswitch_suite.common.results import StabilityResults
+from qswitch_suite.loading.agent_spec import AgentSpec
 from qswitch_suite.loading.resolve import Agents
 from qswitch_suite.reports.shown import finished
 from qswitch_suite.storage.results_folder import claimed_folder
@@ -34,19 +37,37 @@ def stability(
         What `qswitch stability --json` prints. Each of "results" has, as shares of the capacity, the "limit" and
         its 95% "interval"; "sustained", a load that is surely held; and "unstable_at", one that is surely not.
     """
-    seed = checked_count("seed", seed, least=0)
-    slots = None if slots is None else checked_count("slots", slots, least=10_000, most=MAX_SLOTS)
-    precision = checked_precision(precision)
+    search = LimitSearch(slots, precision, seed)
     experiment = Experiment(load_switch(switch, any_unit=True), agents, options)
-    scale = experiment.scale
-    lengths = {
-        agent: slots or allowed_slots(agent, scale, experiment.options, precision) for agent in experiment.agents
-    }
-    runs = [(agent.label, None, length) for agent, length in lengths.items()]
-    plan = experiment.plan("stability", [seed], runs, slots=slots, precision=precision)
+    plan = search.plan(experiment)
     with claimed_folder(experiment.folder, plan, options.force) as outputs, experiment.resumable(experiment.agents):
-        planned = (limit_job(experiment, agent, scale, seed, length, precision) for agent, length in lengths.items())
+        return finished(search.run(experiment), outputs)
+
+
+class LimitSearch:
+    """The checked arguments of `stability` that say how limits are measured, on any switch."""
+
+    def __init__(self, slots: int | None = None, precision: float | None = None, seed: int = 0) -> None:
+        self._seed = checked_count("seed", seed, least=0)
+        self._slots = None if slots is None else checked_count("slots", slots, least=10_000, most=MAX_SLOTS)
+        self._precision = checked_precision(precision)
+
+    def plan(self, experiment: Experiment) -> dict[str, Any]:
+        runs = [(agent.label, None, slots) for agent, slots in self._allowed(experiment).items()]
+        return experiment.plan("stability", [self._seed], runs, slots=self._slots, precision=self._precision)
+
+    def run(self, experiment: Experiment) -> StabilityResults:
+        planned = [
+            limit_job(experiment, agent, experiment.scale, self._seed, slots, self._precision)
+            for agent, slots in self._allowed(experiment).items()
+        ]
         jobs = [job for job in planned if job]
         rows = [limit_row(job.agent, found) for job, found in zip(jobs, experiment.run(jobs), strict=True) if found]
-        results: StabilityResults = {**experiment.context(plan), "kind": "stability", "results": rows}
-        return finished(results, outputs)
+        return {**experiment.context(self.plan(experiment)), "kind": "stability", "results": rows}
+
+    def _allowed(self, experiment: Experiment) -> dict[AgentSpec, int]:
+        """The most slots that each agent may play."""
+        return {
+            agent: self._slots or allowed_slots(agent, experiment.scale, experiment.options, self._precision)
+            for agent in experiment.agents
+        }

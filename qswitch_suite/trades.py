@@ -16,13 +16,17 @@ from qswitch_env.catalogue.loading import SwitchSource
 from qswitch_env.common.values import checked_count
 from qswitch_env.common.waiting import progress_bar
 from qswitch_env.physics.fidelity import fresh_fidelities, with_min_fidelity
+from qswitch_suite.common.options import SweepOptions
 from qswitch_suite.common.packages import versions
 from qswitch_suite.common.results import StabilityResults, TradeResults
 from qswitch_suite.loading.resolve import Agents, resolve_agents
 from qswitch_suite.reports.shown import finished
-from qswitch_suite.stability_limit import stability
+from qswitch_suite.stability_limit import LimitSearch
+from qswitch_suite.storage.cells import CELLS_FOLDER
 from qswitch_suite.storage.outputs import Outputs
 from qswitch_suite.storage.results_folder import FILES, FORMAT_VERSION
+from qswitch_suite.sweeps.experiment import Experiment
+from qswitch_suite.sweeps.sweep import Sweep
 
 _SETTINGS = ("slots", "precision", "seed", "mode", "frame", "solver")  # of the search, which the results depend on
 _DEFAULT_POINTS, _MOST_A_NODE = 8, 3
@@ -45,7 +49,7 @@ def fidelity_trade(
         switch: anything that `qswitch_env.load_switch` takes, with a `memory_time`.
         agents: as for `compare`.
         targets: the fidelities demanded; by default eight, up to that of fresh entanglements.
-        out: a folder for the table and the figure.
+        out: a folder for the table, the figure, and finished runs to go on from.
         force: replace files in `out` that are not ours, or that hold results of other settings.
         progress: gets the number of targets done, and in all.
         search: keywords of `stability`, such as `slots` and `jobs`.
@@ -79,7 +83,7 @@ def memory_trade(
         switch: anything that `qswitch_env.load_switch` takes. Each size replaces its own `memories`.
         agents: as for `compare`.
         sizes: of the pool; by default up to eight, from the fewest that can serve the demand to three a node.
-        out: a folder for the table and the figure.
+        out: a folder for the table, the figure, and finished runs to go on from.
         force: replace files in `out` that are not ours, or that hold results of other settings.
         progress: gets the number of sizes done, and in all.
         search: keywords of `stability`, such as `slots` and `jobs`.
@@ -106,19 +110,28 @@ def _trade(
     search: dict[str, Any],
 ) -> TradeResults:  # fmt: skip
     """`point` makes a result of each of the `switches`, from its key, itself, and what all points hold."""
-    labels = [
-        each.label for each in resolve_agents(agents, switch, search.get("mode"), search.get("allow_pickle", False))
-    ]
     plain = {key: str(value) for key, value in search.items() if key in _SETTINGS}
-    outputs = Outputs(Path(out), FILES[kind], [switch.to_dict(), labels, list(switches), plain], force) if out else None
+    limits = LimitSearch(**{key: search.pop(key) for key in ("slots", "precision", "seed") if key in search})
+    options = SweepOptions(out=out or None, **search)
+    specs, whole = resolve_agents(agents, switch, options.mode, options.allow_pickle), Sweep(options)
+    settings = [switch.to_dict(), [agent.label for agent in specs], list(switches), plain]
+    outputs = Outputs(Path(out), FILES[kind], settings, force, subfolders=[CELLS_FOLDER]) if out else None
     if outputs:
         outputs.check()
 
-    with outputs.held() if outputs else nullcontext(), progress_bar(kind) as show:
+    def measured(own: Switch) -> StabilityResults:
+        experiment = Experiment(own, agents, options)
+        experiment.unfinished = whole.unfinished  # users' runs are kept until the last point is done
+        found = limits.run(experiment)
+        whole.left_out += experiment.left_out
+        whole.failures += experiment.failures
+        return found
+
+    with outputs.held() if outputs else nullcontext(), whole.resumable(specs), progress_bar(kind) as show:
         searched: dict[Switch, StabilityResults] = {}  # near targets may set the same cut-offs
         points = []
         for done, (key, own) in enumerate(switches.items(), 1):
-            searched[own] = searched.get(own) or stability(own, agents, **search)
+            searched[own] = searched.get(own) or measured(own)
             points.append(point(key, own, _rates(own, searched[own])))
             show(done / len(switches))
             if progress:
@@ -128,8 +141,8 @@ def _trade(
             kind=kind,
             switch=switch.to_dict(),
             results=points,
-            left_out=[problem for found in searched.values() for problem in found["left_out"]],
-            failures=[problem for found in searched.values() for problem in found["failures"]],
+            left_out=whole.left_out,
+            failures=whole.failures,
             versions=versions(),
         )
         return finished(results, outputs)

@@ -20,6 +20,24 @@ def duration(seconds: float) -> str:
     return f"{seconds:.0f} seconds"
 
 
+class TimeLeft:
+    """An estimate from the pace since the first progress, which leaves out the time spent loading and compiling."""
+
+    _LEAST_GAIN, _OR_SECONDS = 0.02, 10  # that make a pace worth telling
+
+    def __init__(self) -> None:
+        self._first: tuple[float, float] | None = None  # a moment, and the share that was done then
+
+    def remark(self, share: float, now: float) -> str:
+        """Empty while too little is known."""
+        if self._first is None:
+            self._first = (now, share) if share > 0 else None
+            return ""
+        seconds, gain = now - self._first[0], share - self._first[1]
+        is_known = gain >= self._LEAST_GAIN or (gain > 0 and seconds >= self._OR_SECONDS)
+        return f"about {duration(seconds * (1 - share) / gain)} left" if is_known else ""
+
+
 class Bar:
     """It appears once the work is long. A subclass draws it."""
 
@@ -27,12 +45,14 @@ class Bar:
 
     def __init__(self, title: str) -> None:
         self.title, self._began, self._is_drawn = title, time.monotonic(), False
-        self._due = self._began + self.seconds_to_appear
+        self._due, self._time_left = self._began + self.seconds_to_appear, TimeLeft()
 
     def show(self, share: float) -> None:
-        if (now := time.monotonic()) >= self._due:
+        now = time.monotonic()
+        remark = self._time_left.remark(share, now)
+        if now >= self._due:
             self._due, self._is_drawn = now + self.seconds_between_frames, True
-            self.draw(share, f"about {duration((now - self._began) * (1 / share - 1))} left" if share > 0 else "")
+            self.draw(share, remark)
 
     def finish(self) -> None:
         if self._is_drawn:

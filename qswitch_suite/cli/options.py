@@ -115,6 +115,9 @@ class BenchOptions:
     allow_pickle: AllowPickle = False
     out: Annotated[Path | None, Option(metavar="DIR", help="A folder for tables, figures and logs.")] = None
     force: Force = False
+    resume: Annotated[
+        bool, Option("--resume", help="Use your code's interrupted runs although files or variables have changed.")
+    ] = False
     frame: Frame = None
     solver: Solver = None
     jobs: Jobs = None

@@ -53,8 +53,12 @@ def memories(
 
 
 def _run(kind: str, trade: Callable[..., Any], switch: Any, sweep: options.CompareOptions, as_json: bool) -> None:
+    from qswitch_env.errors import QSwitchError
+    from qswitch_suite.common.options import RESUME_NEEDS_OUT
     from qswitch_suite.storage.results_folder import fresh_folder
 
+    if sweep.resume and not sweep.out:
+        raise QSwitchError(RESUME_NEEDS_OUT)
     folder = sweep.out or fresh_folder(f"{switch.name}-{kind}")
     try:
         with prints_to_stderr():

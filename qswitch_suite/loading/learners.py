@@ -2,6 +2,7 @@
 
 import inspect
 import sys
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -9,8 +10,10 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import cloudpickle
+
 from baselines.registry import BASELINES
-from qswitch_env import QSwitchError, Scheduler
+from qswitch_env import InputWarning, QSwitchError, Scheduler
 from qswitch_env.common.installed import is_installed
 from qswitch_env.common.storage import digest_of_json
 from qswitch_env.errors import brief, unknown
@@ -25,7 +28,8 @@ def resolve_learner(label: str, source: Any, wants_workers: bool) -> AgentSpec:
     learner = AgentSpec(label, "learner", source, is_batched=True)
     if not isinstance(source, str | Path):
         _check_signature(label, source)
-        return replace(learner, is_portable=wants_workers and getattr(source, "__module__", None) == "__main__")
+        is_the_scripts = getattr(source, "__module__", None) == "__main__"
+        return replace(learner, is_portable=wants_workers and is_the_scripts and _can_be_sent(label, source))
     name = f"{source}:learn" if str(source).endswith(".py") else str(source)
     if ":" not in name:
         require_ours("agents")
@@ -61,6 +65,17 @@ def opened_learner(learner: AgentSpec) -> Iterator[Callable[..., Any]]:
         yield partial(learn, learner.source)
     else:
         yield learner.source
+
+
+def _can_be_sent(label: str, function: Any) -> bool:
+    """It may hold anything. On Python 3.14, cloudpickle also fails on an annotation whose name is not imported."""
+    try:
+        cloudpickle.dumps(function)
+    except Exception as error:
+        message = f"{label} cannot be sent to workers ({brief(error)}), so it runs in this process"
+        warnings.warn(f"{message}; to spread it, name it as file.py:name", InputWarning, stacklevel=2)
+        return False
+    return True
 
 
 def _check_signature(label: str, function: Any) -> None:

@@ -1,6 +1,6 @@
 """The pieces of a sweep, and the folder that keeps the finished ones."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -23,6 +23,7 @@ class Cell:
     seconds: float  # a rough cost
     portable: bool = True  # else it runs in this process
     isolated: bool = False  # whether it needs another process, which it may end
+    loads_users_code: bool = False
 
 
 class Outcome(NamedTuple):
@@ -30,6 +31,7 @@ class Outcome(NamedTuple):
     error: str | None = None
     too_large: bool = False
     notes: tuple[str, ...] = ()  # the `InputWarning`s of another process
+    code: Mapping[str, str] = {}  # by path, digests of the user's source files that it executed
 
 
 def cell_path(folder: Path, identity: Any) -> Path:
@@ -38,15 +40,15 @@ def cell_path(folder: Path, identity: Any) -> Path:
 
 
 def save_outcome(path: Path, outcome: Outcome) -> None:
-    contents = {"value": outcome.value, "files": {}}  # the format has a list of files read, which we leave empty
+    contents = {"value": outcome.value, "files": outcome.code}
     write_json(path, {"format_version": FORMAT_VERSION, **contents, "sha256": digest_of_json(contents)}, indent=None)
 
 
 def saved_outcome(path: Path) -> Outcome | None:
     """None if it is missing or damaged."""
     try:
-        stored = read_json(path, FORMAT_VERSION, ("value", "sha256"))
+        stored = read_json(path, FORMAT_VERSION, ("value", "files", "sha256"))
     except QSwitchError:
         return None
-    is_whole = digest_of_json({"value": stored["value"], "files": {}}) == stored["sha256"]
-    return Outcome(stored["value"]) if is_whole else None
+    is_whole = digest_of_json({"value": stored["value"], "files": stored["files"]}) == stored["sha256"]
+    return Outcome(stored["value"], code=stored["files"]) if is_whole else None

@@ -1,7 +1,9 @@
 """The runs of users' code, which are kept only until their command has finished.
 
-We cannot know what such code reads. So a command goes on from them only if no file in the user's folders and no
-environment variable has changed since it stopped. A data file that changed while it ran is taken for its own output.
+We cannot know all that such code reads. So each attempt at a command has a numbered folder, with its runs and with a
+record of its inputs: the files in the user's folders, the environment variables and the installed packages. A later
+attempt uses those runs if its inputs are the same, or if the user says `resume`. It never uses a run whose code has
+been edited since. A data file that changed while the command ran is taken for its own output.
 """
 
 import os
@@ -11,20 +13,20 @@ import sysconfig
 import threading
 import time
 import warnings
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import Any
 
 from qswitch_env.common.storage import digest_of_json, read_json, write_json
 from qswitch_env.common.waiting import in_background, log
 from qswitch_env.errors import InputWarning, QSwitchError, listed
-from qswitch_suite.storage.cells import CELLS_FOLDER
-from qswitch_suite.storage.outputs import RECEIPTS_FOLDER
+from qswitch_suite.loading.executed_code import edited_since
+from qswitch_suite.storage.cells import CELLS_FOLDER, Outcome, cell_path, saved_outcome
+from qswitch_suite.storage.watched_files import changed_files, file_stamps, stamp_of
 
-FORMAT_VERSION = 1
-Stamps = dict[str, str]  # by a file's path, its size and time; or by a variable's $NAME, a digest of its value
-_MOST_FILES = 200_000
-_LOGS = (".log", ".out", ".err")
+FORMAT_VERSION = 2  # version 1 had one attempt, whose runs are of an earlier release and so never reused
+_INPUTS_FILE = "inputs.json"
 # These differ between two terminals or batch jobs, or are set by a library as it loads.
 _PASSING_VARIABLES = re.compile(
     r"_|OLDPWD|SHLVL|HOSTNAME|DISPLAY|COLUMNS|LINES|STY|WINDOW\w*|\w*TERM\w*_(ID|SCREEN|SERVICE)|TMUX\w*|TMPDIR"
@@ -32,61 +34,27 @@ _PASSING_VARIABLES = re.compile(
 )
 
 
-def unfinished_folder(out: Path, label: str | None = None) -> Path:
-    """Of all agents, or of one."""
-    return out / CELLS_FOLDER / "unfinished" / (digest_of_json(label)[:16] if label else "")
-
-
-def file_stamps(roots: Collection[Path]) -> Stamps | None:
-    """None if there are too many. Logs, virtual environments, hidden folders and our own outputs are left out."""
-    stamps: Stamps = {}
-    for root in roots:
-        for folder, subfolders, names in os.walk(root):
-            is_left_out = Path(folder) != root and (RECEIPTS_FOLDER in subfolders or "pyvenv.cfg" in names)
-            subfolders[:] = [name for name in subfolders if not (is_left_out or name.startswith((".", "__pycache__")))]
-            for name in () if is_left_out else names:
-                if not name.endswith(_LOGS):
-                    stamps[os.path.join(folder, name)] = _stamp(os.path.join(folder, name))  # noqa: PTH118 (speed)
-            if len(stamps) > _MOST_FILES:
-                return None
-    return stamps
-
-
-def changed_files(stamps: Stamps) -> list[str]:
-    return [path for path, stamp in stamps.items() if _stamp(path) != stamp]
-
-
-def _stamp(path: str) -> str:
-    try:
-        found = os.stat(path)  # noqa: PTH116 (speed)
-    except OSError:
-        return "absent"
-    return f"{found.st_size} {found.st_mtime_ns} {found.st_ctime_ns}"
-
-
 class UnfinishedRuns:
-    """`roots` are the user's folders. Without `out` nothing is kept, and a file that changes is still warned of."""
+    """Those of the agents with these `labels`, whose files lie in `roots`.
 
-    def __init__(self, out: Path | None, roots: Collection[Path]) -> None:
-        self._files = file_stamps(roots)
-        self._folder = unfinished_folder(out) if out and self._files is not None else None
+    Without `out` nothing is kept, and a file that changes is still warned of.
+    """
+
+    def __init__(self, out: Path | None, labels: Collection[str], roots: Collection[Path], resume: bool) -> None:
+        self._root = out / CELLS_FOLDER / "unfinished" if out else None
+        self._labels, self._resume = labels, resume
+        self._files, self._others = file_stamps(roots), _variables_and_packages()
         self._rewritten: list[str] = []
-        packages = sysconfig.get_path("purelib")
-        self._others = {f"${name}": digest_of_json(value) for name, value in os.environ.items()}
-        self._others = {key: value for key, value in self._others.items() if not _PASSING_VARIABLES.fullmatch(key[1:])}
-        self._others[packages] = _stamp(packages)
-        if self._files is None:
-            log.info("Your folder has too many files to watch, so an interrupted command will start again")
-
-    @property
-    def are_kept(self) -> bool:
-        return self._folder is not None
+        self._executed: dict[str, str] = {}  # by path, the digest of the code that this command's runs have executed
+        self._edited: set[str] = set()  # the code that has been said to differ from a saved run's
+        self._attempt: Path | None = None  # where this command's runs are saved
+        self._usable: list[Path] = []  # the attempts whose runs it may use
 
     @contextmanager
     def watched(self) -> Iterator[None]:
         """For the whole of a command."""
-        if self._folder and self._folder.exists():
-            self._take_over(self._folder)
+        if self._root:
+            self._take_over(self._root)
         self._save()
         try:
             with in_background(self._look_until):
@@ -94,31 +62,76 @@ class UnfinishedRuns:
         finally:
             self._look()
         if self._rewritten:
-            names = listed([os.path.relpath(path) for path in self._rewritten], most=3)
-            message = f"{names} changed during the runs; if your code reads what something else wrote there"
-            warnings.warn(f"{message}, its runs are not alike, so measure it again", InputWarning, stacklevel=1)
+            message = f"{_names(self._rewritten)} changed during the runs; if your code reads what something else wrote"
+            warnings.warn(f"{message} there, its runs are not alike, so measure it again", InputWarning, stacklevel=1)
+
+    def path_for(self, label: str, identity: Any) -> Path:
+        assert self._attempt is not None
+        return cell_path(_agents_folder(self._attempt, label), identity)
+
+    def saved(self, label: str, identity: Any) -> Outcome | None:
+        for attempt in self._usable:
+            outcome = saved_outcome(cell_path(_agents_folder(attempt, label), identity))
+            edited = edited_since(outcome.code) if outcome else []
+            if outcome and not edited:
+                return outcome
+            if not self._edited.issuperset(edited):
+                log.info("The interrupted runs that executed %s are measured again, since it changed", _names(edited))
+                self._edited.update(edited)
+        return None
+
+    def note_code(self, digests: Mapping[str, str]) -> None:
+        """That of a run which this command uses. Code outside the watched folders can change between two runs too."""
+        for file, digest in digests.items():
+            if self._executed.setdefault(file, digest) != digest and file not in self._rewritten:
+                self._rewritten.append(file)
 
     def clear(self, but_for: Collection[str]) -> None:
-        """The agents `but_for` failed, and can go on from their runs."""
-        if self._folder:
-            kept = {unfinished_folder(Path(), label).name for label in but_for}
-            doomed = [each for each in self._folder.iterdir() if each.is_dir() and each.name not in kept]
-            for folder in doomed if kept else [self._folder]:
-                shutil.rmtree(folder)
-
-    def _take_over(self, folder: Path) -> None:
-        """From an interrupted command."""
-        try:
-            before = read_json(folder / "inputs.json", FORMAT_VERSION, ("files", "others", "outputs"))
-        except QSwitchError:
-            shutil.rmtree(folder)
+        """The command has finished. The agents `but_for` failed, and can go on from their runs."""
+        if self._root is None:
             return
-        others = [key for key in before["others"] | self._others if before["others"].get(key) != self._others.get(key)]
-        if changes := [*changed_files(before["files"]), *others]:
-            log.info("The interrupted runs of your code are measured again, since %s has changed", changes[0])
-            shutil.rmtree(folder)
-        else:
-            self._rewritten = before["outputs"]
+        for attempt in _attempts_in(self._root):
+            for label in set(self._labels) - set(but_for):
+                shutil.rmtree(_agents_folder(attempt, label), ignore_errors=True)
+            if not any(each.is_dir() for each in attempt.iterdir()):
+                shutil.rmtree(attempt)
+        if not _attempts_in(self._root):
+            shutil.rmtree(self._root, ignore_errors=True)
+
+    def _take_over(self, root: Path) -> None:
+        """Go on with the latest attempt that had the same inputs, or begin a new one."""
+        attempts, changed, changes = _attempts_in(root), [], []
+        for attempt in reversed(attempts):
+            try:
+                before = read_json(attempt / _INPUTS_FILE, FORMAT_VERSION, ("files", "others", "outputs"))
+            except QSwitchError:
+                continue
+            if not (own_changes := self._changes_since(before)):
+                self._usable.append(attempt)
+                self._attempt = self._attempt or attempt
+                self._rewritten += before["outputs"]
+            elif any(_agents_folder(attempt, label).exists() for label in self._labels):
+                changed.append(attempt)
+                changes += own_changes
+        self._attempt = self._attempt or root / str(1 + int(attempts[-1].name) if attempts else 1)
+        what = listed(list(dict.fromkeys(changes)), most=5)
+        if changed and self._resume:
+            self._usable += changed
+            message = f"the interrupted runs of your code are used, as --resume asks, although {what} changed since"
+            warnings.warn(f"{message}; if your code reads that, its runs are not alike", InputWarning, stacklevel=1)
+        elif changed:
+            log.warning(
+                "%s changed since your code's interrupted runs, so they are measured again. They are kept until this "
+                "command has finished: if that change does not bear on them, stop it and add --resume "
+                "(resume=True in Python)",
+                what,
+            )
+
+    def _changes_since(self, before: Mapping[str, Any]) -> list[str]:
+        files = before["files"]
+        in_files = ["any of too many files to watch"] if files is None else map(os.path.relpath, changed_files(files))
+        others = before["others"] | self._others
+        return [*in_files, *(key for key in others if before["others"].get(key) != self._others.get(key))]
 
     def _look_until(self, stop: threading.Event) -> None:
         """A command that is killed has no time for a last look."""
@@ -136,13 +149,29 @@ class UnfinishedRuns:
             self._save()
 
     def _save(self) -> None:
-        if self._folder:
+        if self._attempt:
             outputs = {path for path in self._rewritten if not path.endswith(".py")}
-            files = {path: stamp for path, stamp in (self._files or {}).items() if path not in outputs}
-            record = {
-                "format_version": FORMAT_VERSION,
-                "files": files,
-                "others": self._others,
-                "outputs": sorted(outputs),
-            }
-            write_json(self._folder / "inputs.json", record, indent=None)
+            files = self._files and {path: stamp for path, stamp in self._files.items() if path not in outputs}
+            record = {"files": files, "others": self._others, "outputs": sorted(outputs)}
+            write_json(self._attempt / _INPUTS_FILE, {"format_version": FORMAT_VERSION, **record}, indent=None)
+
+
+def _variables_and_packages() -> dict[str, str]:
+    """By a variable's $NAME, a digest of its value; and a stamp of the folder of installed packages."""
+    lasting = [name for name in os.environ if not _PASSING_VARIABLES.fullmatch(name)]
+    packages = sysconfig.get_path("purelib")
+    return {f"${name}": digest_of_json(os.environ[name]) for name in lasting} | {packages: stamp_of(packages)}
+
+
+def _attempts_in(root: Path) -> list[Path]:
+    """The earliest first."""
+    folders = [record.parent for record in root.glob(f"*/{_INPUTS_FILE}") if record.parent.name.isdecimal()]
+    return sorted(folders, key=lambda folder: int(folder.name))
+
+
+def _agents_folder(attempt: Path, label: str) -> Path:
+    return attempt / digest_of_json(label)[:16]
+
+
+def _names(paths: Collection[str]) -> str:
+    return listed([os.path.relpath(path) for path in dict.fromkeys(paths)], most=3)

@@ -14,7 +14,7 @@ from qswitch_suite.common.options import SweepOptions
 from qswitch_suite.common.results import Problem
 from qswitch_suite.loading.agent_spec import AgentSpec
 from qswitch_suite.storage.cells import CELLS_FOLDER, Cell, Outcome, cell_path, save_outcome, saved_outcome
-from qswitch_suite.storage.unfinished import UnfinishedRuns, unfinished_folder
+from qswitch_suite.storage.unfinished import UnfinishedRuns
 from qswitch_suite.sweeps.playing.measurements import probe_behaviour
 from qswitch_suite.sweeps.playing.timing import time_agent
 from qswitch_suite.sweeps.workers.attempt import Finished
@@ -49,20 +49,20 @@ class Sweep:
         self.left_out: list[Problem] = []
         self.failures: list[Problem] = []
         self._timings: dict[tuple[str, int], float] = {}
-        self._keeps_users_runs = False
+        self.unfinished: UnfinishedRuns | None = None  # while it is `resumable`, if it has users' code
 
     @contextmanager
     def resumable(self, agents: Iterable[AgentSpec]) -> Iterator[None]:
         """Around a whole command. Meanwhile the runs of users' code are kept, in case it is interrupted."""
-        roots = {root for agent in agents for root in agent.roots}
-        if not roots:
+        named = [agent for agent in agents if agent.roots]
+        if not named:
             yield
             return
-        runs = UnfinishedRuns(self.folder, roots)
-        self._keeps_users_runs = runs.are_kept
-        with runs.watched():
+        labels, roots = {agent.label for agent in named}, {root for agent in named for root in agent.roots}
+        self.unfinished = UnfinishedRuns(self.folder, labels, roots, self.options.resume)
+        with self.unfinished.watched():
             yield
-        runs.clear(but_for={problem["agent"] for problem in self.failures})
+        self.unfinished.clear(but_for={problem["agent"] for problem in self.failures})
 
     def cost(self, agent: AgentSpec, switch: Switch, load: float | None, slots: int, runs: int = 1) -> float | None:
         """Rough seconds for so many `runs` of `slots` slots, or None if the agent is left out."""
@@ -80,8 +80,9 @@ class Sweep:
     def run(self, jobs: Sequence[Job]) -> list[Any]:
         """Each job's value, or None where it failed. With a folder each is saved as it ends, for reuse."""
         cells = dict(enumerate(map(self._cell, jobs)))
-        paths = self._paths(jobs, cells)
-        outcomes = {index: outcome for index, path in paths.items() if (outcome := saved_outcome(path))}
+        identities = self._identities(jobs, cells)
+        saved = {index: self._saved(jobs[index].agent, identity) for index, identity in identities.items()}
+        outcomes = {index: outcome for index, outcome in saved.items() if outcome}
         if self.folder and outcomes:
             place = self.folder / CELLS_FOLDER
             log.info(
@@ -94,9 +95,12 @@ class Sweep:
         report(len(outcomes), len(cells))
         for index, outcome in self._finished(jobs, cells, outcomes):
             outcomes[index] = outcome
-            if index in paths and outcome.value is not None:
-                save_outcome(paths[index], outcome)
+            if index in identities and outcome.value is not None:
+                save_outcome(self._path(jobs[index].agent, identities[index]), outcome)
             report(len(outcomes), len(cells))
+        if self.unfinished:
+            for outcome in outcomes.values():
+                self.unfinished.note_code(outcome.code)
         return [self._value(job, outcomes[index]) for index, job in enumerate(jobs)]
 
     def _finished(self, jobs: Sequence[Job], cells: Mapping[int, Cell], outcomes: Mapping[int, Outcome]) -> Finished:
@@ -160,22 +164,32 @@ class Sweep:
             seconds=job.seconds,
             portable=job.agent.is_portable,
             isolated=job.agent.kind == "learner",
+            loads_users_code=job.agent.is_users and job.agent.is_portable,
         )
 
-    def _paths(self, jobs: Sequence[Job], cells: Mapping[int, Cell]) -> dict[int, Path]:
-        """Where each job that may be reused is saved."""
+    def _identities(self, jobs: Sequence[Job], cells: Mapping[int, Cell]) -> dict[int, Any]:
+        """For each job that may be reused, all that decides its outcome."""
         if self.folder is None:
             return {}
         behaviours = self._behaviours(jobs, cells)
-        paths = {}
+        identities = {}
         for index, job in enumerate(jobs):
             acts = job.agent.identity(self.options)
             behaviour = behaviours.get((job.agent.label, job.switch), "")
-            if acts is not None and behaviour is not None and (self._keeps_users_runs or not job.agent.is_users):
-                own = unfinished_folder(self.folder, job.agent.label) if job.agent.is_users else None
-                identity = [job.function.__name__, acts, behaviour, job.switch.to_dict(), job.arguments]
-                paths[index] = cell_path(own or self.folder / CELLS_FOLDER, identity)
-        return paths
+            if acts is not None and behaviour is not None and (self.unfinished or not job.agent.is_users):
+                identities[index] = [job.function.__name__, acts, behaviour, job.switch.to_dict(), job.arguments]
+        return identities
+
+    def _path(self, agent: AgentSpec, identity: Any) -> Path:
+        if self.unfinished and agent.is_users:
+            return self.unfinished.path_for(agent.label, identity)
+        assert self.folder is not None
+        return cell_path(self.folder / CELLS_FOLDER, identity)
+
+    def _saved(self, agent: AgentSpec, identity: Any) -> Outcome | None:
+        if self.unfinished and agent.is_users:
+            return self.unfinished.saved(agent.label, identity)
+        return saved_outcome(self._path(agent, identity))
 
     def _behaviours(self, jobs: Sequence[Job], cells: Mapping[int, Cell]) -> dict[tuple[str, Switch], str | None]:
         """An agent may read files outside the user's folders, so how it acts now is part of its identity."""

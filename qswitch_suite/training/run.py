@@ -82,6 +82,7 @@ def train(
     options = replace(
         old.options if old else SweepOptions(), **given(frame=frame, solver=solver, memory_limit=memory_limit),
         jobs=jobs, cluster=cluster, time_limit=time_limit, progress=progress, force=force,
+        out=resume, resume=resume is not None,
     )  # fmt: skip
     switch = load_switch((old.switch if old else "triangle") if switch is None else switch, any_unit=load is not None)
     changes = dict(hyperparams or {}) | given(n_timesteps=n_timesteps, init=init)

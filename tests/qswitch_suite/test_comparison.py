@@ -3,7 +3,6 @@ import json
 import re
 import subprocess
 import sys
-from itertools import islice
 from pathlib import Path
 
 import pytest
@@ -37,6 +36,7 @@ def test_a_comparison_and_its_files(qswitch, scalars, smoothed):
     assert smoothed("x/tensorboard/lp", "figures_by_load_in_10000ths/backlog")[7000] == pytest.approx(
         direct.backlog, rel=1e-3
     )
+    assert [step for step, _ in scalars("x/tensorboard/lp", "measured/by_load_percent/throughput")] == [40, 70]
     assert [step for step, _ in scalars("x/tensorboard/lp23", "figures_by_load_in_10000ths/backlog")] == [4000]
 
 
@@ -152,7 +152,8 @@ def test_a_long_sweep_says_its_estimate_first_and_then_how_far_it_is(tmp_path):
         [sys.executable, "-m", "qswitch_suite", *line.split()], stderr=subprocess.PIPE, text=True
     ) as sweep:
         try:
-            first, second = islice((line for line in sweep.stderr if "is compiling" not in line), 2)
+            first = next(line for line in sweep.stderr if "is compiling" not in line)
+            second = next(line for line in sweep.stderr if "left" in line)
         finally:
             sweep.kill()
     assert re.match(r"This should take about 1\d minutes \(lp 1\d minutes\)", first)

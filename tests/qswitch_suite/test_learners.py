@@ -4,6 +4,7 @@ import pickle
 import re
 import subprocess
 import sys
+import threading
 import time
 import warnings
 from pathlib import Path
@@ -18,6 +19,7 @@ from agents import SwitchVecEnv
 from qswitch_env import InputWarning, QSwitchError, QuantumSwitchEnv, as_scheduler, load_switch
 from qswitch_env.engine.batch import Batch
 from qswitch_suite import bench
+from qswitch_suite.loading.learners import resolve_learner
 from qswitch_suite.sweeps.learners.budget import MakeEnv, new_budget
 
 LEARNER = """
@@ -322,7 +324,7 @@ def test_some_tasks_give_a_partial_score_that_is_no_entry(qswitch):
 @pytest.mark.slow
 def test_a_stable_baselines3_model_in_both_modes_and_by_its_limit(two_short_tasks):
     def learn(make_env, steps, seed):
-        env = gym.Wrapper(make_env(observation="bounded"))  # an unknown wrapper is tried out, at no cost to the learner
+        env = gym.Wrapper(make_env(observation="bounded"))  # which costs the learner no step
         return PPO("MlpPolicy", env, n_steps=64, n_epochs=1, seed=seed).learn(steps)
 
     likeliest, sampled = bench(learners=learn, steps=128, mode="both", time_limit=2)["results"]
@@ -371,3 +373,23 @@ def test_bad_learners(qswitch, two_short_tasks, line, message):
     )
     refused = qswitch(f"bench --jobs 1 {line}")
     assert (refused.status, message in refused.err) == (2, True), refused.err
+
+
+@pytest.mark.slow
+def test_a_time_limit_of_centuries_is_no_error(qswitch):
+    Path("mine.py").write_text("import time\ndef learn(*_):\n    time.sleep(1.5)\n    return 'greedy'\n")
+    line = "bench --learners mine.py --steps 9 --tasks fibre-v0/10 --time-limit 1e10"
+    done = subprocess.run([sys.executable, "-m", "qswitch_suite", *line.split()], capture_output=True, text=True)
+    assert (done.returncode, "Traceback" in done.stderr) == (0, False), done.stderr
+
+
+def test_a_scripts_learner_that_cannot_be_pickled_runs_here():
+    lock = threading.Lock()
+
+    def learn(make_env, steps, seed):
+        with lock:
+            return "greedy"
+
+    learn.__module__ = "__main__"
+    with pytest.warns(InputWarning, match="cannot be sent to workers"):
+        assert not resolve_learner("mine", learn, wants_workers=True).is_portable

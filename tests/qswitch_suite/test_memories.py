@@ -1,4 +1,5 @@
 import csv
+from functools import partial
 from pathlib import Path
 
 import gymnasium as gym
@@ -7,8 +8,8 @@ from sb3_contrib import MaskablePPO
 from stable_baselines3 import A2C, DQN
 
 import agents
-from qswitch_env import simulate, summarize
-from qswitch_suite import Results
+from qswitch_env import load_switch, simulate, summarize
+from qswitch_suite import Results, fidelity_trade, memory_trade
 
 FIVE = "--switch complete:5 --generation 0.4 --decoherence 1 --buffer 1"
 
@@ -70,3 +71,21 @@ def test_each_algorithm_trains_on_a_pool_and_its_export_acts_the_same(qswitch, a
         "x/model.zip", gym.make("QuantumSwitch-Pool-v0", observation="counts" if algo == "ppo" else "bounded")
     )
     assert summarize(simulate("pool", exported, 2000)).observed_backlog == trained["observed_backlog"]
+
+
+@pytest.mark.parametrize(
+    ("trade", "points"), [(memory_trade, {"sizes": [2, 3]}), (fidelity_trade, {"targets": [0.8, 0.95]})]
+)
+def test_an_interrupted_trade_goes_on_from_its_finished_points(in_tmp, caplog, trade, points):
+    def interrupt(done, total):
+        raise KeyboardInterrupt
+
+    Path("mine.py").write_text("def schedule(*_):\n    return [0]\n")
+    switch = load_switch("path:2", buffer=2, fidelity=0.99, memory_time=10)
+    run = partial(trade, switch, "greedy,mine.py", **points, slots=10_000, jobs=1, out="x")
+    with pytest.raises(KeyboardInterrupt):
+        run(progress=interrupt)
+    with caplog.at_level("INFO", "qswitch"):
+        assert len(run()["results"]) == 2
+    assert (caplog.text.count("Reused"), "Reused 2 of 2" in caplog.text) == (1, True)
+    assert not Path("x/cells/unfinished").exists()

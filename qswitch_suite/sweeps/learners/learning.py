@@ -16,7 +16,7 @@ from qswitch_suite.common.options import SweepOptions
 from qswitch_suite.loading.agent_spec import AgentSpec
 from qswitch_suite.loading.learners import is_built_in, opened_learner
 from qswitch_suite.loading.resolve import resolve_agents
-from qswitch_suite.storage.unfinished import Stamps, file_stamps
+from qswitch_suite.storage.watched_files import Stamps, file_stamps
 from qswitch_suite.sweeps.learners.budget import MakeEnv, new_budget
 from qswitch_suite.sweeps.learners.ledger import Budget
 from qswitch_suite.sweeps.learners.stall import Stalled, ended_if_stalled

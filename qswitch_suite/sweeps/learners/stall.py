@@ -10,9 +10,10 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from qswitch_env.common.waiting import duration, in_background
+from qswitch_env.common.waiting import duration, in_background, log
 
 _SECONDS_BETWEEN_LOOKS, _SECONDS_TO_GIVE_WAY = 0.5, 30
+_LONGEST_TIMEOUT = 1e9  # seconds, or 30 years. The system's timers overflow not far beyond.
 
 
 class Stalled(BaseException):
@@ -23,6 +24,7 @@ class Stalled(BaseException):
 def ended_if_stalled(steps: Callable[[], int], seconds: float) -> Iterator[None]:
     """Raises where the code stands, once `steps` has not moved for so long. Only a main thread can be interrupted."""
     if threading.current_thread() is not threading.main_thread() or not hasattr(signal, "pthread_kill"):
+        log.info("A learner that hangs is not ended here: that needs a main thread and signals, which Windows lacks")
         yield
         return
 
@@ -35,7 +37,8 @@ def ended_if_stalled(steps: Callable[[], int], seconds: float) -> Iterator[None]
             if steps() != seen:
                 seen, since = steps(), time.monotonic()
                 if is_worker and sys.__stderr__:  # machine code that hangs gives way to no signal
-                    faulthandler.dump_traceback_later(seconds + _SECONDS_TO_GIVE_WAY, exit=True, file=sys.__stderr__)
+                    timeout = min(seconds + _SECONDS_TO_GIVE_WAY, _LONGEST_TIMEOUT)
+                    faulthandler.dump_traceback_later(timeout, exit=True, file=sys.__stderr__)
             elif time.monotonic() - since > seconds:
                 signal.pthread_kill(main, signal.SIGUSR2)
 

@@ -10,7 +10,8 @@ from qswitch_env.common.waiting import duration, log
 from qswitch_env.errors import QSwitchError, brief
 from qswitch_suite.common.packages import code_fingerprint
 from qswitch_suite.storage.cells import Cell, Outcome
-from qswitch_suite.sweeps.workers.attempt import Finished, attempt_cell
+from qswitch_suite.sweeps.workers.attempt import Finished
+from qswitch_suite.sweeps.workers.dask_worker import Caller, attempt_on_worker
 from qswitch_suite.sweeps.workers.progress import Monitor
 
 _CONNECT_SECONDS, _SECONDS_BETWEEN_REMINDERS = 10, 30
@@ -32,8 +33,8 @@ def run_on_cluster(cells: Mapping[int, Cell], address: str, patience: float, mon
     with client:
         topic = f"qswitch-{uuid.uuid4().hex}"
         client.subscribe_topic(topic, lambda event: monitor.shares.update([tuple(event[1])]))
-        common = code_fingerprint(), partial(_send_by_event, topic)
-        futures = {client.submit(attempt_cell, *item, *common, pure=False): item[0] for item in cells.items()}
+        common = code_fingerprint(), partial(_send_by_event, topic), Caller.here()
+        futures = {client.submit(attempt_on_worker, *item, *common, pure=False): item[0] for item in cells.items()}
         ending = as_completed(futures, loop=client.loop)
         while not ending.is_empty():
             if not ending.has_ready():

@@ -19,6 +19,8 @@ from qswitch_suite.storage.cells import Cell, Outcome
 from qswitch_suite.sweeps.workers.attempt import Finished, attempt_cell
 from qswitch_suite.sweeps.workers.progress import Sender
 
+DIED = Outcome(error="its process died: it exited, hung, or ran out of memory")
+
 
 def run_on_cores(cells: Mapping[int, Cell], jobs: int, send: Sender) -> Finished:
     unfinished = dict(cells)
@@ -26,21 +28,20 @@ def run_on_cores(cells: Mapping[int, Cell], jobs: int, send: Sender) -> Finished
     warnings.filterwarnings("ignore", "A worker stopped while some jobs were given", UserWarning)
     try:
         parallel = joblib.Parallel(jobs, return_as="generator_unordered", batch_size=1, max_nbytes=None)
-        attempt = partial(joblib.delayed(_attempt_in_child), os.getpid(), Path.cwd(), dict(os.environ))
+        attempt = partial(joblib.delayed(attempt_in_child), os.getpid(), Path.cwd(), dict(os.environ))
         for index, outcome in parallel(attempt(*item, code_fingerprint(), send) for item in cells.items()):
             del unfinished[index]
-            for note in outcome.notes:
-                warnings.warn(note, InputWarning, stacklevel=1)
             yield index, outcome
     except BrokenProcessPool:  # some cell killed its process: go on one at a time, to find out which
         for index, cell in unfinished.items():
             if len(cells) == 1:
-                yield index, Outcome(error="its process died: it exited, hung, or ran out of memory")
+                yield index, DIED
             else:
                 yield from run_on_cores({index: cell}, jobs, send)
 
 
-def _attempt_in_child(parent: int, folder: Path, environment: dict[str, str], *attempt: Any) -> tuple[int, Outcome]:
+def attempt_in_child(parent: int, folder: Path, environment: dict[str, str], *attempt: Any) -> tuple[int, Outcome]:
+    """`attempt_cell` in a process of joblib's, whose `InputWarning`s go back as the outcome's notes."""
     # joblib keeps its workers from one sweep to the next, while the caller's folder and variables may change.
     os.chdir(folder)
     for name in [name for name in os.environ if name not in environment and not name.endswith("_THREADS")]:

@@ -1,11 +1,13 @@
 """Where cells run: in this process, on local cores or on a Dask cluster."""
 
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
 
 import joblib
 
+from qswitch_env.errors import InputWarning
 from qswitch_suite.common.options import SweepOptions
 from qswitch_suite.common.packages import code_fingerprint
 from qswitch_suite.storage.cells import Cell
@@ -44,6 +46,8 @@ class Workers:
         with monitoring(cells) as monitor:
             for index, outcome in self._dispatch(longest_first, spread, monitor):
                 monitor.finished.add(index)
+                for note in outcome.notes:
+                    warnings.warn(note, InputWarning, stacklevel=1)
                 yield index, outcome
 
     def _dispatch(self, cells: Mapping[int, Cell], spread: bool, monitor: Monitor) -> Finished:

@@ -7,7 +7,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from qswitch_env.common.waiting import duration, in_background, log, progress_bar
+from qswitch_env.common.waiting import TimeLeft, in_background, log, progress_bar
 from qswitch_suite.storage.cells import Cell
 
 Sender = Callable[[int, float], None]  # from a worker: a cell's index, and the share of it that is done
@@ -50,7 +50,7 @@ class Monitor:
         self._began = time.monotonic()
 
     def report_until(self, stop: threading.Event, show: Callable[[float], None]) -> None:
-        last_line = self._began
+        last_line, time_left = self._began, TimeLeft()
         while not stop.wait(_SECONDS_BETWEEN_LOOKS):
             for file in self.folder.iterdir():
                 if int(file.name) not in self.finished:
@@ -60,14 +60,16 @@ class Monitor:
             work = sum(cell.seconds for cell in self._cells.values()) or 1
             done = sum(self._cells[index].seconds * share for index, share in shares.items()) / work
             show(done)
-            if (now := time.monotonic()) - last_line > max(_SECONDS_BETWEEN_LINES, (now - self._began) / 50):
-                self._log(shares, done)
+            now = time.monotonic()
+            remark = time_left.remark(done, now)
+            if now - last_line > max(_SECONDS_BETWEEN_LINES, (now - self._began) / 50):
+                self._log(shares, remark)
                 last_line = now
 
-    def _log(self, shares: Mapping[int, float], done: float) -> None:
+    def _log(self, shares: Mapping[int, float], remark: str) -> None:
         running = [f"{self._cells[index].title} {share:.0%}" for index, share in sorted(shares.items()) if share < 1]
         if running:
-            left = f"; about {duration((time.monotonic() - self._began) * (1 / done - 1))} left" if done else ""
+            left = f"; {remark}" if remark else ""
             log.info("running: %s%s", ", ".join(running[:_MOST_NAMED]), left, extra={"is_progress": True})
 
 

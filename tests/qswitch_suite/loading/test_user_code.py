@@ -1,8 +1,10 @@
 import importlib
+import os
 import re
 import shutil
 import subprocess
 import sys
+import warnings
 from contextlib import nullcontext
 from pathlib import Path
 
@@ -88,11 +90,13 @@ def edge_served(in_tmp, monkeypatch, caplog):
     monkeypatch.setattr("qswitch_suite.reports.writing.write_results", lambda *_: None)
     caplog.set_level("INFO", "qswitch")
 
-    def measure(jobs=1, interrupted=False):
+    def measure(jobs=1, interrupted=False, **options):
         caplog.clear()
         with pytest.raises(KeyboardInterrupt) if interrupted else nullcontext():
             progress = interrupt if interrupted else None
-            found = compare("triangle", "mine.py", slots=3000, seeds=2, out="x", jobs=jobs, progress=progress)
+            found = compare(
+                "triangle", "mine.py", slots=3000, seeds=2, out="x", jobs=jobs, progress=progress, **options
+            )
             assert found["failures"] == []
             (edge,) = np.flatnonzero(found["results"][0]["throughput_by_edge"])
             return edge, "Reused 1 of 2" in caplog.text
@@ -136,6 +140,83 @@ def test_an_interrupted_agent_goes_on_in_another_terminal_but_not_with_other_var
         edge_served(jobs, interrupted=True)
         monkeypatch.setenv(name, "1")
         assert edge_served(jobs) == wanted
+
+
+@pytest.mark.parametrize("place", ["a sibling", "a link", "an earlier --out"])
+@pytest.mark.parametrize("resume", [False, True])
+def test_a_helper_that_is_edited_anywhere_is_never_mixed_with_its_old_runs(edge_served, in_tmp, place, resume):
+    helpers = in_tmp / {"a sibling": "helpers", "a link": "far", "an earlier --out": "work/near"}[place]
+    (in_tmp / "work").mkdir(), helpers.mkdir()
+    os.chdir("work")
+    if place == "a link":
+        Path("near").symlink_to(helpers)
+        (helpers / "circle").symlink_to(in_tmp / "work")
+    (helpers / ".qswitch").mkdir()
+    Path("mine.py").write_text(
+        f"import sys\nsys.path.append({'../helpers' if place == 'a sibling' else 'near'!r})\n"
+        + LATE.format("__import__('helper').EDGE")
+    )
+    (helpers / "helper.py").write_text("EDGE = 0")
+    edge_served(interrupted=True)
+    assert edge_served() == (0, True)
+    edge_served(interrupted=True)
+    (helpers / "helper.py").write_text("EDGE = 2")
+    with warnings.catch_warnings(action="ignore"):
+        assert edge_served(resume=resume) == (2, False)
+
+
+@pytest.mark.parametrize("place", ["a link", "an earlier --out"])
+def test_data_behind_a_link_or_beside_our_outputs_is_watched(edge_served, in_tmp, tmp_path_factory, place):
+    if place == "a link":
+        Path("data").symlink_to(tmp_path_factory.mktemp("far"))
+    else:
+        Path("data/.qswitch").mkdir(parents=True)
+    Path("mine.py").write_text(LATE.format("open('data/edge.txt').read()"))
+    Path("data/edge.txt").write_text("0")
+    edge_served(interrupted=True)
+    Path("data/edge.txt").write_text("2")
+    assert edge_served() == (2, False)
+
+
+def test_a_far_helper_that_is_edited_between_two_runs_is_warned_of(in_tmp, tmp_path_factory):
+    helper = tmp_path_factory.mktemp("far") / "helper.py"
+    Path("mine.py").write_text(LATE.format(f"__import__('runpy').run_path({str(helper)!r})['EDGE']"))
+    helper.write_text("EDGE = 0")
+    with pytest.warns(InputWarning, match="helper.py' changed during the runs"):
+        compare(
+            "triangle", "mine.py", slots=2000, seeds=2, jobs=1, progress=lambda n, _: helper.write_text(f"EDGE = {n}")
+        )
+
+
+@pytest.mark.parametrize("change", ["$PBS_JOBID", "notes.ipynb"])
+def test_runs_outlast_any_other_change_and_resume_uses_them(edge_served, monkeypatch, caplog, change):
+    def stop_at_once(done, total):
+        raise KeyboardInterrupt
+
+    Path("mine.py").write_text(LATE.format("1"))
+    Path("notes.ipynb").write_text("{}")
+    edge_served(interrupted=True)
+    monkeypatch.setenv("PBS_JOBID", "2") if "$" in change else Path(change).write_text("{ }")
+    with pytest.raises(KeyboardInterrupt):
+        compare("triangle", "mine.py", slots=3000, seeds=2, out="x", jobs=1, progress=stop_at_once)
+    assert re.search(rf"'{re.escape(change)}' changed since .* add --resume", caplog.text)
+    assert "Reused" not in caplog.text
+    with pytest.warns(InputWarning, match=rf"as --resume asks, although '{re.escape(change)}' changed"):
+        assert edge_served(resume=True) == (1, True)
+    assert not Path("x/cells/unfinished").exists()
+
+
+def test_another_agents_command_leaves_the_interrupted_runs(edge_served):
+    Path("mine.py").write_text(LATE.format("1"))
+    Path("other.py").write_text(LATE.format("2"))
+    edge_served(interrupted=True)
+    compare("triangle", "other.py", slots=100, out="x", jobs=1)
+    assert edge_served() == (1, True)
+
+
+def test_resume_needs_a_folder(qswitch):
+    for command in ("compare", "stability", "bench", "memories"):
+        assert "name it with --out" in qswitch(f"{command} --resume").err
 
 
 @pytest.mark.parametrize("jobs", [1, 2])

@@ -12,7 +12,7 @@ from agents.shipped.checkpoints import load_checkpoint
 from qswitch_suite import compare
 
 SWEEP = {"loads": [0.4, 0.6], "seeds": 2, "slots": 3000}
-# Its runs wait at a gate, so that a test decides what is under way when it kills a process.
+# Its runs wait at a gate, so that a test decides what is under way when it kills a process: their parent.
 GATED = """
 import os, pathlib, time
 HERE = pathlib.Path(__file__).parent
@@ -21,7 +21,7 @@ class Gated:
         (HERE / f"started-{os.getpid()}").touch()
         deadline = time.time() + 60
         while seed == 1 and not (HERE / "open").exists() and time.time() < deadline:
-            (HERE / f"waiting-{os.getpid()}").touch()
+            (HERE / f"waiting-{os.getppid()}").touch()
             time.sleep(0.05)
     def schedule(self, levels, queues):
         return [int(queues.argmax())]
@@ -140,3 +140,39 @@ def test_a_dask_cluster_that_loses_a_worker_gives_the_same_results(cluster, qswi
     assert qswitch(f"{train} --out near --jobs 1").status == 0
     far, near = (load_checkpoint(Path(run, "seed-1")).arrays for run in ("far", "near"))
     assert all(np.array_equal(far[name], near[name]) for name in far)
+
+
+ON_A_CLUSTER = """
+import multiprocessing, os, pathlib, time
+def reads(make_env, steps, seed):
+    child = multiprocessing.get_context("spawn").Process(target=time.sleep, args=(0,))
+    child.start(), child.join()
+    os.environ.get("RATE")
+    return pathlib.Path("choice.txt").read_text()
+def exits(make_env, steps, seed):
+    os._exit(1)
+def hangs(make_env, steps, seed):
+    time.sleep(1000)
+def by_file(switch, entanglements, requests):
+    return [int(pathlib.Path("edge.txt").read_text())]
+"""
+
+
+@pytest.mark.slow
+def test_on_a_dask_cluster_a_users_code_runs_as_it_does_here(in_tmp, qswitch, monkeypatch):
+    monkeypatch.setattr("qswitch_suite.sweeps.learners.learning._LEAST_PATIENCE", 0)
+    for folder, choice, edge in ((in_tmp / "user", "maxweight", "2"), (in_tmp, "random", "0")):
+        folder.mkdir(exist_ok=True)
+        (folder / "choice.txt").write_text(choice), (folder / "edge.txt").write_text(edge)
+    with LocalCluster(n_workers=1, threads_per_worker=2, host="127.0.0.1", dashboard_address=None) as workers:
+        monkeypatch.chdir("user")
+        monkeypatch.setenv("RATE", "3")
+        Path("mine.py").write_text(ON_A_CLUSTER)
+        far, line = f"--cluster {workers.scheduler_address}", "bench --steps 9 --tasks fibre-v0/10 --learners"
+        here, there = (qswitch(f"{line} mine.py:reads --json {where}") for where in ("", far))
+        assert there.json["results"][0]["score"] == here.json["results"][0]["score"]
+        assert ("has another $RATE" in there.err, "RATE" in here.err) == (True, False)
+        failed = qswitch(f"{line} mine.py:exits,mine.py:hangs --time-limit 5 {far}")
+        assert "process died" in failed.err and "took no step for 5 seconds" in failed.err
+        (row,) = qswitch(f"compare --agents mine.py:by_file --slots 500 --json {far}").json["results"]
+        assert np.flatnonzero(row["throughput_by_edge"]).tolist() == [2]
