@@ -110,7 +110,7 @@ def smallest_buffer(generation: float, decoherence: float, gamma: float, *, scal
         generation: λ, the chance that an entanglement arrives in a slot.
         decoherence: μ, the chance that each stored one decays in a slot.
         gamma: the wanted Γ = (2C − 1)⁺, from 0 to 1.
-        scaled: for Γ′ instead.
+        scaled: for Γ′ instead. `lp23` is guaranteed (2/3)Γ′, so give 1.5 times the guarantee that you want for it.
 
     Returns:
         B in entanglements, or None if no allowed buffer reaches it.

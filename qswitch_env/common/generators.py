@@ -4,8 +4,9 @@ import pickle
 import random
 import sys
 import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,21 +16,59 @@ _GLOBAL_GENERATORS = threading.RLock()
 
 @contextmanager
 def seeded_global_generators(seed: int) -> Iterator[None]:
-    """Meanwhile those of Python, NumPy and torch follow `seed`. Then they go on as before."""
-    torch = sys.modules["torch"].default_generator if "torch" in sys.modules else None
-    with _GLOBAL_GENERATORS:
-        before = random.getstate(), np.random.get_state(), torch.get_state() if torch else None
+    """Meanwhile those of Python, NumPy and torch follow `seed`, even if torch is imported only then."""
+    with _GLOBAL_GENERATORS, _restoring_python_and_numpy(), ExitStack() as later:
         random.seed(seed)
         np.random.seed(seed)
-        if torch:
-            torch.manual_seed(seed)
-        try:
-            yield
-        finally:
-            random.setstate(before[0])
-            np.random.set_state(before[1])
-            if torch:
-                torch.set_state(before[2])
+
+        def seed_torch() -> None:
+            generator = sys.modules["torch"].default_generator
+            later.callback(generator.set_state, generator.get_state())
+            generator.manual_seed(seed)
+
+        if "torch" in sys.modules:
+            seed_torch()
+        else:
+            later.enter_context(_AfterImportingTorch(seed_torch))
+        yield
+
+
+@contextmanager
+def _restoring_python_and_numpy() -> Iterator[None]:
+    python, numpy = random.getstate(), np.random.get_state()
+    try:
+        yield
+    finally:
+        random.setstate(python)
+        np.random.set_state(numpy)
+
+
+class _AfterImportingTorch:
+    """An import hook, for the length of a block. Importing torch ourselves would cost every other user seconds."""
+
+    def __init__(self, then: Callable[[], None]) -> None:
+        self._then = then
+
+    def __enter__(self) -> None:
+        sys.meta_path.insert(0, self)
+
+    def __exit__(self, *_: Any) -> None:
+        sys.meta_path.remove(self)
+
+    def find_spec(self, name: str, path: Any = None, target: Any = None) -> Any:
+        if name != "torch":
+            return None
+        later_finders = sys.meta_path[sys.meta_path.index(self) + 1 :]
+        spec: Any = next(filter(None, (finder.find_spec(name, path, target) for finder in later_finders)), None)
+        if spec is not None:
+            spec.loader.exec_module = partial(self._execute, spec.loader.exec_module)
+        return spec
+
+    def _execute(self, execute: Callable[[Any], None], module: Any) -> None:
+        with _restoring_python_and_numpy():  # so that a run is the same whether or not torch was there before
+            execute(module)
+        if self in sys.meta_path:
+            self._then()
 
 
 def global_generators_state() -> tuple[Any, ...]:

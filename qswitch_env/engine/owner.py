@@ -29,6 +29,15 @@ class BatchOwner:
         self._batch.change_switch(source)
 
     @property
+    def demand(self) -> Array:
+        """By edge. Set it as for `Switch`, and every copy follows from the next step."""
+        return self.switch.demand
+
+    @demand.setter
+    def demand(self, demand: Any) -> None:
+        self.switch = self.switch.replace(demand=demand)
+
+    @property
     def shares(self) -> tuple[Split, ...] | None:
         """With a pool and `actions="matching"`, each action's share for each node."""
         return self._batch.form.shares

@@ -15,6 +15,7 @@ from qswitch_env.common.values import checked_count
 from qswitch_env.display.rendering import RENDER_METADATA, checked_render_mode, render_state
 from qswitch_env.engine.batch import Batch, Reward, SwitchBatch
 from qswitch_env.engine.observations import row_of
+from qswitch_env.envs.batched_actions import batched_actions
 from qswitch_env.envs.single import EPISODE_SLOTS
 from qswitch_env.envs.specs import ENTRY_POINTS, SpecOwner
 from qswitch_env.errors import QSwitchError, brief, unknown
@@ -74,7 +75,7 @@ class QuantumSwitchVectorEnv(SpecOwner, VectorEnv[Any, Array, Array]):
         self.single_observation_space = self._batch.view.space()
         self.single_action_space = self._batch.form.space()
         self.observation_space = batch_space(self.single_observation_space, num_envs)
-        self.action_space = batch_space(self.single_action_space, num_envs)
+        self.action_space = batched_actions(self.single_action_space, num_envs)
         self._limit = time_limit(max_episode_steps)
         self._steps = 0
         self._deadlines = np.full(num_envs, self._limit)
@@ -148,7 +149,7 @@ class QuantumSwitchVectorEnv(SpecOwner, VectorEnv[Any, Array, Array]):
         return tuple(render_state(self.render_mode, *state) for state in states)
 
     def sample_mask(self) -> Any:
-        """A row for each copy, as `single_action_space.sample` takes it."""
+        """A row for each copy, as `single_action_space.sample` takes it. `action_space.sample` takes them all."""
         return self._batch.sample_masks()
 
     def call(self, name: str, *args: Any, **kwargs: Any) -> tuple[Any, ...]:

@@ -52,5 +52,6 @@ def coherence(
             ]
             for (lam, mu), limit in zip(hardware, study["limits"], strict=True)
         ]
-        parts += [title, Table(["λ", "μ", *(f"B {size}" for size in shown), "B ∞", f"least B for {gamma:g}"], rows, 2)]
+        header = ["λ", "μ", *(f"B {size}" for size in shown), "B ∞", f"least B to guarantee {gamma:g}"]
+        parts += [title, Table(header, rows, 2)]
     emit(study | {"figure": str(outputs.first_path)}, as_json, [*parts, f"Figure: {outputs.first_path}"])

@@ -8,7 +8,7 @@ import numpy as np
 
 from qswitch_env.common.arrays import Floats
 from qswitch_env.errors import InputWarning
-from qswitch_env.tasks import Task
+from qswitch_env.tasks import JUDGES, Task
 from qswitch_suite.common.results import BenchRow, ScoreSummary
 from qswitch_suite.common.statistics import interquartile_mean, jackknife_interval, propagated_interval
 
@@ -55,7 +55,9 @@ def _interval(scores: Floats, tasks: Sequence[Mapping[str, Any]]) -> list[float]
         low, high = jackknife_interval(scores)
     else:
         low, high = propagated_interval(scores[0], np.array([run["interval"] for run in firsts]))
-    return [low, high if firsts[0].get("limit") is None else min(high, 1.0)]  # no limit lies above the capacity
+    # No agent beats the capacity or, in the long run, the optimum. A score itself may pass 1 by chance.
+    has_ceiling = firsts[0].get("limit") is not None or JUDGES.get(tasks[0]["task"].partition("/")[0]) == "optimal"
+    return [low, min(high, max(interquartile_mean(scores), 1.0)) if has_ceiling else high]
 
 
 def warn_if_unlike_its_training(row: BenchRow) -> None:

@@ -69,7 +69,8 @@ def _log(results: BenchResults, folder: Path) -> None:
                     figures[f"{FIRST_GROUP}/share_served_by_task"] = served / load_switch(task["task"]).demand.sum()
                     figures[f"{name}_by_task/backlog"] = math.nan if task["backlog"] is None else task["backlog"]
                 for step in (*range(_STEPS_TO_SETTLE), _STEPS_A_TASK - 1):
-                    logger.log(_STEPS_A_TASK * number_of(task) + step, figures)
+                    logger.fill(_STEPS_A_TASK * number_of(task) + step, figures)
+                logger.log_measured(_STEPS_A_TASK * number_of(task), figures)
             scores = score_matrix(row["tasks"])
             for thousandths in range(0, 1501, 2):
                 logger.log(thousandths, {f"{name}/profile": float((scores > thousandths / 1000).mean())})

@@ -201,6 +201,7 @@ def _mark_loads(axes: Axes, results: SwitchResults) -> None:
     top = "exact capacity" if results["load_basis"] == "exact" else "LP bound"
     guarantees = {load: label for label, load in results["guarantee"].items() if load is not None}
     for load in guarantees:
+        axes.axvline(load, color="white", linewidth=3.5, zorder=1.5)  # or it would vanish on its own agent's bar
         axes.axvline(load, color=colours_for(guarantees.values())[guarantees[load]], linestyle=":")
     names = {1.0: top}
     if guarantees:

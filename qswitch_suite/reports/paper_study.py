@@ -43,12 +43,18 @@ def parameter_study(hardware: Sequence[tuple[float, float]], buffers: Sequence[i
         figures(*node, math.inf)
         | {
             "smallest_buffer": smallest_buffer(*node, gamma),
-            "smallest_buffer_scaled": smallest_buffer(*node, gamma, scaled=True),
+            "smallest_buffer_scaled": _smallest_buffer_of_lp23(*node, gamma),
         }
         for node in hardware
     ]
     results = [figures(*node, buffer) | {"buffer": buffer} for node in hardware for buffer in buffers]
     return {"results": results, "limits": limits, "wanted_gamma": gamma}
+
+
+def _smallest_buffer_of_lp23(generation: float, decoherence: float, guarantee: float) -> int | None:
+    """Its guarantee is (2/3)Γ′, and so never above 2/3."""
+    gamma = guarantee / share_for(2)
+    return smallest_buffer(generation, decoherence, gamma, scaled=True) if gamma <= 1 else None
 
 
 def draw_parameter_study(study: dict[str, Any], place: Path) -> None:

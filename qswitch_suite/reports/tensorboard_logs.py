@@ -2,6 +2,7 @@
 
 By default TensorBoard shows each point as a mix of the few points before it, however far apart they are. So a line
 between measured points is filled in with many more, and the smoothed line then passes through the measured ones.
+Those alone are logged again under `measured/`, for export.
 """
 
 import math
@@ -30,7 +31,10 @@ _CURVES = {
     "limit": [f"{FIRST_GROUP}/limit_by_steps", "comparison/limit"],
 }
 _FINAL, _BY_LOAD, _BY_FINE_LOAD = "final", "by_load_percent", "figures_by_load_in_10000ths"
-_AFTER_TRAINING = (_FINAL, _BY_LOAD)  # a resumed run measures these again
+_MEASURED = "measured"
+_ABOUT_FILLED = "Most points are filled in, so that smoothing keeps the line true. To export, use `measured/{tag}`."
+_ABOUT_MEASURED = "Only the measured points. Set the smoothing to 0 to read them."
+_AFTER_TRAINING = (_FINAL, _BY_LOAD, f"{_MEASURED}/{_BY_LOAD}")  # a resumed run measures these again
 _ALONG, _CLOSING = 20, 20  # points on the way to a measured one, and at its value on the last steps before it
 # TensorBoard keeps 1,000 points of a line, and fits its axis to the middle 90% of all. With so many on each level line,
 # an agent's first steps cannot stretch the axis.
@@ -57,10 +61,24 @@ class TensorBoardLogger:
         for file in earlier:
             file.unlink()
 
-    def log(self, step: int, scalars: Mapping[str, float], moment: float | None = None) -> None:
-        """One point each, by tag."""
+    def log(self, step: int, scalars: Mapping[str, float]) -> None:
+        """One point each, by tag, on charts whose points are all measured."""
+        self._log(step, scalars, time.time(), "")
+
+    def fill(self, step: int, scalars: Mapping[str, float], moment: float | None = None) -> None:
+        """One point each, on charts whose measured points also go to `log_measured`."""
+        self._log(step, scalars, moment or time.time(), _ABOUT_FILLED)
+
+    def log_measured(self, step: int, scalars: Mapping[str, float]) -> None:
+        known = {f"{_MEASURED}/{tag}": value for tag, value in scalars.items() if not math.isnan(value)}
+        self._log(step, known, time.time(), _ABOUT_MEASURED)
+
+    def _log(self, step: int, scalars: Mapping[str, float], moment: float, about: str) -> None:
         values = [Summary.Value(tag=tag, simple_value=value) for tag, value in scalars.items()]
-        self._add(Event(wall_time=moment or time.time(), step=step, summary=Summary(value=values)))
+        for value in values:
+            if about and value.tag not in self._ends:  # TensorBoard takes the description from a chart's first point
+                value.metadata.summary_description = about.replace("{tag}", value.tag)
+        self._add(Event(wall_time=moment, step=step, summary=Summary(value=values)))
 
     def line_to(self, step: int, scalars: Mapping[str, float], points: int = _ALONG) -> None:
         """Each chart's line goes straight on to this point, by so many `points`. NaN breaks it."""
@@ -71,11 +89,12 @@ class TensorBoardLogger:
                 closing = range(max(step - _CLOSING, start + 1), step)
                 along = [] if math.isnan(before) else np.linspace(start, step, points + 1).astype(int).tolist()
                 for at in sorted({at for at in along if start < at < closing.start}):
-                    self.log(at, {tag: np.interp(at, (start, step), (before, value))}, moment)
+                    self.fill(at, {tag: np.interp(at, (start, step), (before, value))}, moment)
                 for at in closing:
-                    self.log(at, {tag: value}, moment)
+                    self.fill(at, {tag: value}, moment)
             if tag in self._ends or not math.isnan(value):
-                self.log(step, {tag: value}, moment)
+                self.fill(step, {tag: value}, moment)
+        self.log_measured(step, scalars)
 
     def log_training(self, step: int, scalars: Mapping[str, float]) -> None:
         """An algorithm's own scalars, and perhaps a point of the learning curve. Growing queues have no backlog."""
@@ -134,10 +153,12 @@ def log_comparison(results: ComparisonResults, folder: Path) -> None:
 
 def _log_served(logger: TensorBoardLogger, rates: Mapping[float, float]) -> None:
     """A point at every percent, which is as fine as steps can be."""
-    percents = [round(100 * load) for load in rates]
+    tag, percents = f"{_BY_LOAD}/throughput", [round(100 * load) for load in rates]
     between = np.linspace(percents[0], percents[-1], _POINTS_OF_A_LINE).astype(int).tolist() if rates else []
     for percent in sorted({*percents, *between}):
-        logger.log(percent, {f"{_BY_LOAD}/throughput": float(np.interp(percent, percents, list(rates.values())))})
+        logger.fill(percent, {tag: float(np.interp(percent, percents, list(rates.values())))})
+    for percent, rate in zip(percents, rates.values(), strict=True):
+        logger.log_measured(percent, {tag: rate})
 
 
 def _steady_figures(results: ComparisonResults, row: ComparisonRow) -> dict[str, float | None]:
@@ -166,7 +187,8 @@ def log_baselines(results: ComparisonResults, folder: Path) -> None:
             level |= {"limit": limits[row["agent"]]} if row["agent"] in limits else {}
             with TensorBoardLogger(folder, row["agent"]) as logger:
                 for step in np.unique(np.linspace(0, steps[-1], _POINTS_OF_A_LINE).astype(int)).tolist():
-                    logger.log(step, _on_curves(level))
+                    logger.fill(step, _on_curves(level))
+                logger.log_measured(steps[-1], _on_curves(level))
     for row in results["results"]:
         with TensorBoardLogger(folder, row["agent"], resume_after=steps[-1]) as logger:
             logger.log(steps[-1], _tagged(_FINAL, _steady_figures(results, row) | {"limit": limits.get(row["agent"])}))

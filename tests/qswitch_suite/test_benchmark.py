@@ -117,12 +117,14 @@ def test_the_statistics_equal_scipys():
     )
 
 
-def test_only_a_throughput_scores_interval_ends_at_one():
-    def high(key):
-        runs = [{"score": score, "limit": None} | {key: score} for score in (0.8, 0.9)]
-        return summary_of([{"task": "a", "family": "b", "score": 0.85, "runs": runs}])["interval"][1]
+def test_an_interval_ends_at_one_unless_the_judge_can_be_beaten():
+    def high(key, task, scores=(0.8, 0.9)):
+        runs = [{"score": score, "limit": None} | {key: score} for score in scores]
+        return summary_of([{"task": task, "family": "b", "score": 0.85, "runs": runs}])["interval"][1]
 
-    assert (high("limit"), high("score")) == (1, pytest.approx(0.85 + 0.05 * stats.t.ppf(0.975, 1)))
+    assert (high("limit", "large-v0/1"), high("score", "pool-v0/1")) == (1, 1)
+    assert high("score", "large-v0/1") == pytest.approx(0.85 + 0.05 * stats.t.ppf(0.975, 1))
+    assert high("score", "pool-v0/1", (1, 1.02)) == pytest.approx(1.01)  # it always holds the score
 
 
 @pytest.mark.parametrize(("failing", "by_seed"), [(0, 0), (0.4, 0), (0, 0.05)])

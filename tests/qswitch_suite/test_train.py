@@ -8,6 +8,7 @@ from pathlib import Path
 import pytest
 from sb3_contrib import MaskablePPO
 from stable_baselines3 import A2C, DQN
+from tensorboard.backend.event_processing.plugin_event_accumulator import EventAccumulator
 
 from agents.shipped.checkpoints import load_checkpoint
 from qswitch_suite.reports.tensorboard_logs import TensorBoardLogger
@@ -66,6 +67,18 @@ def test_a_restart_withdraws_the_whole_way_to_a_later_point(tmp_path, scalars):
                 board.log_training(step, {"backlog": backlog})
     steps, backlogs = zip(*scalars(tmp_path / "tensorboard" / "ppo", "comparison/backlog"), strict=True)
     assert (list(steps), list(backlogs)) == (sorted(set(steps)), sorted(backlogs))
+
+
+def test_measured_points_have_tags_of_their_own_and_the_filled_chart_names_them(tmp_path, scalars):
+    with TensorBoardLogger(tmp_path, "ppo") as logger:
+        for step, backlog in ((0, 9), (1000, 5), (2000, 4)):
+            logger.log_training(step, {"backlog": backlog})
+    with TensorBoardLogger(tmp_path, "ppo", resume_after=1000) as logger:
+        logger.log_training(1500, {"backlog": 3})
+    run = tmp_path / "tensorboard" / "ppo"
+    assert scalars(run, "measured/comparison/backlog") == [(0, 9), (1000, 5), (1500, 3)]
+    about = EventAccumulator(str(run)).Reload().SummaryMetadata("comparison/backlog").summary_description
+    assert "filled in" in about and "measured/comparison/backlog" in about
 
 
 def test_the_smoothed_curve_passes_through_the_measured_points(tmp_path, smoothed, scalars):

@@ -105,3 +105,29 @@ def test_each_copy_may_have_its_own_demand():
     assert np.array(envs.get_attr("demand")).tolist() == [[0.1, 0.2, 0.3], [0, 0, 0], [1, 1, 1]]
     with pytest.raises(QSwitchError, match="needs 3 rows"):
         envs.reset(options={"demand": [[0.1], [0.1]]})
+
+
+@pytest.mark.parametrize("mode", ["vector_entry_point", "sync"])
+def test_the_demand_is_set_alike_in_every_kind_of_vector(mode):
+    envs = gym.make_vec("QuantumSwitch-v0", 2, vectorization_mode=mode)
+    envs.reset(seed=0)
+    envs.unwrapped.set_attr("demand", [1, 0])
+    observations = [envs.step(np.zeros(2, int))[0] for _ in range(10)][-1]
+    assert observations[:, 3:].tolist() == [[10] * 3, [0] * 3]
+    assert np.array(envs.unwrapped.get_attr("demand")).tolist() == [[1] * 3, [0] * 3]
+
+
+@pytest.mark.parametrize("switch", ["triangle", "pool"])
+@pytest.mark.parametrize("actions", ["matching", "edges"])
+def test_a_vectors_actions_are_sampled_within_its_masks(switch, actions):
+    envs = gym.make_vec("QuantumSwitch-v0", 3, switch=switch, actions=actions)
+    assert envs.action_space == gym.vector.utils.batch_space(envs.single_action_space, 3)
+    envs.reset(seed=0), envs.action_space.seed(0)
+    served = 0
+    for _ in range(200):
+        chosen, masks = envs.action_space.sample(envs.unwrapped.sample_mask()), envs.unwrapped.action_masks()
+        edges = len(envs.unwrapped.switch.edges)
+        allowed = masks[range(3), chosen] if actions == "matching" else chosen[:, :edges] <= masks[:, 1 : 2 * edges : 2]
+        assert allowed.all() and chosen in envs.action_space
+        served += envs.step(chosen)[4]["served"].sum()
+    assert served > 10

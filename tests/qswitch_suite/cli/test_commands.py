@@ -6,6 +6,7 @@ from pathlib import Path
 
 import pytest
 
+from baselines.lp.coherence import guaranteed_load
 from qswitch_env import SCENARIOS, load_switch
 
 ROOT = Path(__file__).parents[3]
@@ -61,6 +62,16 @@ def test_coherence(qswitch):
     assert (rows[0]["availability"], rows[0]["availability_scaled"]) == pytest.approx((0.802480809, 0.927055918))
     assert Path("runs/coherence.pdf").read_bytes().startswith(b"%PDF")
     assert "0.5945" in qswitch("coherence --generation 0.3 --decoherence 0.03 --buffer 5").out
+
+
+def test_the_least_buffer_for_lp23_reaches_its_own_guarantee(qswitch):
+    def guarantee(buffer):
+        return guaranteed_load(load_switch("triangle", generation=0.1, decoherence=0.01, buffer=buffer), scaled=True)
+
+    line = "coherence --generation 0.1 --decoherence 0.01 --json"
+    assert qswitch(line).json["limits"][0]["smallest_buffer_scaled"] == 5
+    assert guarantee(4) < 0.5 <= guarantee(5)
+    assert qswitch(f"{line} --gamma 0.7").json["limits"][0]["smallest_buffer_scaled"] is None
 
 
 def test_list_and_show(qswitch):
