@@ -12,10 +12,10 @@ from qswitch_suite.reports.tables import Table
 
 os.environ["PYTHONPATH"] = str(ROOT / "tests" / "support")  # for the workers too
 sys.path.append(os.environ["PYTHONPATH"])
-from known_limits import CASES, UNEVEN_CASES, following_the_demand
+from known_limits import CASES, PERIODIC_CASES, UNEVEN_CASES, following_the_demand
 
 FOLLOWER = "a rule that follows the demand"
-EVERY_CASE = CASES | UNEVEN_CASES | {FOLLOWER: following_the_demand}
+EVERY_CASE = CASES | UNEVEN_CASES | {FOLLOWER: following_the_demand} | PERIODIC_CASES
 RUNS, SLOTS = 50, 10_000_000
 SHORT_BUDGETS = {
     "200,000 slots": {"slots": 200_000},

@@ -5,6 +5,7 @@ from typing import Any
 from qswitch_env.catalogue.loading import SwitchSource, load_switch
 from qswitch_env.common.limits import MAX_SLOTS
 from qswitch_env.common.values import checked_count
+from qswitch_env.simulation.limit import SHORTEST_RUN
 from qswitch_suite.common.options import SweepOptions, takes_sweep_options
 from qswitch_suite.common.results import StabilityResults
 from qswitch_suite.loading.agent_spec import AgentSpec
@@ -13,6 +14,8 @@ from qswitch_suite.reports.shown import finished
 from qswitch_suite.storage.results_folder import claimed_folder
 from qswitch_suite.sweeps.experiment import Experiment
 from qswitch_suite.sweeps.limits import allowed_slots, checked_precision, limit_job, limit_row
+
+_RUNS_IN_THE_SLOTS = 20  # the shortest runs that --slots must hold
 
 
 @takes_sweep_options
@@ -29,7 +32,8 @@ def stability(
 
     Args:
         switch, agents: as for `compare`.
-        slots: the most that an agent plays. By default that is ample, or minutes' worth for a slow one.
+        slots: the most that an agent plays. By default that is ample, or minutes' worth for a slow one. Above a
+            million it also lengthens each run, to a twentieth of this, for a scheduler with very long turns or pauses.
         precision: each side of the interval, as a load. The default is 0.01.
         seed: of the traffic.
 
@@ -51,6 +55,7 @@ class LimitSearch:
         self._seed = checked_count("seed", seed, least=0)
         self._slots = None if slots is None else checked_count("slots", slots, least=10_000, most=MAX_SLOTS)
         self._precision = checked_precision(precision)
+        self._shortest_run = max(SHORTEST_RUN, (self._slots or 0) // _RUNS_IN_THE_SLOTS)
 
     def plan(self, experiment: Experiment) -> dict[str, Any]:
         runs = [(agent.label, None, slots) for agent, slots in self._allowed(experiment).items()]
@@ -58,7 +63,7 @@ class LimitSearch:
 
     def run(self, experiment: Experiment) -> StabilityResults:
         planned = [
-            limit_job(experiment, agent, experiment.scale, self._seed, slots, self._precision)
+            limit_job(experiment, agent, experiment.scale, self._seed, slots, self._precision, self._shortest_run)
             for agent, slots in self._allowed(experiment).items()
         ]
         jobs = [job for job in planned if job]

@@ -18,6 +18,7 @@ VALIDATION_SEED = 2**62  # apart from the seeds of training and of the final sco
 _CURVE_POINTS, _EARLY_GAP = 12, 0.35  # the gap is a share of the steps so far
 _MOST_POINTS = 22  # that those gaps give, roughly
 _LIMIT_PRECISION = 0.02
+_SHORTEST_RUN = 5000  # slots. The network has no memory, so it neither pauses nor serves in turns.
 _SHARE_OF_TRAINING = 0.4
 
 Work = Literal["training", "point", "extras"]
@@ -97,5 +98,5 @@ def measure(checkpoint: Checkpoint, mode: str = "deterministic") -> dict[str, fl
 def _limit(checkpoint: Checkpoint, scale: LoadScale) -> float:
     return measure_limit(
         scale.at_capacity(), lambda _: checkpoint.scheduler(), slots=2 * checkpoint.settings.validation_slots,
-        seed=VALIDATION_SEED, precision=_LIMIT_PRECISION, reads_demand=False,
+        seed=VALIDATION_SEED, precision=_LIMIT_PRECISION, reads_demand=False, shortest_run=_SHORTEST_RUN,
     ).limit  # fmt: skip

@@ -29,7 +29,7 @@ class Supervisor(Protocol):
 
     def traffic_seed(self, seed: int) -> int: ...
 
-    def before_reset(self, options: Mapping[str, Any]) -> None: ...
+    def reset_options(self, options: Mapping[str, Any]) -> Mapping[str, Any]: ...
 
     def before_step(self, batch: "Batch", actions: Ints, restarting: Array | None) -> None: ...
 
@@ -193,7 +193,7 @@ class SwitchBatch(Batch):
         options = dict(options or {})
         check_keys("key", options, (*START_KEYS, "demand"), "options: ")
         if self.supervisor:
-            self.supervisor.before_reset(options)
+            options = dict(self.supervisor.reset_options(options))
         demand = options.pop("demand", None)
         start = start_state(self.switch, options, self.copies)
         chosen = ~self._no_copy if chosen is None else chosen

@@ -63,7 +63,8 @@ def build_model(switch: Switch, extended: bool = False) -> Model:
     edges["members"] = switch.incidence.nodes[(np.cumsum(sizes) - sizes)[:, None] + places]
     edges["size"] = sizes
     edges["swap_success"] = _threshold(switch.swap_success)
-    model = Model(
+    edges["no_request"], edges["demand"] = _threshold(_chance_of_no_request(switch)), switch.demand
+    return Model(
         nodes=nodes,
         edges=edges,
         survival=_threshold(np.concatenate(survival)),
@@ -72,14 +73,11 @@ def build_model(switch: Switch, extended: bool = False) -> Model:
         uses_youngest=switch.use == "youngest",
         memories=usable_memories(switch) if switch.memories else 0,
     )
-    set_demand(model, switch.demand)
-    return model
 
 
-def set_demand(model: Model, demand: Array) -> None:
-    no_request = {"bernoulli": 1 - demand, "poisson": np.exp(-demand), "geometric": 1 / (1 + demand)}
-    model.edges["no_request"] = _threshold(no_request[REQUEST_PROCESSES[model.process]])
-    model.edges["demand"] = demand
+def _chance_of_no_request(switch: Switch) -> Array:
+    demand = switch.demand
+    return {"bernoulli": 1 - demand, "poisson": np.exp(-demand), "geometric": 1 / (1 + demand)}[switch.requests]
 
 
 def most_swaps(switch: Switch) -> int:

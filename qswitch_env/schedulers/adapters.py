@@ -27,11 +27,6 @@ from qswitch_env.schedulers.policies.declarations import NOTHING_DECLARED, OR_PL
 from qswitch_env.schedulers.policies.scheduler import PolicyScheduler
 from qswitch_env.switch import Switch
 
-NO_LIMIT_OF_PLAY = (
-    "play(make_env, num_envs) runs its own loop, so it is no scheduler and has no throughput limit; "
-    "give it to compare, or to bench for the backlog score"
-)
-
 
 class _FunctionScheduler(Scheduler):
     def __init__(self, switch: Switch, function: Callable[..., Decision], actions: str | None) -> None:
@@ -133,7 +128,9 @@ def adapted(
     declared: Declarations = NOTHING_DECLARED, asked: Asked = (),
 ) -> Scheduler:  # fmt: skip
     if is_play(source):
-        raise QSwitchError(NO_LIMIT_OF_PLAY)
+        raise QSwitchError(
+            "play(make_env, num_envs) runs its own loop, so it is no scheduler; give it to simulate or compare"
+        )
     if takes_make_env(source):
         raise QSwitchError("a function of make_env and steps is a learner; name it among the learners of bench")
     if isinstance(source, type):

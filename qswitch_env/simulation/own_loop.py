@@ -50,8 +50,9 @@ class Runs(NamedTuple):
     progress: Callable[[float], None]
 
 
-def traces_of_loop(play: Callable[..., Any], runs: Runs) -> list[Trace]:
-    make_env = _MakeEnv(runs)
+def traces_of_loop(play: Callable[..., Any], runs: Runs, start: Mapping[str, Any] | None = None) -> list[Trace]:
+    """Every run begins in the state `start`, as in the environment's reset options; by default empty."""
+    make_env = _MakeEnv(runs, start or {})
     try:
         with seeded_global_generators(runs.seeds[0] % 2**32):
             play(make_env, len(runs.seeds))
@@ -69,8 +70,8 @@ def traces_of_loop(play: Callable[..., Any], runs: Runs) -> list[Trace]:
 class _MakeEnv:
     """Copies get the next runs at their first step, so one that a library makes only to see its spaces takes none."""
 
-    def __init__(self, runs: Runs) -> None:
-        self.runs, self._process = runs, os.getpid()
+    def __init__(self, runs: Runs, start: Mapping[str, Any]) -> None:
+        self.runs, self.start, self._process = runs, start, os.getpid()
         self._started: list[_Notes] = []
 
     def __call__(self, *, num_envs: int | None = None, **keywords: Any) -> Any:
@@ -132,7 +133,7 @@ class _Notes:
     def traffic_seed(self, seed: int) -> int:
         return seed  # the first step replaces it
 
-    def before_reset(self, options: Mapping[str, Any]) -> None:
+    def reset_options(self, options: Mapping[str, Any]) -> Mapping[str, Any]:
         if 0 < self.slot < self._end:
             raise QSwitchError(
                 f"it reset a copy in slot {self.slot:,} of {self._end:,}; a scored run is one long episode, so leave "
@@ -140,6 +141,7 @@ class _Notes:
             )
         if options:
             raise QSwitchError(f"it reset a copy with the option {next(iter(options))!r}; a scored run takes none")
+        return self._make_env.start
 
     def before_step(self, batch: Batch, actions: Ints, restarting: Array | None) -> None:
         place = self.slot % _NOTED_SLOTS
@@ -165,8 +167,9 @@ class _Notes:
         width = len(batch.form.choices)
         self._actions = np.zeros((_NOTED_SLOTS, batch.copies, width), np.int64)
         self._by_copy = np.zeros((batch.copies, _NOTED_SLOTS, width), np.float32)  # as the replays read them
+        state = start_state(switch, self._make_env.start)[0]
         self._players = [
-            Player(switch, _Replay(switch, batch.form, noted), seed, start_state(switch, None)[0], self._end)
+            Player(switch, _Replay(switch, batch.form, noted), seed, state, self._end)
             for noted, seed in zip(self._by_copy, self.seeds, strict=True)
         ]
         self._recorders = [Recorder(switch, slots, warmup, player) for player in self._players]
@@ -185,7 +188,7 @@ class _Notes:
     def _check_states(self, batch: Batch) -> None:
         for state, player in zip(batch.counts, self._players, strict=True):
             if not np.array_equal(state, player.state):
-                raise QSwitchError("it changed a copy's state other than by step; a scored run starts empty")
+                raise QSwitchError("it changed a copy's state other than by step; a scored run has its own start")
 
 
 class _Noted(NamedTuple):

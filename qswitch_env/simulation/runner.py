@@ -14,7 +14,7 @@ from qswitch_env.common.limits import MAX_SLOTS
 from qswitch_env.common.values import checked_count
 from qswitch_env.common.waiting import duration, log, progress_bar
 from qswitch_env.engine.states import start_state
-from qswitch_env.errors import InputWarning, QSwitchError
+from qswitch_env.errors import InputWarning
 from qswitch_env.schedulers.adapters import as_scheduler
 from qswitch_env.schedulers.base import Scheduler
 from qswitch_env.schedulers.introspection import is_play
@@ -73,9 +73,7 @@ def simulate(
 
     with progress_bar("slots") as show:
         if is_play(scheduler):
-            if first_state.any():
-                raise QSwitchError("start: the runs of play(make_env, num_envs) start empty; leave it out")
-            return traces_of_loop(scheduler, Runs(switch, [seed], slots, warmup, report_and_show))[0]
+            return traces_of_loop(scheduler, Runs(switch, [seed], slots, warmup, report_and_show), start)[0]
         scheduler = as_scheduler(scheduler, switch)
         if isinstance(scheduler, PolicyScheduler) and scheduler.needs_declaration and not is_plain:
             warnings.warn(how_to_batch("on a small switch that is some 100 times faster"), InputWarning, stacklevel=2)

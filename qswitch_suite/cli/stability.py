@@ -16,7 +16,10 @@ def stability(
     source: SwitchOptions,
     sweep: options.CompareOptions,
     slots: Annotated[
-        int | None, Option(metavar="N", help="The most slots that an agent plays. [default: ample]")
+        int | None,
+        Option(
+            metavar="N", help="The most slots that an agent plays; each run gets at least a twentieth. [default: ample]"
+        ),
     ] = None,
     precision: Annotated[
         float | None, Option(metavar="X", help="Each side of the interval, as a load. [default: 0.01]")

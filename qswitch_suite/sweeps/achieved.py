@@ -15,6 +15,7 @@ from qswitch_suite.sweeps.limits import limit_of
 _RULES = ("maxweight", "price")  # the cheaper first
 _NEAR_THE_BOUND = 0.98  # no other could add much
 _SECONDS_TO_ACHIEVE, _SECONDS_TO_WARN, _ROUGHLY = 30, 5, 0.03
+_SHORTEST_RUN = 2000  # slots. These schedulers neither pause nor serve in turns, and a slot can be very slow here.
 
 
 def achieved_load(scale: LoadScale) -> tuple[float, str]:
@@ -52,4 +53,4 @@ def _limits(
     for name in names:
         (agent,) = resolve_agents(name, scale.switch)
         slots = int(min(seconds / agent.slot_seconds(scale.switch, options), 16 * expected))
-        yield name, limit_of(agent, scale.switch, options, scale.capacity, 0, slots, precision, seconds)
+        yield name, limit_of(agent, scale.switch, options, scale.capacity, 0, slots, precision, seconds, _SHORTEST_RUN)

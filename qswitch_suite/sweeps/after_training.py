@@ -42,7 +42,7 @@ def measure_after_training(
         traces += traces_of(agent, build, switch, options, validation[:1], validation[1])
     progress = part_of(report_share, _RUNS_SHARE, part=_LIMIT_SHARE)
     limit = limit_of(
-        agent, switch, options, capacity, seeds[0], _LIMIT_SLOTS * slots, PRECISION, limit_seconds, progress
+        agent, switch, options, capacity, seeds[0], _LIMIT_SLOTS * slots, PRECISION, limit_seconds, progress=progress
     )
     rates = []
     with agent.opened_for_any_load(switch, options) as build:

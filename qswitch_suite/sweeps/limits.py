@@ -6,8 +6,7 @@ from typing import Any, cast
 from baselines.exact.throughput.load_scale import LoadScale
 from qswitch_env import QSwitchError, Switch
 from qswitch_env.common.values import checked_positive
-from qswitch_env.schedulers.adapters import NO_LIMIT_OF_PLAY
-from qswitch_env.simulation.limit import PRECISION, expected_slots, measure_limit
+from qswitch_env.simulation.limit import PRECISION, SHORTEST_RUN, expected_slots, measure_limit
 from qswitch_suite.common.options import SweepOptions
 from qswitch_suite.common.results import StabilityRow
 from qswitch_suite.loading.agent_spec import AgentSpec
@@ -34,19 +33,22 @@ def allowed_slots(agent: AgentSpec, scale: LoadScale, options: SweepOptions, pre
 
 
 def limit_job(
-    sweep: Sweep, agent: AgentSpec, scale: LoadScale, seed: int, slots: int, precision: float = PRECISION
+    sweep: Sweep,
+    agent: AgentSpec,
+    scale: LoadScale,
+    seed: int,
+    slots: int,
+    precision: float = PRECISION,
+    shortest_run: int = SHORTEST_RUN,
 ) -> Job | None:
     """None if the agent is left out: when not even a rough measurement fits the time limit."""
-    if agent.is_play:
-        sweep.left_out.append({"agent": agent.label, "load": None, "reason": NO_LIMIT_OF_PLAY})
-        return None
     expected, time_limit = min(expected_slots(scale.at_capacity(), precision), slots), sweep.options.time_limit
     rough = sweep.cost(agent, scale.switch, None, expected // _ROUGHLY_SHORTER)
     if rough is None:
         return None
     setup = agent.setup_seconds(scale.switch, sweep.options)
     seconds = setup + min(_ROUGHLY_SHORTER * (rough - setup) + expected * _matching_seconds(agent, scale), time_limit)
-    arguments = scale.capacity, seed, slots, precision, time_limit
+    arguments = scale.capacity, seed, slots, precision, time_limit, shortest_run
     return Job(limit_of, agent, scale.switch, arguments, seconds)
 
 
@@ -62,13 +64,13 @@ def limit_row(agent: AgentSpec, found: Mapping[str, Any]) -> StabilityRow:
 
 def limit_of(
     agent: AgentSpec, switch: Switch, options: SweepOptions, capacity: float, seed: int, slots: int,
-    precision: float, seconds: float, progress: Callable[[float], None] = report_share,
+    precision: float, seconds: float, shortest_run: int = SHORTEST_RUN,
+    progress: Callable[[float], None] = report_share,
 ) -> dict[str, Any]:  # fmt: skip
-    if agent.is_play:
-        raise QSwitchError(NO_LIMIT_OF_PLAY)
     with agent.opened_for_any_load(switch, options) as build:
         found = measure_limit(
             LoadScale(switch, capacity).at_capacity(), build, slots=slots, seed=seed, precision=precision,
-            seconds=seconds, reads_demand=agent.may_read_demand, plain=options.plain, progress=progress,
+            seconds=seconds, reads_demand=agent.may_read_demand, plain=options.plain, shortest_run=shortest_run,
+            progress=progress,
         )  # fmt: skip
     return found._asdict() | {"interval": list(found.interval), "slots": slots}

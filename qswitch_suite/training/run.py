@@ -15,7 +15,6 @@ from qswitch_env.catalogue.loading import SwitchSource, load_switch
 from qswitch_env.common.limits import MAX_SEEDS, MAX_SLOTS
 from qswitch_env.common.values import checked_count
 from qswitch_env.common.waiting import log
-from qswitch_env.schedulers.adapters import NO_LIMIT_OF_PLAY
 from qswitch_env.simulation.pace import DEFAULT_SLOTS
 from qswitch_env.simulation.trace import BATCHES
 from qswitch_suite.common.option_groups import given
@@ -131,11 +130,7 @@ def _rivals(agents: Any, algo: str, switch: Switch) -> str:
     ):
         raise QSwitchError("agents: train takes their names; for an object, give compare the run's folder beside it")
     others = ",".join(str(name) for name in names if str(name).strip() != algo)
-    rivals = resolve_agents(others, switch)
-    for agent in rivals:
-        if agent.is_play:
-            raise QSwitchError(f"agent {agent.label}: {NO_LIMIT_OF_PLAY}")
-    return ",".join(agent.label for agent in rivals)
+    return ",".join(agent.label for agent in resolve_agents(others, switch))
 
 
 def _evaluation_slots(scale: LoadScale) -> int:

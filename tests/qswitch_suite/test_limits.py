@@ -104,3 +104,49 @@ def test_a_load_beyond_reach_is_warned_of(qswitch, options, warning):
     shown = qswitch(f"compare {options} --agents greedy --slots 2000")
     assert shown.status == 0
     assert warning in shown.err if warning else "warning" not in shown.err
+
+
+LONGEST_FIRST = """
+import numpy as np
+
+def play(make_env, num_envs):
+    envs = make_env(num_envs=num_envs, actions="edges")
+    switch, (observations, _) = envs.unwrapped.switch, envs.reset()
+    nodes, truncated = len(switch.nodes), np.array([False])
+    while not truncated.all():
+        is_ready = observations[:, np.array(switch.members)].min(axis=2) > 0
+        weights = is_ready * observations[:, nodes:]
+        observations, _, _, truncated, _ = envs.step(np.eye(len(switch.edges), dtype=bool)[weights.argmax(axis=1)])
+
+def learn(make_env, steps, seed):
+    return play
+"""
+
+
+@pytest.mark.slow
+def test_play_has_maxweights_limit_where_it_makes_the_same_decisions(qswitch):
+    Path("mine.py").write_text(LONGEST_FIRST)
+    (row,) = qswitch("stability --switch bottleneck --agents mine.py:play --precision 0.03 --json").json["results"]
+    assert row["limit"] - 0.03 <= row["interval"][0] < 0.888 < row["interval"][1] <= row["limit"] + 0.03
+
+    line = "train --switch bottleneck -n 100 --agents mine.py:play --slots 100000 --jobs 1 --out x --json"
+    (row,) = (row for row in qswitch(line).json["limits"] if row["agent"] != "ppo")
+    assert row["limit"] == pytest.approx(0.888, abs=0.03)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("option", ["--agents mine.py:play", "--learners mine.py:learn --steps 100 --seeds 1"])
+def test_play_has_a_throughput_score(qswitch, option):
+    Path("mine.py").write_text(LONGEST_FIRST)
+    at_one_node = next(i for i, task in enumerate(TASKS["exact-v0"]) if len(task.edges) == 2 and len(task.nodes) == 3)
+    line = f"bench --score throughput --tasks exact-v0/{at_one_node} --time-limit 10 --json"
+    ours, maxweight = (qswitch(f"{line} {each}").json["results"][0] for each in (option, "--agents maxweight"))
+    assert ours["score"] == pytest.approx(maxweight["score"], abs=0.03)
+
+
+def test_many_slots_lengthen_the_runs(qswitch):
+    usual, longer = (
+        qswitch(f"stability --switch hub --agents greedy --json {option}").json["results"][0]
+        for option in ("", "--slots 40000000")
+    )
+    assert usual["slots_played"] < 2_000_000 < longer["slots_played"]

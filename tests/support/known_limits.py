@@ -10,6 +10,9 @@ from baselines import at_load, lp_bound, make_scheduler
 from baselines.lp.decomposition import decompose_rates
 from baselines.lp.stationary import Stationary
 from qswitch_env import Switch, as_scheduler
+from qswitch_env.engine.compilation import kernel
+from qswitch_env.engine.model import SIMULATOR
+from qswitch_env.schedulers.compiled import CompiledScheduler
 
 TRIANGLE = [(0, 1), (0, 2), (1, 2)]
 
@@ -149,3 +152,97 @@ UNEVEN_CASES = {
         for times in (100, 10_000)
     },
 }
+
+ALWAYS_STOCKED = {"generation": 1, "decoherence": 0, "buffer": 1}  # so a node serves one request in every slot
+PAIR = Switch([("a", "b")], demand=1, **ALWAYS_STOCKED)
+UNEVEN_PATH = Switch([("a", "b"), ("b", "c")], demand=[2 / 3, 1 / 3], **ALWAYS_STOCKED)
+EVEN_PATH = UNEVEN_PATH.replace(demand=0.5)
+
+
+class _Rule(CompiledScheduler):
+    """Compiled, for the sake of the many runs. Its kernel gets its `size`, and one number to remember."""
+
+    support = SIMULATOR
+
+    def __init__(self, size, switch):
+        super().__init__(switch)
+        self.size = size
+
+    def new_policy(self, stream):
+        return np.array([self.size, 0])
+
+
+@kernel
+def _stay_until_behind(policy, edges, slot, entanglements, requests, lifetimes, matching):
+    if requests[1 - policy[1]] > requests[policy[1]] + policy[0]:
+        policy[1] = 1 - policy[1]
+    matching[0] = policy[1]
+    return 1
+
+
+@kernel
+def _take_turns(policy, edges, slot, entanglements, requests, lifetimes, matching):
+    matching[0] = 2 * slot // policy[0] % 2
+    return 1
+
+
+@kernel
+def _pause(policy, edges, slot, entanglements, requests, lifetimes, matching):
+    matching[0] = 0
+    return slot % policy[0] < 0.9 * policy[0]
+
+
+@kernel
+def _serve_in_batches(policy, edges, slot, entanglements, requests, lifetimes, matching):
+    policy[1] = requests[0] >= policy[0] or (policy[1] and requests[0] > 0)
+    matching[0] = 0
+    return policy[1]
+
+
+def _periodic(decide, size, switch, exact):
+    return switch, partial(type(decide.__name__, (_Rule,), {"decide": decide}), size), exact
+
+
+def with_hysteresis(period):
+    """It changes edges only when the other queue is far longer, and never idles while both are long."""
+    return _periodic(_stay_until_behind, round(period / 4.5), UNEVEN_PATH, 1.0)
+
+
+def in_turns(period):
+    """Each edge gets half of the slots, and the first needs two thirds at load 1."""
+    return _periodic(_take_turns, period, UNEVEN_PATH, 0.75)
+
+
+def with_pauses(period):
+    """It idles in the last tenth of each period."""
+    return _periodic(_pause, period, PAIR, 0.9)
+
+
+def in_batches(period):
+    """It waits for the requests of a period at load 1, and then serves until none is left. Half of its swaps fail."""
+    return _periodic(_serve_in_batches, period * 5 // 8, PAIR.replace(demand=0.625, swap_success=0.5), 0.8)
+
+
+def lp_on_a_triangle(frame):
+    """With three long queues of about one length, each frame's plan is that of `stationary`."""
+    switch, _, exact = CASES["stationary, triangle"]()
+    return switch, partial(make_scheduler, "lp", frame=frame), exact
+
+
+def lp_in_frames(period):
+    """A frame attempts the longer queue's edge in a share 0.8 of its slots. Both ends are stocked in 0.8² of those."""
+    switch = at_load(UNEVEN_PATH.replace(generation=0.8, decoherence=1, demand=0.1), 1)
+    return switch, partial(make_scheduler, "lp", frame=period // 2), 0.8**3 / switch.demand.sum()
+
+
+PERIODS = (100, 2000, 20_000)
+_PERIODIC = {
+    "lp's frames": lp_in_frames,
+    "hysteresis": with_hysteresis,
+    "turns": in_turns,
+    "batches": in_batches,
+    "pauses": with_pauses,
+}
+PERIODIC_CASES = {
+    f"{name}, period {period:,}": partial(case, period) for name, case in _PERIODIC.items() for period in PERIODS
+} | {"lp, triangle, frames of 10,000": partial(lp_on_a_triangle, 10_000)}

@@ -121,8 +121,9 @@ class _Meter:
         """No learner trains on the traffic that it is scored on."""
         return int(seed) + self.shift + _AWAY_FROM_SCORING * (seed in self.budget.scoring_seeds)
 
-    def before_reset(self, options: Mapping[str, Any]) -> None:
+    def reset_options(self, options: Mapping[str, Any]) -> Mapping[str, Any]:
         """A learner may start where it likes."""
+        return options
 
     def before_step(self, batch: Batch, actions: Ints, restarting: Array | None) -> None:
         queues = batch.counts[:, self.queues] if restarting is None else batch.counts[~restarting, self.queues]

@@ -4,10 +4,14 @@ import numpy as np
 import pytest
 from known_limits import (
     CASES,
+    EVEN_PATH,
+    PAIR,
+    PERIODIC_CASES,
     UNEVEN_CASES,
     following_the_demand,
     maxweight_beside_a_slow_pair,
     stationary_on_two_pairs,
+    with_pauses,
 )
 
 from baselines import at_load, make_scheduler
@@ -49,6 +53,51 @@ def test_the_interval_holds_the_limit_beside_a_rare_or_slow_edge(name):
         found = measure_limit(switch, build, slots=slots, seed=seed, reads_demand=False)
         assert holds(found, exact), found
         assert widest_side(found) <= 0.01 or found.slots_needed > slots
+
+
+@pytest.mark.parametrize("name", PERIODIC_CASES)
+def test_frames_hysteresis_turns_batches_and_pauses(name):
+    switch, build, exact = PERIODIC_CASES[name]()
+    found = measure_limit(switch, build, slots=AMPLE, reads_demand=False)
+    assert found.limit == pytest.approx(exact, abs=0.01)
+    assert holds(found, exact) and widest_side(found) <= 0.01 and found.doubt is None
+
+
+def test_longer_runs_see_a_pause_that_comes_later():
+    switch, build, exact = with_pauses(400_000)
+    assert holds(measure_limit(switch, build, slots=10**8, reads_demand=False, shortest_run=1_000_000), exact)
+
+
+def test_runs_too_short_for_a_pause_give_no_bounds():
+    switch, build, _ = with_pauses(20_000)
+    found = measure_limit(switch, build, slots=40_000, reads_demand=False)
+    assert (found.interval, found.sustained, found.unstable_at) == ((0, 1), 0, None)
+    assert found.doubt == "no run had the 50,000 slots that show a scheduler's turns and pauses"
+
+
+def playing(act):
+    def play(make_env, num_envs):
+        envs = make_env(num_envs=num_envs, actions="edges")
+        observations, slot, is_over = envs.reset()[0], 0, False
+        while not is_over:
+            observations, _, _, truncated, _ = envs.step(act(observations, slot))
+            slot, is_over = slot + 1, truncated.all()
+
+    return play
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("switch", "act", "exact"),
+    [
+        (PAIR, lambda observations, slot: np.full((len(observations), 1), slot % 1000 < 900), 0.9),
+        (EVEN_PATH, lambda observations, slot: np.tile([slot % 4 == 0, slot % 4 > 1], (len(observations), 1)), 0.5),
+    ],
+)
+def test_a_function_that_runs_its_own_loop_has_a_limit(switch, act, exact):
+    found = measure_limit(switch, lambda _: playing(act), slots=AMPLE, precision=0.03)
+    assert found.limit == pytest.approx(exact, abs=0.03)
+    assert holds(found, exact) and widest_side(found) < 0.06
 
 
 def test_a_rare_edge_that_sets_the_limit_is_found_and_named():
@@ -193,7 +242,7 @@ def test_one_that_reads_the_demand_and_fails_only_at_long_queues_holds_nothing()
 
     switch = Switch([(0, 1)], generation=1, decoherence=0, buffer=1, demand=1)
     found = measure_limit(switch, Paced, slots=300_000, precision=0.03)
-    assert (found.sustained, found.limit < 0.03, "20,000" in found.doubt) == (0, True, True)
+    assert (found.sustained, found.limit < 0.03, "it serves less" in found.doubt) == (0, True, True)
 
 
 def test_too_few_slots_claim_nothing_and_say_how_many_are_needed():

@@ -98,8 +98,8 @@ def test_simulate_takes_it_and_it_sees_its_switch_in_any_form():
     assert totals(simulate("expiry", play, 3000, seed=2, warmup=7)) == totals(
         simulate("expiry", greedy, 3000, seed=2, warmup=7)
     )
-    with pytest.raises(QSwitchError, match="start empty"):
-        simulate("triangle", play, 100, start={"requests": [1, 1, 1]})
+    start = {"requests": [40] * len(greedy.switch.edges)}
+    assert totals(simulate("expiry", play, 300, start=start)) == totals(simulate("expiry", greedy, 300, start=start))
     with pytest.raises(QSwitchError, match="is no scheduler"):
         as_scheduler(play, "triangle")
 

@@ -265,16 +265,13 @@ def play(make_env, num_envs):
 
 
 @pytest.mark.slow
-def test_play_from_a_file_is_compared_in_workers_and_has_no_limit(qswitch):
+def test_play_from_a_file_is_compared_in_workers(qswitch):
     Path("mine.py").write_text(PLAY)
     rows = qswitch("compare --agents greedy,mine.py --load 0.5,0.7 --seeds 3 --slots 3000 --jobs 2 --json").json[
         "results"
     ]
     greedy, mine = ([row | {"agent": "", "seconds_per_slot": 0} for row in rows[first::2]] for first in (0, 1))
     assert mine == greedy
-    for line in ("stability", "bench --score throughput", "train -n 100"):
-        refused = qswitch(f"{line} --agents mine.py:play")
-        assert (refused.status, "has no throughput limit" in refused.err) == (2, True)
 
 
 @pytest.mark.slow

@@ -1,0 +1,55 @@
+"""Short runs from ever longer queues. They give no bounds: they only propose a load and the queues' proportions."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from qswitch_env.common.arrays import Floats
+from qswitch_env.simulation.limit.queues import rare_edges, slots_for, stretched
+from qswitch_env.simulation.limit.rates import SURE
+from qswitch_env.simulation.limit.runs import PlainRuns
+
+_REQUESTS = 20  # on a typical edge in each run, over the precision
+_FIRST_LENGTH = 1  # of the longest queue, over the precision
+_GROWTH = 3  # of that length from run to run. Each run has to undo the noise that this magnifies.
+_OVERLOAD = 2  # as a multiple of the precision, so that the queues stay long
+_SHARE = 0.03  # of the budget, for each run
+_LOADS_APART = 0.3
+_MOST_SLOPE = 0.25  # of its rate against the load that it is built for. Runs near the limit are then off by far less.
+
+
+class Proposal(NamedTuple):
+    load: float
+    queues: Floats
+    short_queues: Floats  # at a length that a run can change much
+    held_only_when_short: float  # a load that short queues kept up with, and the longest surely did not; or 0
+
+
+def pilot(runs: PlainRuns, length: float, precision: float) -> Proposal:
+    """The first run starts empty at load 1. Its worst edges get the long queues, and later runs lengthen those."""
+    is_rare = rare_edges(runs.switch)
+    load, queues, size, held = 1.0, np.zeros(len(is_rare)), 0.0, 0.0
+    by_size = []
+    while size < length:
+        slots = slots_for(_REQUESTS / precision, runs.switch, load)
+        rates = runs.play(load, queues, slots, _SHARE).rates
+        estimate = float(np.clip((rates.load + 3 * rates.of_long_queues) / 4, 0, 1))  # less load may leave them more
+        size = min(max(_GROWTH * size, _FIRST_LENGTH / precision), length)
+        load, queues = estimate + _OVERLOAD * precision, stretched(rates.queues * ~is_rare, size)
+        held = max(held, min(float(rates.lows()[~is_rare].min()), rates.load))
+        by_size.append(queues)
+    has_fallen = rates.of_long_queues + SURE * rates.margin < held
+    return Proposal(estimate, queues, by_size[:2][-1], held * has_fallen)
+
+
+def may_follow_the_demand(runs: PlainRuns, proposal: Proposal, precision: float) -> bool:
+    """Whether its long queues may get much more of the same traffic when it is built for a higher load."""
+    load, other_load = proposal.load, proposal.load + (-_LOADS_APART if proposal.load > 0.5 else _LOADS_APART)
+    slots = slots_for(_REQUESTS / precision, runs.switch, load)
+    twins = runs.play_twins(load, other_load, proposal.queues, slots, _SHARE)
+    if twins is None or np.inf in (twins[0].margin, twins[1].margin):
+        return True
+    for_lower, for_higher = twins if load < other_load else reversed(twins)
+    if np.array_equal(for_lower.by_edge, for_higher.by_edge):
+        return False
+    return for_higher.of_long_queues - for_lower.of_long_queues + twins[0].margin > _MOST_SLOPE * _LOADS_APART

@@ -1,0 +1,71 @@
+"""A check from very long queues. A network may fail at queues that it never met in training."""
+
+from typing import NamedTuple
+
+from qswitch_env.common.arrays import Array, Floats
+from qswitch_env.simulation.limit.queues import slots_for, stretched
+from qswitch_env.simulation.limit.rates import SURE, Rates
+from qswitch_env.simulation.limit.runs import PlainRuns
+from qswitch_env.simulation.limit.search import Search
+
+_TOLERANCE = 3  # as a multiple of the precision
+_LEAST_REQUESTS = 200  # on a typical edge
+_SHORT = 0.01  # of the longest queue. A shorter one has its length by chance, and would not grow with it.
+_MOST_RUNS_AHEAD = 6
+_SHARE = 0.4  # of the budget that is left
+
+
+class Check(NamedTuple):
+    most_low: float  # the highest lower bound that it bears out
+    serves_less: bool = False
+    serves_more: bool = False
+    queues: Floats | None = None  # in which it did either
+
+
+def check_from(length: float, runs: PlainRuns, search: Search, precision: float) -> Check:
+    """Whether the agent serves about as the search found, if its longest queue has this `length`."""
+    bounds, tolerance = search.bounds, _TOLERANCE * precision
+    if search.length_of_low >= length - 1:
+        return Check(most_low=1)
+    load = bounds.low or search.estimate
+    least_slots = slots_for(_LEAST_REQUESTS, runs.switch, load)
+
+    def serves_less(rates: Rates) -> bool:
+        return max(rates.of_long_queues + SURE * rates.margin, rates.best_sure_rate) < load - precision
+
+    def is_decided(rates: Rates) -> bool:
+        return serves_less(rates) or rates.of_long_queues - rates.margin >= load - tolerance or rates.margin < precision
+
+    queues = search.starts.main.queues
+    queues = stretched(queues * (queues > _SHORT * queues.max()), length)
+    rates = runs.play(load, queues, least_slots, _SHARE, is_decided).rates
+    most_low = max(rates.of_long_queues - rates.margin + tolerance, 0)
+    if serves_less(rates):
+        return Check(most_low, serves_less=True, queues=rates.queues)
+    is_sharp_there = bounds.high - load < tolerance and search.starts.binding is search.starts.main
+    if is_sharp_there and rates.lows(SURE)[rates.is_long].min() > bounds.high + tolerance:
+        return Check(most_low, serves_more=True, queues=rates.queues)
+    lagging = search.starts.lagging | (rates.is_long & (rates.highs(SURE) < load - tolerance))
+    starved = _starved_even_when_ahead(lagging, length, runs, load, tolerance)
+    return Check(most_low) if starved is None else Check(most_low, serves_less=True, queues=starved)
+
+
+def _starved_even_when_ahead(
+    edges: Array, length: float, runs: PlainRuns, load: float, tolerance: float
+) -> Floats | None:
+    """An edge that fell behind may only be waiting for its turn. Returns the queues in which some are not served."""
+
+    def is_decided(rates: Rates) -> bool:
+        is_clear = (rates.lows() >= load - tolerance) | (rates.highs(SURE) < load)
+        return bool((is_clear | (rates.margin_by_edge < tolerance / 3))[edges].all())
+
+    for _ in range(_MOST_RUNS_AHEAD):
+        if not edges.any():
+            break
+        slots = slots_for(_LEAST_REQUESTS, runs.switch, load)
+        rates = runs.play(load, edges * length, slots, _SHARE, is_decided).rates
+        behind = edges & (rates.highs(SURE) < load)
+        if (behind == edges).all():
+            return rates.queues
+        edges = behind  # the others may have been in their way
+    return None
