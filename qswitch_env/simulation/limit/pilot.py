@@ -15,6 +15,7 @@ _GROWTH = 3  # of that length from run to run. Each run has to undo the noise th
 _OVERLOAD = 2  # as a multiple of the precision, so that the queues stay long
 _SHARE = 0.03  # of the budget, for each run
 _LOADS_APART = 0.3
+_REQUESTS_OF_TWINS = (20, 80, 320)  # as `_REQUESTS`, in turn until it is clear whether the agent follows the demand
 _MOST_SLOPE = 0.25  # of its rate against the load that it is built for. Runs near the limit are then off by far less.
 
 
@@ -45,11 +46,15 @@ def pilot(runs: PlainRuns, length: float, precision: float) -> Proposal:
 def may_follow_the_demand(runs: PlainRuns, proposal: Proposal, precision: float) -> bool:
     """Whether its long queues may get much more of the same traffic when it is built for a higher load."""
     load, other_load = proposal.load, proposal.load + (-_LOADS_APART if proposal.load > 0.5 else _LOADS_APART)
-    slots = slots_for(_REQUESTS / precision, runs.switch, load)
-    twins = runs.play_twins(load, other_load, proposal.queues, slots, _SHARE)
-    if twins is None or np.inf in (twins[0].margin, twins[1].margin):
-        return True
-    for_lower, for_higher = twins if load < other_load else reversed(twins)
-    if np.array_equal(for_lower.by_edge, for_higher.by_edge):
-        return False
-    return for_higher.of_long_queues - for_lower.of_long_queues + twins[0].margin > _MOST_SLOPE * _LOADS_APART
+    for requests in _REQUESTS_OF_TWINS:
+        slots = slots_for(requests / precision, runs.switch, load)
+        twins = runs.play_twins(load, other_load, proposal.queues, slots, _SHARE)
+        if twins is None or np.inf in (twins[0].margin, twins[1].margin):
+            return True
+        for_lower, for_higher = twins if load < other_load else reversed(twins)
+        if np.array_equal(for_lower.by_edge, for_higher.by_edge):
+            return False
+        excess_gain = for_higher.of_long_queues - for_lower.of_long_queues - _MOST_SLOPE * _LOADS_APART
+        if abs(excess_gain) > twins[0].margin:
+            return excess_gain > 0
+    return True
