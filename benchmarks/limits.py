@@ -19,7 +19,7 @@ EVERY_CASE = CASES | UNEVEN_CASES | {FOLLOWER: following_the_demand} | PERIODIC_
 RUNS, SLOTS = 50, 10_000_000
 SHORT_BUDGETS = {
     "200,000 slots": {"slots": 200_000},
-    "10,000 slots": {"slots": 10_000},
+    "100,000 slots": {"slots": 100_000},
     "0.05 seconds": {"slots": SLOTS, "seconds": 0.05},
 }
 ROWS = unfinished_rows("limits")

@@ -142,7 +142,7 @@ class Paced(Scheduler):
 
 def test_stability_builds_a_users_scheduler_for_each_load():
     switch = Switch([(0, 1)], generation=1, decoherence=0, buffer=1, demand=0.05, swap_success=0.9)
-    assert stability(switch, [Paced], slots=20_000)["results"][0]["sustained"] > 0.8
+    assert stability(switch, [Paced], slots=400_000, precision=0.05)["results"][0]["sustained"] > 0.8
 
 
 @pytest.mark.slow

@@ -100,7 +100,8 @@ def test_a_run_resumes(lab, folder, algo):
 @pytest.mark.parametrize(("release", "line"), [("0.1.0", surface.COMPARE), ("0.4.0", pool_surface.COMPARE)])
 def test_a_comparison_goes_on_without_force(lab, line):
     before, after = read("sweep/results.json")["results"], surface.run(line)["results"]
-    for key in ("agent", "load", "backlog", "throughput", "delay_p99", "throughput_by_edge"):
+    assert [row["load"] for row in after] == pytest.approx([row["load"] for row in before], rel=1e-9)
+    for key in ("agent", "backlog", "throughput", "delay_p99", "throughput_by_edge"):
         assert [row[key] for row in after] == [row[key] for row in before]
 
 

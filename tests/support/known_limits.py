@@ -54,6 +54,14 @@ def greedy_on_separate_pairs(count, lead):
     return switch, partial(make_scheduler, "greedy"), rate / 0.4
 
 
+def greedy_on_unequal_pairs(count):
+    """The pairs share nothing, and hold loads from 0.3 to 1. The worse a pair is, the less demand it has."""
+    loads, chances = np.linspace(0.3, 1, count), np.geomspace(0.02, 0.4, count)
+    hardware = {"generation": 1, "decoherence": 0, "buffer": 1, "swap_success": chances}
+    switch = Switch([(2 * e, 2 * e + 1) for e in range(count)], **hardware, demand=chances / loads)
+    return switch, partial(make_scheduler, "greedy"), 0.3
+
+
 def alone(switch, edge, chance):
     """The rate of a pair that shares no node, if it is attempted with this chance in each slot."""
     members = list(switch.members[edge])
@@ -123,6 +131,7 @@ CASES = {
         f"greedy, {count} pairs, one {lead:.0%} busier": partial(greedy_on_separate_pairs, count, lead)
         for count, lead in ((2, 0.03), (16, 0.02), (16, 0.05))
     },
+    "greedy, 24 unequal pairs": partial(greedy_on_unequal_pairs, 24),
     **{f"mdp, {name}": partial(throughput_optimal, name) for name in ("bottleneck", "mixed", "ghz", "hub")},
 }
 # Here the slots may run out before every edge is seen enough.

@@ -24,9 +24,6 @@ class Bounds(NamedTuple):
     def with_lows_at_most(self, load: float) -> "Bounds":
         return self._replace(sustained=min(self.sustained, load), low=min(self.low, load))
 
-    def without_highs(self) -> "Bounds":
-        return Bounds(self.sustained, self.low)
-
     def clip(self, estimate: float) -> float:
         return min(max(estimate, self.low), self.high)
 
@@ -67,7 +64,11 @@ def _held(rates: Rates, margins: float, must_shrink: bool) -> float:
 
 def _not_held(rates: Rates, margins: float, must_grow: bool) -> float:
     """The long queues got all that they could. With less load, or less work for the others, they might get more."""
-    most_for_long_queues = max(rates.of_long_queues + margins * rates.margin, rates.best_sure_rate)
+    most_for_long_queues = rates.of_long_queues + margins * rates.margin
+    is_draining = rates.best_sure_rate > max(rates.load, most_for_long_queues)
+    is_starved = rates.highs(SURE)[rates.is_long].min() < rates.of_long_queues / 2
+    if is_draining or is_starved:  # the queues are far from their proportions, and may get more once they are there
+        return math.inf
     if must_grow and most_for_long_queues >= rates.load:
         return math.inf
     return max(rates.load, most_for_long_queues, rates.most_work + margins * rates.margin_of_work)

@@ -1,6 +1,5 @@
 """The loads and lengths of the plain runs. This only chooses where to look: every bound comes from `bounds_of`."""
 
-import math
 from typing import NamedTuple
 
 from qswitch_env.common.arrays import Array
@@ -13,7 +12,7 @@ from qswitch_env.simulation.limit.starts import Starts
 from qswitch_env.simulation.limit.track import Track
 
 _BELOW, _ABOVE = -1, 1  # the sides of the estimate
-_FOR_THE_INTERVAL, _FOR_A_SURE_LOAD = 0.6, 2.0  # a run's distance from the estimate, as a multiple of the precision
+_FOR_THE_INTERVAL, _FOR_A_SURE_LOAD = 0.6, 1.8  # a run's distance from the estimate, as a multiple of the precision
 _NEAR_ENOUGH = 1.6  # a bound that is within so many times a run's distance needs no such run
 _MOST_RUNS, _MOST_RUNS_FOR_A_SURE_LOAD = 24, 3
 _SHARE, _SHARE_OF_A_FOLLOWER, _SHARE_FOR_A_SURE_LOAD = 0.8, 0.5, 0.25  # of the budget that is left, for one run
@@ -35,7 +34,6 @@ class Search:
         is_rare = rare_edges(runs.switch) & (runs.switch.demand > 0)
         self.starts = Starts(proposal, is_rare, terms.precision, terms.follows_demand)
         self._evidence: list[Bounds] = []
-        self._unsettled: list[int] = []  # the places in the evidence of main runs in which an edge fell behind
         self._runs_played = 0
         self._margins = MARGINS_OF_A_FOLLOWER if terms.follows_demand else 1
         self._distance = self._margins * _FOR_THE_INTERVAL * terms.precision
@@ -61,8 +59,8 @@ class Search:
         self._narrow()  # those runs may have moved the estimate
 
     def _narrow(self) -> None:
-        is_contradicted = False  # the estimate, by short queues that grew below it
-        while self._runs_played < _MOST_RUNS and self._can_go_on() and (side := self._side_to_narrow()):
+        is_contradicted, side = False, None  # whether short queues grew below the estimate, and the last run's side
+        while self._runs_played < _MOST_RUNS and self._can_go_on() and (side := self._side_after(side)):
             side = _ABOVE if is_contradicted else side
             start, gap = self._start_for(side), self._gap(side)
             rates, _, is_cut_short = self._play_beside(side)
@@ -76,12 +74,15 @@ class Search:
             elif not has_new_start and self._gap(side) >= gap / 2:  # the next run would be shorter still
                 self._exhausted.add(side)
 
-    def _side_to_narrow(self) -> int | None:
-        """The wider one. Short queues give no estimate, so they wait for a settled main track to sharpen it."""
+    def _side_after(self, last_side: int | None) -> int | None:
+        """The side of the next run, which is usually the wider one. None if both are narrow enough."""
         wanted = self._precision if self._distance < self._precision else _NEAR_ENOUGH * self._distance
         sides = [side for side in (_ABOVE, _BELOW) if self._gap(side) > wanted and side not in self._exhausted]
-        if _ABOVE in sides and self.starts.below is None and not self.starts.lagging.any():
-            return _ABOVE
+        is_main_unsettled = self.starts.binding is self.starts.main and self.starts.lagging.any()
+        if len(sides) == 2 and is_main_unsettled and last_side == _ABOVE:
+            return _BELOW  # whose starts are quicker to show why an edge fell behind
+        if len(sides) == 2 and self.starts.below is None and not self.starts.lagging.any():
+            return _ABOVE  # short queues give no estimate, so long ones sharpen it first
         return max(sides, key=self._gap, default=None)
 
     def _play_beside(self, side: int) -> Run:
@@ -129,8 +130,12 @@ class Search:
 
         def is_enough(rates: Rates) -> bool:
             bounds = self._bounds_of(rates, self._start_for(side))
-            is_found = bounds.unstable < math.inf if side == _ABOVE else bounds.sustained >= rates.load - distance / 2
+            if side == _ABOVE:
+                is_found = bounds.unstable <= rates.load + _FINEST_MARGIN * self._precision
+            else:
+                is_found = bounds.sustained >= rates.load - distance / 2
             is_on_the_other_side = side * rates.excess > rates.margin
+            is_on_the_other_side |= side == _ABOVE and rates.best_sure_rate >= rates.load  # some queue drains
             is_too_near = rates.margin - side * rates.excess < distance / 2 and self._start_for(side) is not None
             is_hopeless = rates.margin < distance / 10 or (is_too_near and not self._terms.follows_demand)
             return is_found or is_on_the_other_side or (is_hopeless and rates.stayed_long)
@@ -153,18 +158,7 @@ class Search:
                 self.best_below = run.rates
                 self.length_of_low = run.rates.length if start is self.starts.main else 0
             self._evidence.append(bounds)
-            if start is self.starts.main:
-                self._review_unsettled_runs(run.rates)
         return run
-
-    def _review_unsettled_runs(self, latest: Rates) -> None:
-        """Queues may grow on the way to their proportions. If they surely get more once there, that was no bound."""
-        if self.starts.lagging.any():
-            self._unsettled.append(len(self._evidence) - 1)
-            return
-        for place in self._unsettled:
-            if self._evidence[place].high < latest.of_long_queues - latest.margin:
-                self._evidence[place] = self._evidence[place].without_highs()
 
     def _bounds_of(self, rates: Rates, start: Track | None) -> Bounds:
         return bounds_of(rates, start is not None and rates.stayed_long, self._terms.follows_demand)

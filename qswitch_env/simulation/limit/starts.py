@@ -14,20 +14,20 @@ _MANY_EDGES = 15  # whose long queues never all settle within a run
 _LEAD = 4  # the queue of a rare edge that is put ahead, as a multiple of the longest short one
 _OTHER_PROPORTIONS = 1 / 4  # the least difference in some queue, as a share of the longest
 _RUNS_TO_SETTLE = 3
-_SLOPE_SPREAD, _SLOPE_SPREAD_OF_RARE_EDGES = 3, 100  # a little less load can leave a rare edge many times its demand
+_SLOPE_SPREAD, _SLOPE_SPREAD_ALONE = 3, 100  # a little less load can leave a rare edge many times its demand
 
 
 class Starts:
-    """A start is the `main` track, the `rare` track, or None for short queues. Only the tracks give estimates.
+    """A start is the `main` track, the `alone` track, or None for short queues. Only the tracks give estimates.
 
     The main track has long queues in the agent's own proportions. If it cannot show that every edge keeps up, runs
-    from short queues try that, with the rare edges ahead. Rare edges that fail even there get the long queues alone.
+    from short queues try that, with the rare edges ahead. The edges that fail even there get the long queues alone.
     """
 
     def __init__(self, proposal: Proposal, is_rare: Array, precision: float, follows_demand: bool) -> None:
         self._is_rare, self._precision, self._follows_demand = is_rare, precision, follows_demand
         self.main = Track(proposal.queues, proposal.load, _SLOPE_SPREAD, follows_demand)
-        self.rare = self._track_of(is_rare)
+        self.alone, self._is_alone = self._track_of(is_rare), is_rare
         self._short_queues, self._short_length = proposal.short_queues, float(proposal.short_queues.max())
         has_many_edges = len(is_rare) > _MANY_EDGES
         self.below: Track | None = None if has_many_edges else self.main  # for the runs below the estimate
@@ -38,13 +38,13 @@ class Starts:
     @property
     def binding(self) -> Track:
         """The track whose long queues hold the least load."""
-        return min(self.main, self.rare, key=Track.estimate)
+        return min(self.main, self.alone, key=Track.estimate)
 
     def estimate(self, start: Track | None = None, latest: Rates | None = None) -> float:
         """As if the `latest` run from `start` had ended."""
         return min(
             track.estimate(latest if track is start and latest and self._counts(latest, track) else None)
-            for track in (self.main, self.rare)
+            for track in (self.main, self.alone)
         )
 
     def queues(self, start: Track | None) -> Floats:
@@ -63,7 +63,7 @@ class Starts:
                 self._adopt_proportions_of(rates)
             return
         is_draining = self._draining_in(rates)  # which would bar an upper bound for many runs
-        start.go_on_from(rates.queues * ~is_draining * (start is self.main or self._is_rare))
+        start.go_on_from(rates.queues * ~is_draining * (start is self.main or self._is_alone))
         if self._counts(rates, start):
             start.count(rates, is_settled=not (is_draining | self._lagging_in(rates)).any())
         if start is self.main:
@@ -75,7 +75,7 @@ class Starts:
 
     def suits(self, rates: Rates, failing: Array) -> bool:
         """Whether a run below the estimate should go on, for the `failing` edges that have yet to keep up."""
-        if self.below is self.rare:
+        if self.below is self.alone:
             return not self._lagging_in(rates).any()
         if self.below is self.main:
             return bool((failing & ~self._is_rare).any() and not self._draining_in(rates).any())
@@ -83,19 +83,25 @@ class Starts:
 
     def choose_after(self, rates: Rates, failing: Array) -> bool:
         """The start of the next run below the estimate, for the edges `failing` in this one. Says if it is new."""
-        before, is_settled, failing = self.below, not self._lagging_in(rates).any(), failing & self._is_rare
-        if before is self.rare:
+        before, lagging, failing = self.below, self._lagging_in(rates), failing & self._is_rare
+        worst = lagging & (rates.by_edge <= rates.highs(SURE)[lagging].min(initial=math.inf))
+        if before is self.alone:
             self._runs_to_settle -= 1
-            stays = self.binding is self.rare if is_settled else self._runs_to_settle > 0
-            self.below = self.rare if stays else None
-        elif (failing & ~self._is_ahead).any() or (before is self.main and not is_settled):
+            stays = self._runs_to_settle > 0 if lagging.any() else self.binding is self.alone
+            self.below = self.alone if stays else None
+        elif (failing & ~self._is_ahead).any() or (before is self.main and lagging.any()):
             self.below, self._is_ahead = None, self._is_ahead | failing
             return True
+        elif (worst & ~self._was_alone).any():
+            self._leave_alone(worst)
         elif (failing & ~self._was_alone).any() and rates.excess > -rates.margin - self._precision:
-            self._was_alone |= failing
-            self.below = self.rare = self._track_of(failing)
-            self._runs_to_settle = _RUNS_TO_SETTLE
+            self._leave_alone(failing)
         return self.below is not before
+
+    def _leave_alone(self, edges: Array) -> None:
+        self._is_alone, self._was_alone = edges, self._was_alone | edges
+        self.below = self.alone = self._track_of(edges)
+        self._runs_to_settle = _RUNS_TO_SETTLE
 
     def _adopt_proportions_of(self, rates: Rates) -> None:
         """Unless the main track has them already. Long queues say more about them than short ones can."""
@@ -105,10 +111,10 @@ class Starts:
             self.main = Track(queues, rates.of_long_queues, _SLOPE_SPREAD, self._follows_demand)
 
     def _track_of(self, edges: Array) -> Track:
-        return Track(edges * self.main.queues.max(), math.inf, _SLOPE_SPREAD_OF_RARE_EDGES, self._follows_demand)
+        return Track(edges * self.main.queues.max(), math.inf, _SLOPE_SPREAD_ALONE, self._follows_demand)
 
     def _counts(self, rates: Rates, track: Track) -> bool:
-        """Whether a run is a guide to the limit. Rare edges that are far ahead may hold up the others for a while."""
+        """Whether a run is a guide to the limit. Edges that are far ahead may hold up the others for a while."""
         return rates.margin < math.inf and (track is self.main or not self._lagging_in(rates).any())
 
     def _lagging_in(self, rates: Rates) -> Array:

@@ -192,7 +192,7 @@ def test_a_quiet_edge_that_is_served_too_seldom_sets_the_limit():
         def schedule(self, entanglements, requests):
             return [0, 1] if self.rng.random() < 0.02 else [0]
 
-    found = measure_limit(separate_pairs([0.5, 0.02]), Stingy, slots=150_000, reads_demand=False)
+    found = measure_limit(separate_pairs([0.5, 0.02]), Stingy, slots=300_000, reads_demand=False)
     assert found.sustained < 0.5 < (found.unstable_at or 1)
     assert found.limit == pytest.approx(0.5, abs=0.1)
 

@@ -80,10 +80,7 @@ def holds(found, limit):
     return found.sustained <= found.interval[0] <= limit <= found.interval[1]
 
 
-@pytest.mark.parametrize(
-    ("scheduler", "slots"),
-    [(Forgets, 300_000), (Tires, 100_000), (GivesUp, 20_000), pytest.param(Dawdles, 3_000_000, marks=pytest.mark.slow)],
-)
+@pytest.mark.parametrize(("scheduler", "slots"), [(Forgets, 300_000), (Tires, 100_000), (GivesUp, 20_000)])
 def test_the_limit_is_what_very_long_queues_get(scheduler, slots):
     found = limit_of(scheduler, slots)
     assert found.limit == pytest.approx(scheduler.limit, abs=0.02)
@@ -97,6 +94,14 @@ def test_the_limit_is_what_very_long_queues_get(scheduler, slots):
 def test_runs_that_are_cut_short_widen_the_interval(scheduler, slots):
     for seed in range(4):
         assert holds(limit_of(scheduler, slots, seed), scheduler.limit)
+
+
+@pytest.mark.slow
+def test_a_queue_that_holds_up_a_longer_one_until_it_has_drained():
+    found = measure_limit(ONE_NODE, Dawdles, slots=3_000_000, precision=0.02, reads_demand=False)
+    assert found.limit == pytest.approx(Dawdles.limit, abs=0.02)
+    assert holds(found, Dawdles.limit) and found.interval[0] > Dawdles.limit - 0.05
+    assert holds(limit_of(Dawdles, 3_000_000), Dawdles.limit)
 
 
 def test_queues_that_grow_on_the_way_to_their_proportions_set_no_upper_bound():
