@@ -172,6 +172,8 @@ def _draw_limits(axes: Axes, rows: Sequence[StabilityRow | None], results: Switc
             margins = np.abs(np.subtract(row["interval"], row["limit"]))[:, None]
             axes.barh(y, row["limit"], xerr=margins, color=colours[row["agent"]], ecolor="grey")
             axes.text(1.02, y, limit_text(row), va="center", transform=axes.get_yaxis_transform())
+            if (guarantee := results["guarantee"].get(row["agent"])) is not None:  # whose line has the bar's colour
+                axes.vlines(guarantee, y - 0.4, y + 0.4, color="white", linewidth=3.5, zorder=1.5)
     axes.set(title="Throughput limit (higher is better)")
     _mark_loads(axes, results)
 
@@ -201,7 +203,6 @@ def _mark_loads(axes: Axes, results: SwitchResults) -> None:
     top = "exact capacity" if results["load_basis"] == "exact" else "LP bound"
     guarantees = {load: label for label, load in results["guarantee"].items() if load is not None}
     for load in guarantees:
-        axes.axvline(load, color="white", linewidth=3.5, zorder=1.5)  # or it would vanish on its own agent's bar
         axes.axvline(load, color=colours_for(guarantees.values())[guarantees[load]], linestyle=":")
     names = {1.0: top}
     if guarantees:

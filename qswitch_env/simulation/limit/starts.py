@@ -69,9 +69,9 @@ class Starts:
         if start is self.main:
             self.lagging = self._lagging_in(rates)
 
-    def is_contradicted_by(self, rates: Rates) -> bool:
+    def is_contradicted_by(self, rates: Rates, tolerance: float = 0) -> bool:
         """Whether short queues grew below the estimate. Their proportions may be worse than the main track's."""
-        return rates.excess < -rates.margin and bool((rates.is_long & ~self._is_rare).any())
+        return rates.excess < -rates.margin - tolerance and bool((rates.is_long & ~self._is_rare).any())
 
     def suits(self, rates: Rates, failing: Array) -> bool:
         """Whether a run below the estimate should go on, for the `failing` edges that have yet to keep up."""
@@ -94,7 +94,7 @@ class Starts:
             return True
         elif (worst & ~self._was_alone).any():
             self._leave_alone(worst)
-        elif (failing & ~self._was_alone).any() and rates.excess > -rates.margin - self._precision:
+        elif (failing & ~self._was_alone).any() and not self.is_contradicted_by(rates, self._precision):
             self._leave_alone(failing)
         return self.below is not before
 

@@ -109,6 +109,17 @@ def test_a_rare_edge_that_sets_the_limit_is_found_and_named():
 
 
 @pytest.mark.slow
+def test_a_slow_pair_that_is_served_only_when_far_ahead_sets_the_limit():
+    hardware = {"generation": [0.9, 0.9, 0.01, 0.01], "decoherence": [0.01, 0.01, 0, 0], "buffer": 2, "memories": 2}
+    switch = Switch([("a", "b"), ("c", "d")], **hardware, demand=[0.5, 0.005])
+    found = limit_of(switch, "price", precision=0.02)
+    for change, grows in ((-0.04, False), (0.04, True)):
+        loaded = at_load(switch, found.limit + change)
+        trace = simulate(loaded, make_scheduler("price", loaded), 8_000_000, start={"requests": [0, 22_000]})
+        assert (trace.queues[-1, 1] > 22_000) == grows
+
+
+@pytest.mark.slow
 def test_a_slow_pair_with_deep_buffers_is_no_collapse():
     switch, build, exact = UNEVEN_CASES["stationary, a slow pair with deep buffers"]()
     for seed in (2, 3):
