@@ -48,6 +48,9 @@ OWN_VALUES = {
     },
 }
 MEANS = ("backlogs", "outcomes", "policies", "plays")  # the other parts hold digests
+# Rounding decides between mdp's equally good matchings on this symmetric switch. In release 0.4.0 too, machine code
+# without AVX2 and fused multiply-add gives 8.3042 for the recorded 8.2416.
+TOLERANCES = {"mdp pentagon": 0.02}
 CASES = [
     (release, part, case)
     for release, record in RECORDS.items()
@@ -81,4 +84,4 @@ def test_json_keys_stay(in_tmp, release, line):
 @pytest.mark.parametrize(("release", "part", "case"), CASES)
 def test_a_name_a_seed_or_an_agent_keeps_its_values(release, part, case):
     recorded, now = RECORDS[release][part][case], (FROZEN_VALUES | OWN_VALUES[release])[part](case)
-    assert now == (pytest.approx(recorded, rel=1e-12) if part in MEANS else recorded)
+    assert now == (pytest.approx(recorded, rel=TOLERANCES.get(case, 1e-12)) if part in MEANS else recorded)
