@@ -11,6 +11,7 @@ from qswitch_env.simulation.trace import BATCHES
 from qswitch_env.switch import Switch
 
 WARMUP_BATCHES = 5
+ALL_BATCHES = WARMUP_BATCHES + BATCHES
 SURE = 1.8  # a 95% margin times this is one of 99.9%
 _STUDENT = 1.2 * stdtrit(BATCHES - 3, 0.975)  # wider, since a run ends at a moment when its interval is narrow
 _UNSEEN_REQUESTS = 3.7  # the mean of a Poisson count that is 0 in one run of 40
@@ -79,23 +80,24 @@ def rates_of(totals: Totals, switch: Switch, load: float, start: Floats, period:
     is_seen = ~has_demand | (np.maximum(BATCHES * due, totals.served.sum(axis=0)) >= _FEW_REQUESTS)
     margin = float(_margin(of_long_queues) * (leverage @ weights) + (weights * unseen).max())
 
+    by_edge, long_rate, is_rare = batches.mean(axis=0), float(of_long_queues.mean()), rare_edges(switch)
     work = np.average(batches, axis=1, weights=attempts)
     # A few requests of a rare edge can take many more attempts than they do on average.
-    by_chance_of_rare_edges = rare_edges(switch) * (unseen + np.sqrt(_UNSEEN_REQUESTS * unseen * served.mean(axis=0)))
-    used = np.maximum(batches.mean(axis=0) + by_chance_of_rare_edges, ~is_long * of_long_queues.mean())
-    due_in_the_run = switch.demand * (WARMUP_BATCHES + BATCHES) * totals.batch_slots / totals.copies
+    by_chance_of_rare_edges = is_rare * (unseen + np.sqrt(_UNSEEN_REQUESTS * unseen * served.mean(axis=0)))
+    used = np.maximum(by_edge + by_chance_of_rare_edges, ~is_long * long_rate)
+    due_in_the_run = switch.demand * ALL_BATCHES * totals.batch_slots / totals.copies
     by_chance = _SIGMAS_TO_DRAIN * np.sqrt(2 * due_in_the_run + _UNSEEN_REQUESTS**2) + period * switch.demand
     stayed_long, longest = bool(queues.max(axis=1).min() >= start.max() / 2), start.argmax()
     to_halve = 0 if stayed_long else start[longest] / 2 / due_in_the_run[longest]
-    excess = float(of_long_queues.mean()) - load
+    excess = long_rate - load
     return Rates(
         load=load,
-        by_edge=np.where(has_demand, batches.mean(axis=0), np.inf),
+        by_edge=np.where(has_demand, by_edge, np.inf),
         margin_by_edge=_margin(batches) * leverage + unseen,
         is_seen=is_seen,
         is_long=is_long,
-        is_drained=rare_edges(switch) & (start - queues[-1] > by_chance),
-        of_long_queues=float(of_long_queues.mean()),
+        is_drained=is_rare & (start - queues[-1] > by_chance),
+        of_long_queues=long_rate,
         margin=margin if is_seen[is_long].any() else np.inf,
         work=float(work.mean()),
         margin_of_work=float(_margin(work)),

@@ -11,13 +11,13 @@ import numpy as np
 from qswitch_env.common.arrays import Floats, Ints
 from qswitch_env.engine.states import start_state
 from qswitch_env.schedulers.introspection import is_play
-from qswitch_env.simulation.limit.rates import WARMUP_BATCHES, Rates, Totals, rates_of
+from qswitch_env.simulation.limit.rates import ALL_BATCHES, WARMUP_BATCHES, Rates, Totals, rates_of
 from qswitch_env.simulation.own_loop import Runs, traces_of_loop
 from qswitch_env.simulation.player import Player, played
 from qswitch_env.simulation.trace import BATCHES, shares_by_of
 from qswitch_env.switch import Switch
 
-_STEPS = WARMUP_BATCHES + BATCHES  # between two looks at the rates
+_STEPS = ALL_BATCHES  # between two looks at the rates
 _FIRST_STEPS = 4 * _STEPS  # in the least slots of a run, so that a slow one can end sooner
 _MOST_STEPS = 8 * _STEPS  # that are kept. Then they merge in pairs.
 _SEEDS_APART = 2**64  # from run to run, and so from any seed that a user would name
@@ -114,7 +114,7 @@ class PlainRuns:
         if is_enough and least_slots <= self.slots_left:
             most_slots = max(most_slots, least_slots + _FIRST_STEPS)
         return _Plan(
-            load=min(max(load, _LEAST_LOAD), 1),
+            load=_playable(load),
             start=np.rint(queues).astype(np.int64) * (self.switch.demand > 0),
             seed=self.seed + self._count * _SEEDS_APART,
             least_slots=least_slots,
@@ -126,7 +126,7 @@ class PlainRuns:
 
     def _at_load(self, load: float) -> Switch:
         """Load 1 may round to just above one request a slot."""
-        demand = min(max(load, _LEAST_LOAD), 1) * self.switch.demand
+        demand = _playable(load) * self.switch.demand
         return self.switch.replace(demand=demand.clip(max=1) if self.switch.requests == "bernoulli" else demand)
 
     def _agent_for(self, load: float) -> Any:
@@ -201,3 +201,7 @@ class PlainRuns:
         self.seconds_played += seconds
         self._seconds_a_slot = seconds / slots
         self.shares_by = shares_by_of([shares_by, self.shares_by])
+
+
+def _playable(load: float) -> float:
+    return min(max(load, _LEAST_LOAD), 1)

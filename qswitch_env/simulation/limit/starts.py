@@ -62,12 +62,13 @@ class Starts:
             if self.is_contradicted_by(rates):
                 self._adopt_proportions_of(rates)
             return
+        is_lagging = self._lagging_in(rates)
         is_draining = self._draining_in(rates)  # which would bar an upper bound for many runs
         start.go_on_from(rates.queues * ~is_draining * (start is self.main or self._is_alone))
         if self._counts(rates, start):
-            start.count(rates, is_settled=not (is_draining | self._lagging_in(rates)).any())
+            start.count(rates, is_settled=not (is_draining | is_lagging).any())
         if start is self.main:
-            self.lagging = self._lagging_in(rates)
+            self.lagging = is_lagging
 
     def is_contradicted_by(self, rates: Rates, tolerance: float = 0) -> bool:
         """Whether short queues grew below the estimate. Their proportions may be worse than the main track's."""

@@ -59,11 +59,11 @@ def _starved_even_when_ahead(
         is_clear = (rates.lows() >= load - tolerance) | (rates.highs(SURE) < load)
         return bool((is_clear | (rates.margin_by_edge < tolerance / 3))[edges].all())
 
+    least_slots = slots_for(_LEAST_REQUESTS, runs.switch, load)
     for _ in range(_MOST_RUNS_AHEAD):
         if not edges.any():
             break
-        slots = slots_for(_LEAST_REQUESTS, runs.switch, load)
-        rates = runs.play(load, edges * length, slots, _SHARE, is_decided).rates
+        rates = runs.play(load, edges * length, least_slots, _SHARE, is_decided).rates
         behind = edges & (rates.highs(SURE) < load)
         if (behind == edges).all():
             return rates.queues
